@@ -1,0 +1,28 @@
+"""The entry point: gathers the commands and turns bad input into one message and exit code 2."""
+
+import signal
+import warnings
+
+import typer
+
+from cbm_cli.console import print_problem
+from cbm_gym import InputError
+
+app = typer.Typer(
+    help="Condition-based maintenance with a mobile resource: solve, score and train.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def main() -> None:
+    """Run `cbm`."""
+    warnings.showwarning = lambda message, *_, **__: print_problem("warning", str(message))
+    try:
+        app(prog_name="cbm")
+    except (InputError, OSError) as error:
+        print_problem("error", str(error))
+        raise SystemExit(2) from None
+    except KeyboardInterrupt:
+        raise SystemExit(128 + signal.SIGINT) from None

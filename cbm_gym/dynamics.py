@@ -1,0 +1,142 @@
+"""The rules of the decision process: which actions are allowed, what they cost, what follows.
+
+With D(x) the downtime cost of the assets that are failed in x, a period in state (x, l) costs
+
+    idle           D(x)
+    travel to b    travel + D(x)                                    and the resource moves to b
+    repair         repair(x_l) + downtime of l + D(other assets)    and x_l becomes exactly 0
+
+and every asset that is not under repair follows its own chain P. An action that is not allowed
+acts as idle. Everything that simulates the process calls the kernels here. They take the `Model`
+and a state `[x_1, …, x_n, node number]`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cbm_gym.compiling import kernel
+from cbm_gym.instance import Instance
+
+IDLE = 0
+REPAIR = 1
+TRAVEL = 2  # TRAVEL + k leads to the k-th neighbour
+
+State = NDArray[np.integer[Any]]
+
+
+class Model(NamedTuple):
+    """An instance as flat arrays. Asset i stands on node i."""
+
+    failed: NDArray[np.int64]  # [assets], the last condition
+    downtime: NDArray[np.float64]  # [assets]
+    repair: NDArray[np.float64]  # [assets, most conditions]
+    first_entry: NDArray[np.int64]  # [assets], where the asset's matrix starts in `cumulative`
+    cumulative: NDArray[np.float64]  # running sums along each row of each distinct P, flattened
+    first: NDArray[np.int64]  # [nodes + 1], where the node's neighbours start
+    neighbours: NDArray[np.int64]
+    travel: float
+    discount: float
+
+
+def build_model(instance: Instance) -> Model:
+    """Lay an instance out for the kernels."""
+    repair = np.zeros((len(instance.assets), max(instance.shape[:-1])))
+    offsets: dict[int, int] = {}
+    sums, size = [], 0
+    for i, asset in enumerate(instance.assets):
+        repair[i, : asset.failed + 1] = asset.repair
+        if id(asset.deterioration) not in offsets:
+            offsets[id(asset.deterioration)] = size
+            running = asset.deterioration.cumsum(axis=1)
+            sums.append((running / running[:, -1:]).ravel())  # every row ends on exactly 1
+            size += running.size
+    return Model(
+        failed=np.array([asset.failed for asset in instance.assets], dtype=np.int64),
+        downtime=np.array([asset.downtime for asset in instance.assets]),
+        repair=repair,
+        first_entry=np.array([offsets[id(a.deterioration)] for a in instance.assets], np.int64),
+        cumulative=np.concatenate(sums),
+        first=instance.graph.first.copy(),
+        neighbours=instance.graph.neighbours.copy(),
+        travel=instance.travel,
+        discount=instance.discount,
+    )
+
+
+def action_masks(instance: Instance, nodes: NDArray[np.integer[Any]]) -> NDArray[np.bool_]:
+    """Which actions are allowed at each of `nodes`, as [len(nodes), actions]."""
+    masks = np.arange(instance.num_actions) < TRAVEL + instance.graph.degrees[nodes, None]
+    masks[:, REPAIR] = nodes < len(instance.assets)
+    return masks
+
+
+@kernel(inline=True)
+def is_allowed(model: Model, node: int, action: int) -> bool:
+    """Whether an action of the action space is allowed at `node`."""
+    if action == REPAIR:
+        return node < len(model.failed)
+    return action < TRAVEL + model.first[node + 1] - model.first[node]
+
+
+@kernel(inline=True)
+def destination(model: Model, node: int, action: int) -> int:
+    """Where an allowed action leaves the resource."""
+    return model.neighbours[model.first[node] + action - TRAVEL] if action >= TRAVEL else node
+
+
+@kernel(inline=True, reorder=True)
+def failure_cost(model: Model, state: State) -> float:
+    """D(x)."""
+    total = 0.0
+    for i in range(len(model.failed)):
+        total += model.downtime[i] * (state[i] == model.failed[i])
+    return total
+
+
+@kernel(inline=True)
+def action_costs(model: Model, state: State, action: int) -> tuple[float, float, float]:
+    """The repair, downtime and travel costs that an allowed action adds to D(x)."""
+    if action == REPAIR:
+        asset = state[len(model.failed)]
+        already_down = state[asset] == model.failed[asset]
+        return (
+            model.repair[asset, state[asset]],
+            0.0 if already_down else model.downtime[asset],
+            0.0,
+        )
+    return 0.0, 0.0, model.travel if action >= TRAVEL else 0.0
+
+
+@kernel(inline=True)
+def next_condition(model: Model, asset: int, condition: int, draw: float) -> int:
+    """The condition that follows `condition`, for a uniform `draw` in [0, 1)."""
+    row = model.first_entry[asset] + condition * (model.failed[asset] + 1)
+    while draw >= model.cumulative[row + condition]:
+        condition += 1
+    while condition > 0 and draw < model.cumulative[row + condition - 1]:
+        condition -= 1
+    return condition
+
+
+@kernel(inline=True)
+def advance(
+    model: Model, state: State, action: int, draws: NDArray[np.floating[Any]]
+) -> tuple[float, float, float]:
+    """Play one period in place, with a uniform draw per asset.
+
+    Returns its repair, downtime and travel costs.
+    """
+    assets = len(model.failed)
+    node = state[assets]
+    if not is_allowed(model, node, action):
+        action = IDLE
+    repair, downtime, travel = action_costs(model, state, action)
+    downtime += failure_cost(model, state)
+    for i in range(assets):
+        state[i] = next_condition(model, i, state[i], draws[i])
+    if action == REPAIR:
+        state[node] = 0
+    state[assets] = destination(model, node, action)
+    return repair, downtime, travel

@@ -1,0 +1,162 @@
+"""The graph on which the resource moves, with long trips expanded into chains of nodes."""
+
+import reprlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cbm_gym import checks
+from cbm_gym.errors import InstanceError, suggestion
+from cbm_gym.limits import MAX_EDGES, MAX_NODES
+
+Edge = tuple[str, str, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Nodes by number, and for node l its `neighbours[first[l]:first[l + 1]]` in node order."""
+
+    nodes: tuple[str, ...]
+    first: NDArray[np.int64]
+    neighbours: NDArray[np.int64]
+
+    @cached_property
+    def numbers(self) -> dict[str, int]:
+        """Each node's number, by name."""
+        return {name: number for number, name in enumerate(self.nodes)}
+
+    @property
+    def degrees(self) -> NDArray[np.int64]:
+        """Each node's count of neighbours."""
+        return np.diff(self.first)
+
+    def around(self, node: int) -> NDArray[np.int64]:
+        """The neighbours of one node."""
+        return self.neighbours[self.first[node] : self.first[node + 1]]
+
+    def distances(self, sources: ArrayLike) -> NDArray[np.int32]:
+        """Periods of travel from each source to every node, as [sources, nodes]."""
+        from scipy.sparse import csgraph, csr_array  # slow to import, and rarely needed
+
+        size = len(self.nodes)
+        links = self.neighbours.astype(np.int32), self.first.astype(np.int32)
+        adjacency = csr_array((np.ones(len(self.neighbours)), *links), shape=(size, size))
+        found = csgraph.dijkstra(adjacency, unweighted=True, indices=np.atleast_1d(sources))
+        return found.astype(np.int32)
+
+
+def checked_edges(value: Any) -> tuple[Edge, ...]:
+    """Edges as (u, v, periods). Of parallel edges the shortest stays, with a warning."""
+    listed = checks.items(value, "edges")
+    if len(listed) > MAX_EDGES:
+        raise InstanceError(f"edges: has {len(listed):,} edges; the limit is {MAX_EDGES:,}")
+    edges: dict[tuple[str, str], Edge] = {}
+    for position, item in enumerate(listed):
+        u, v, periods = edge = _checked_edge(item, f"edges[{position}]")
+        ends = (u, v) if u < v else (v, u)
+        if ends not in edges or periods < edges[ends][2]:
+            edges[ends] = edge
+    if len(edges) < len(listed):
+        checks.warn(
+            f"edges: dropped {len(listed) - len(edges)} repeated or parallel edges; "
+            "of each pair of nodes the shortest stays"
+        )
+    return tuple(edges.values())
+
+
+def _checked_edge(item: Any, field: str) -> Edge:
+    parts = checks.items(item, field)
+    if len(parts) not in (2, 3):
+        raise InstanceError(f"{field}: must be [u, v] or [u, v, periods], not {reprlib.repr(item)}")
+    u, v = checks.node_name(parts[0], field), checks.node_name(parts[1], field)
+    if u == v:
+        raise InstanceError(f"{field}: joins {u!r} to itself; the resource can always idle")
+    return u, v, checks.whole_number(parts[2], f"{field} periods", 1) if parts[2:] else 1
+
+
+def trip_nodes(edge: Edge) -> list[str]:
+    """The names of the auxiliary nodes on a trip, from u to v."""
+    u, v, periods = edge
+    return [f"{u}~{v}:{step}" for step in range(1, periods)]
+
+
+def build_graph(asset_nodes: Sequence[str], edges: Sequence[Edge]) -> Graph:
+    """Number the assets first, then the other nodes as the edges first reach them."""
+    named = {name for u, v, _ in edges for name in (u, v)}
+    _check_asset_nodes(asset_nodes, named or {asset_nodes[0]})
+    size = len(named) + sum(periods - 1 for _, _, periods in edges)
+    if size > MAX_NODES:
+        raise InstanceError(
+            f"edges: make {size:,} nodes once trips are expanded; the limit is {MAX_NODES:,}"
+        )
+    numbers = {name: number for number, name in enumerate(asset_nodes)}
+    links: list[tuple[int, int]] = []
+    for edge in edges:
+        between = trip_nodes(edge)
+        if taken := [name for name in between if name in named or name in numbers]:
+            raise InstanceError(f"edges: the name {taken[0]!r} is needed for a node on a trip")
+        walk = [numbers.setdefault(name, len(numbers)) for name in (edge[0], *between, edge[1])]
+        links.extend(pairwise(walk))
+    forward = np.array(links, dtype=np.int64).reshape(-1, 2)
+    source, target = np.concatenate([forward, forward[:, ::-1]]).T
+    order = np.lexsort((target, source))
+    first = np.searchsorted(source[order], np.arange(len(numbers) + 1)).astype(np.int64)
+    graph = Graph(tuple(numbers), first, target[order])
+    graph.first.flags.writeable = graph.neighbours.flags.writeable = False
+    _check_connected(graph, named)
+    return graph
+
+
+def _check_asset_nodes(asset_nodes: Sequence[str], named: set[str]) -> None:
+    seen: dict[str, int] = {}
+    for asset, node in enumerate(asset_nodes):
+        if node in seen:
+            raise InstanceError(
+                f"assets[{asset}]: node {node!r} already holds assets[{seen[node]}]; "
+                "a node holds at most one asset"
+            )
+        if node not in named:
+            raise InstanceError(
+                f"assets[{asset}]: unknown node {node!r}: no edge reaches it, so it is "
+                f"not connected{suggestion(node, sorted(named - set(asset_nodes)))}"
+            )
+        seen[node] = asset
+
+
+def _check_connected(graph: Graph, named: set[str]) -> None:
+    first, neighbours = graph.first.tolist(), graph.neighbours.tolist()
+    seen = [False] * len(graph.nodes)
+    parts = []
+    for root in range(len(graph.nodes)):
+        if seen[root]:
+            continue
+        seen[root], part = True, [root]
+        for node in part:
+            for other in neighbours[first[node] : first[node + 1]]:
+                if not seen[other]:
+                    seen[other] = True
+                    part.append(other)
+        parts.append([graph.nodes[node] for node in part if graph.nodes[node] in named])
+    if len(parts) > 1:
+        raise InstanceError(f"edges: {describe_parts(parts)}")
+
+
+def describe_parts(parts: Sequence[Sequence[str]]) -> str:
+    """Say that a graph is not connected, naming the first few nodes of its first few parts."""
+
+    def shortened(names: Sequence[str], total: int) -> str:
+        return ", ".join(names) + (
+            f" and {total - len(names):,} more" if total > len(names) else ""
+        )
+
+    shown = [
+        "{" + shortened([repr(name) for name in part[:5]], len(part)) + "}" for part in parts[:5]
+    ]
+    return (
+        f"the graph is not connected; its {len(parts):,} parts are {shortened(shown, len(parts))}"
+    )

@@ -1,0 +1,1 @@
+"""Ground truth for cbm-gym: exact solutions, baselines, lower bounds and scores."""

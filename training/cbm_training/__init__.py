@@ -1,0 +1,1 @@
+"""Learning agents for cbm-gym, and the benchmark runner."""
