@@ -2,7 +2,10 @@
 
 from cbm_gym.catalog import BUILT_IN, load
 from cbm_gym.errors import InputError, InstanceError, InstanceWarning
+from cbm_gym.files.document import from_dict
+from cbm_gym.files.writing import save, to_dict
 from cbm_gym.instance import Asset, Instance
+from cbm_gym.registration import register_environments
 
 __all__ = [
     "BUILT_IN",
@@ -11,5 +14,10 @@ __all__ = [
     "Instance",
     "InstanceError",
     "InstanceWarning",
+    "from_dict",
     "load",
+    "save",
+    "to_dict",
 ]
+
+register_environments()

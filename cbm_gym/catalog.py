@@ -1,11 +1,16 @@
 """The built-in instances, and loading an instance by name or path."""
 
-import json
+import os
 from functools import cache
 from pathlib import Path
 
+from cbm_gym import checks
 from cbm_gym.atomic import StrPath
-from cbm_gym.instance import Asset, Instance
+from cbm_gym.errors import InstanceError, suggestion
+from cbm_gym.files.document import from_dict
+from cbm_gym.files.syntax import format_of, parse
+from cbm_gym.files.text import read_text
+from cbm_gym.instance import Instance
 
 EXACT_TIER = ("banana", "complete4", "grid6", "complete6", "grid8", "abilene", "grid10")
 LARGE_TIER = ("cologne", "lillgrund", "surfnet", "hornsrev")
@@ -15,10 +20,24 @@ InstanceLike = Instance | StrPath
 
 
 def load(source: InstanceLike) -> Instance:
-    """Return the built-in instance of that name, or the instance in that file."""
+    """Return the built-in instance of that name, or the one in that JSON, YAML or TOML file.
+
+    An `Instance` is returned as it is. Raises `InstanceError`, which names the file, the field
+    and the cause. What was adjusted on the way is reported as an `InstanceWarning`.
+    """
     if isinstance(source, Instance):
         return source
-    return _built_in(source) if source in BUILT_IN else _read(Path(source))
+    if not isinstance(source, str | os.PathLike):
+        raise InstanceError(
+            f"an instance is a built-in name, a path or an Instance, not {checks.shown(source)}"
+        )
+    if source in BUILT_IN:
+        return _built_in(source)
+    path = Path(source)
+    if not path.suffix and len(path.parts) <= 1 and not os.path.exists(source):
+        hint = suggestion(str(source), BUILT_IN) or f"; the built-in ones are {', '.join(BUILT_IN)}"
+        raise InstanceError(f"unknown instance {checks.shown(str(source))}{hint}")
+    return _read(path)
 
 
 @cache
@@ -27,9 +46,6 @@ def _built_in(name: str) -> Instance:
 
 
 def _read(path: Path) -> Instance:
-    document = json.loads(path.read_text())
-    costs = document.pop("costs")
-    travel = costs.pop("travel")
-    defaults = {"deterioration": document.pop("deterioration", None), **costs}
-    entries = [{"node": a} if isinstance(a, str) else a for a in document.pop("assets")]
-    return Instance(assets=[Asset(**defaults | a) for a in entries], travel=travel, **document)
+    with checks.within(path):
+        text = read_text(path)
+        return from_dict(parse(text, format_of(path)), folder=path.parent)

@@ -1,6 +1,6 @@
 """The graph on which the resource moves, with long trips expanded into chains of nodes."""
 
-import reprlib
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym import checks
-from cbm_gym.errors import InstanceError, suggestion
+from cbm_gym.errors import InstanceError
 from cbm_gym.limits import MAX_EDGES, MAX_NODES
 
 Edge = tuple[str, str, int]
@@ -50,11 +50,17 @@ class Graph:
         return found.astype(np.int32)
 
 
+def check_size(field: str, *, nodes: int = 0, edges: int = 0) -> None:
+    """Refuse a graph that has, or would have, too many nodes or edges."""
+    for count, limit, what in ((nodes, MAX_NODES, "nodes"), (edges, MAX_EDGES, "edges")):
+        if count > limit:
+            raise InstanceError(f"{field}: at least {count:,} {what}; the limit is {limit:,}")
+
+
 def checked_edges(value: Any) -> tuple[Edge, ...]:
     """Edges as (u, v, periods). Of parallel edges the shortest stays, with a warning."""
     listed = checks.items(value, "edges")
-    if len(listed) > MAX_EDGES:
-        raise InstanceError(f"edges: has {len(listed):,} edges; the limit is {MAX_EDGES:,}")
+    check_size("edges", edges=len(listed))
     edges: dict[tuple[str, str], Edge] = {}
     for position, item in enumerate(listed):
         u, v, periods = edge = _checked_edge(item, f"edges[{position}]")
@@ -63,8 +69,8 @@ def checked_edges(value: Any) -> tuple[Edge, ...]:
             edges[ends] = edge
     if len(edges) < len(listed):
         checks.warn(
-            f"edges: dropped {len(listed) - len(edges)} repeated or parallel edges; "
-            "of each pair of nodes the shortest stays"
+            f"edges: repeated or parallel edges were dropped ({len(listed) - len(edges):,}); "
+            "between two nodes the shortest stays"
         )
     return tuple(edges.values())
 
@@ -72,11 +78,24 @@ def checked_edges(value: Any) -> tuple[Edge, ...]:
 def _checked_edge(item: Any, field: str) -> Edge:
     parts = checks.items(item, field)
     if len(parts) not in (2, 3):
-        raise InstanceError(f"{field}: must be [u, v] or [u, v, periods], not {reprlib.repr(item)}")
+        raise InstanceError(f"{field}: must be [u, v] or [u, v, periods], not {checks.shown(item)}")
     u, v = checks.node_name(parts[0], field), checks.node_name(parts[1], field)
     if u == v:
         raise InstanceError(f"{field}: joins {u!r} to itself; the resource can always idle")
-    return u, v, checks.whole_number(parts[2], f"{field} periods", 1) if parts[2:] else 1
+    return u, v, checked_periods(parts[2], field) if parts[2:] else 1
+
+
+def checked_periods(value: Any, field: str) -> int:
+    """The length of a trip: a whole number of periods, whose nodes are within the limit."""
+    if type(value) is int and 0 < value < MAX_NODES:
+        return value
+    periods = checks.whole_number(value, f"{field}: periods", 1)
+    if periods >= MAX_NODES:
+        raise InstanceError(
+            f"{field}: a trip of {periods:,.12g} periods needs as many nodes; "
+            f"the limit is {MAX_NODES:,}"
+        )
+    return periods
 
 
 def trip_nodes(edge: Edge) -> list[str]:
@@ -88,12 +107,11 @@ def trip_nodes(edge: Edge) -> list[str]:
 def build_graph(asset_nodes: Sequence[str], edges: Sequence[Edge]) -> Graph:
     """Number the assets first, then the other nodes as the edges first reach them."""
     named = {name for u, v, _ in edges for name in (u, v)}
-    _check_asset_nodes(asset_nodes, named or {asset_nodes[0]})
     size = len(named) + sum(periods - 1 for _, _, periods in edges)
-    if size > MAX_NODES:
-        raise InstanceError(
-            f"edges: make {size:,} nodes once trips are expanded; the limit is {MAX_NODES:,}"
-        )
+    check_size("edges, with trips expanded", nodes=size)
+    _check_asset_nodes(asset_nodes, named or {asset_nodes[0]})
+    with checks.within("edges"):
+        check_connected(asset_nodes, edges)
     numbers = {name: number for number, name in enumerate(asset_nodes)}
     links: list[tuple[int, int]] = []
     for edge in edges:
@@ -108,7 +126,6 @@ def build_graph(asset_nodes: Sequence[str], edges: Sequence[Edge]) -> Graph:
     first = np.searchsorted(source[order], np.arange(len(numbers) + 1)).astype(np.int64)
     graph = Graph(tuple(numbers), first, target[order])
     graph.first.flags.writeable = graph.neighbours.flags.writeable = False
-    _check_connected(graph, named)
     return graph
 
 
@@ -122,28 +139,33 @@ def _check_asset_nodes(asset_nodes: Sequence[str], named: set[str]) -> None:
             )
         if node not in named:
             raise InstanceError(
-                f"assets[{asset}]: unknown node {node!r}: no edge reaches it, so it is "
-                f"not connected{suggestion(node, sorted(named - set(asset_nodes)))}"
+                f"assets[{asset}]: not connected: no edge reaches the "
+                + checks.unknown_node(node, sorted(named - set(asset_nodes)))
             )
         seen[node] = asset
 
 
-def _check_connected(graph: Graph, named: set[str]) -> None:
-    first, neighbours = graph.first.tolist(), graph.neighbours.tolist()
-    seen = [False] * len(graph.nodes)
+def check_connected(nodes: Sequence[str], edges: Sequence[Edge]) -> None:
+    """Refuse a graph in which some of `nodes`, or some edge, cannot be reached from the rest."""
+    around: defaultdict[str, list[str]] = defaultdict(list, {node: [] for node in nodes})
+    for u, v, _ in edges:
+        around[u].append(v)
+        around[v].append(u)
+    seen: set[str] = set()
     parts = []
-    for root in range(len(graph.nodes)):
-        if seen[root]:
+    for root in around:
+        if root in seen:
             continue
-        seen[root], part = True, [root]
+        seen.add(root)
+        part = [root]
         for node in part:
-            for other in neighbours[first[node] : first[node + 1]]:
-                if not seen[other]:
-                    seen[other] = True
+            for other in around[node]:
+                if other not in seen:
+                    seen.add(other)
                     part.append(other)
-        parts.append([graph.nodes[node] for node in part if graph.nodes[node] in named])
+        parts.append(part)
     if len(parts) > 1:
-        raise InstanceError(f"edges: {describe_parts(parts)}")
+        raise InstanceError(describe_parts(parts))
 
 
 def describe_parts(parts: Sequence[Sequence[str]]) -> str:

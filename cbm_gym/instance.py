@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import math
-import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym import checks
-from cbm_gym.errors import InputError, InstanceError, suggestion
+from cbm_gym.errors import InputError, InstanceError
 from cbm_gym.graph import Edge, Graph, build_graph, checked_edges
 from cbm_gym.limits import MAX_ASSETS
 
@@ -67,14 +66,15 @@ class Asset:
         return (
             isinstance(other, Asset)
             and self._scalars() == other._scalars()
-            and np.array_equal(self.deterioration, other.deterioration)
+            and self.deterioration.base == other.deterioration.base
         )
 
     def __hash__(self) -> int:
         return hash(self._scalars())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Asset, (self.node, self.deterioration, self.repair, self.downtime, self.condition)
+        memory = self.deterioration.base  # unlike the array, it is still checked when unpickled
+        return Asset, (self.node, memory, self.repair, self.downtime, self.condition)
 
     def _scalars(self) -> tuple[Any, ...]:
         return self.node, self.repair, self.downtime, self.condition
@@ -114,17 +114,14 @@ class Instance:
     ) -> None:
         discount = checks.number(discount, "discount")
         if not 0 <= discount < 1:
-            raise InstanceError(f"discount: must be at least 0 and below 1, not {discount:g}")
-        for key, text in (("name", name), ("description", description)):
-            if not isinstance(text, str):
-                raise InstanceError(f"{key}: must be text, not {reprlib.repr(text)}")
+            raise InstanceError(f"discount: must be at least 0 and below 1, not {discount:.12g}")
         vars(self).update(
             assets=_checked_assets(assets),
             edges=checked_edges(edges),
             travel=checks.cost(travel, "travel"),
             discount=discount,
-            name=name,
-            description=description,
+            name=checks.text(name, "name"),
+            description=checks.text(description, "description"),
         )
         start = self.assets[0].node if start is None else start
         vars(self).update(
@@ -229,20 +226,27 @@ def format_count(count: int) -> str:
     return f"{mantissa}e{int(exponent) + int(carry)}"
 
 
+def check_asset_count(count: int) -> None:
+    """Refuse an instance without assets, or with too many."""
+    if not 1 <= count <= MAX_ASSETS:
+        raise InstanceError(f"assets: needs from 1 to the limit of {MAX_ASSETS:,}, not {count:,}")
+
+
 def _checked_assets(value: Any) -> tuple[Asset, ...]:
     assets = checks.items(value, "assets")
-    if not 1 <= len(assets) <= MAX_ASSETS:
-        raise InstanceError(f"assets: needs 1 to {MAX_ASSETS:,} assets, but has {len(assets):,}")
+    check_asset_count(len(assets))
     for i, asset in enumerate(assets):
         if not isinstance(asset, Asset):
-            raise InstanceError(f"assets[{i}]: must be an Asset, not {reprlib.repr(asset)}")
+            raise InstanceError(f"assets[{i}]: must be an Asset, not {checks.shown(asset)}")
     return tuple(assets)
 
 
 def _known_node(value: Any, graph: Graph, field: str) -> str:
+    if isinstance(value, str) and value in graph.numbers:
+        return str(value)
     name = checks.node_name(value, field)
     if name not in graph.numbers:
-        raise InstanceError(f"{field}: unknown node {name!r}{suggestion(name, graph.nodes)}")
+        raise InstanceError(f"{field}: {checks.unknown_node(name, graph.nodes)}")
     return name
 
 
@@ -253,9 +257,11 @@ def _checked_positions(value: Any, graph: Graph) -> Mapping[str, tuple[float, fl
     for key, point in value.items():
         name = _known_node(key, graph, "positions")
         where = f"positions[{name!r}]"
+        if name in positions:
+            raise InstanceError(f"{where}: is given twice")
         coordinates = checks.items(point, where)
         if len(coordinates) != 2:
-            raise InstanceError(f"{where}: must be [x, y], not {reprlib.repr(point)}")
+            raise InstanceError(f"{where}: must be [x, y], not {checks.shown(point)}")
         x, y = (checks.number(coordinate, where) for coordinate in coordinates)
         positions[name] = (x, y)
     return MappingProxyType(positions)

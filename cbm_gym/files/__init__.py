@@ -1,0 +1,1 @@
+"""Reading and writing instances, and the networks, matrices and logs that they are made from."""

@@ -1,0 +1,148 @@
+"""From an `Instance` to the keys of an instance file, and to its text."""
+
+import json
+import re
+import textwrap
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from cbm_gym import checks
+from cbm_gym.atomic import StrPath, write_text
+from cbm_gym.files.document import FORMAT_VERSION
+from cbm_gym.files.syntax import Format, format_of, parse
+from cbm_gym.files.text import check_bytes
+from cbm_gym.instance import Asset, Instance
+
+_T = TypeVar("_T", bound=Hashable)
+
+_COMMENTS = {
+    "format_version": "A cbm-gym instance. `cbm show FILE` prints how it is understood.",
+    "discount": "The weight of the next period's cost: at least 0 and below 1.",
+    "costs": "repair: one cost, or one per condition from new to failed. downtime: per period "
+    "that an asset is failed or under repair. travel: per period travelled.",
+    "deterioration": "Row x holds the probabilities of the conditions one period after condition "
+    "x. The first condition, 0, is new and the last is failed.",
+    "start": "The node on which the resource starts.",
+    "assets": "A node's name, or a mapping with node and any of condition (at the start), "
+    "deterioration, repair and downtime.",
+    "edges": "[u, v], or [u, v, periods] for a trip of several periods. They go both ways.",
+    "positions": "[x, y] by node, for drawing only.",
+}
+# JSON may hold these as they are, but YAML or TOML may not.
+_UNPRINTABLE = re.compile("[\x7f-\x9f\u2028\u2029\ufeff\ufffe\uffff]")
+_encode = json.JSONEncoder(ensure_ascii=False).encode
+
+
+def to_dict(instance: Instance) -> dict[str, Any]:
+    """The keys of an instance file as plain JSON data, from which `from_dict` gives it back.
+
+    What most assets have in common becomes the default.
+    """
+    assets = instance.assets
+    matrices = {id(asset.deterioration): asset.deterioration for asset in assets}
+    matrix = _commonest(id(asset.deterioration) for asset in assets)
+    repair = _commonest(asset.repair for asset in assets if id(asset.deterioration) == matrix)
+    downtime = _commonest(asset.downtime for asset in assets)
+    rows = {key: value.tolist() for key, value in matrices.items()}
+
+    def entry(asset: Asset) -> str | dict[str, Any]:
+        own: dict[str, Any] = {"condition": asset.condition} if asset.condition else {}
+        if asset.repair != repair:
+            own["repair"] = _repair_entry(asset.repair)
+        if asset.downtime != downtime:
+            own["downtime"] = asset.downtime
+        if id(asset.deterioration) != matrix:
+            own["deterioration"] = rows[id(asset.deterioration)]
+        return {"node": asset.node, **own} if own else asset.node
+
+    document = {
+        "format_version": FORMAT_VERSION,
+        "name": instance.name,
+        "description": instance.description,
+        "discount": instance.discount,
+        "costs": {"repair": _repair_entry(repair), "downtime": downtime, "travel": instance.travel},
+        "deterioration": rows[matrix],
+        "start": instance.start,
+        "assets": [entry(asset) for asset in assets],
+        "edges": [[u, v] if periods == 1 else [u, v, periods] for u, v, periods in instance.edges],
+        "positions": {node: list(point) for node, point in instance.positions.items()},
+    }
+    return {key: value for key, value in document.items() if value not in ("", {})}
+
+
+def save(instance: Instance | StrPath, path: StrPath, *, overwrite: bool = False) -> None:
+    """Write a self-contained instance file: JSON, YAML or TOML, by the suffix of `path`.
+
+    Loading it gives an equal instance, bit for bit. YAML and TOML have a comment on each key.
+    """
+    from cbm_gym.catalog import load  # which imports this package
+
+    write_document(to_dict(load(instance)), path, overwrite=overwrite)
+
+
+def write_document(
+    document: Mapping[str, Any],
+    path: StrPath,
+    *,
+    notes: Mapping[str, str] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write the result of `to_dict`. `notes` are further comments, by key."""
+    with checks.within(path):
+        form = format_of(Path(path))
+        text = _render(document, form, notes or {})
+        with checks.within("could not be loaded again, as it"):
+            check_bytes(text.encode())
+            parse(text, form)
+    write_text(path, text, overwrite=overwrite)
+
+
+def _commonest(values: Iterable[_T]) -> _T:
+    return Counter(values).most_common(1)[0][0]
+
+
+def _repair_entry(costs: tuple[float, ...]) -> float | list[float]:
+    return costs[0] if len(set(costs)) == 1 else list(costs)
+
+
+def _render(document: Mapping[str, Any], form: Format, notes: Mapping[str, str]) -> str:
+    if form == "JSON":
+        entries = (f'"{key}": {_value(key, value, form)}' for key, value in document.items())
+        return "{\n  " + ",\n".join(entries).replace("\n", "\n  ") + "\n}\n"
+    lines = []
+    for key, value in document.items():
+        if key in _COMMENTS:
+            comments = textwrap.wrap(_COMMENTS[key], 96) + notes.get(key, "").splitlines()
+            lines += ["", *(f"# {comment}" for comment in comments)]
+        text = _value(key, value, form)
+        if form == "YAML":
+            lines.append(f"{key}:{text}" if text.startswith("\n") else f"{key}: {text}")
+        else:  # a table takes in every key below it, so positions come last
+            lines.append(f"[{key}]{text}" if key == "positions" else f"{key} = {text}")
+    return "\n".join(lines[1:]) + "\n"
+
+
+def _value(key: str, value: Any, form: Format) -> str:
+    """A top-level value. Rows, assets, edges and positions get a line each."""
+    if key == "positions":
+        colon = " = " if form == "TOML" else ": "
+        lines = [_inline(node, form) + colon + _inline(xy, form) for node, xy in value.items()]
+        if form == "JSON":
+            return "{\n  " + ",\n  ".join(lines) + "\n}"
+        return "".join(("\n  " if form == "YAML" else "\n") + line for line in lines)
+    if not isinstance(value, list) or not value:
+        return _inline(value, form)
+    lines = [_inline(item, form) for item in value]
+    if form == "YAML":
+        return "".join(f"\n  - {line}" for line in lines)
+    return "[\n  " + ",\n  ".join(lines) + "\n]"
+
+
+def _inline(value: Any, form: Format) -> str:
+    """A value on one line. Apart from mappings, the three formats spell it alike."""
+    if isinstance(value, dict) and form != "JSON":
+        colon = " = " if form == "TOML" else ": "
+        return "{" + ", ".join(k + colon + _inline(v, form) for k, v in value.items()) + "}"
+    return _UNPRINTABLE.sub(lambda match: f"\\u{ord(match[0]):04x}", _encode(value))
