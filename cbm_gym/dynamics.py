@@ -25,6 +25,8 @@ TRAVEL = 2  # TRAVEL + k leads to the k-th neighbour
 
 State = NDArray[np.integer[Any]]
 
+_unsigned = np.uint64  # an index of this type spares the kernels a test for negative indices
+
 
 class Model(NamedTuple):
     """An instance as flat arrays. Asset i stands on node i."""
@@ -72,18 +74,28 @@ def action_masks(instance: Instance, nodes: NDArray[np.integer[Any]]) -> NDArray
     return masks
 
 
+def condition_matrices(instance: Instance, repaired: int | None) -> list[NDArray[np.float64]]:
+    """Each asset's transition matrix in a period with a repair of asset `repaired`, or none."""
+    matrices = [asset.deterioration for asset in instance.assets]
+    if repaired is not None:
+        matrices[repaired] = np.zeros_like(matrices[repaired])
+        matrices[repaired][:, 0] = 1
+    return matrices
+
+
 @kernel(inline=True)
 def is_allowed(model: Model, node: int, action: int) -> bool:
     """Whether an action of the action space is allowed at `node`."""
-    if action == REPAIR:
-        return node < len(model.failed)
-    return action < TRAVEL + model.first[node + 1] - model.first[node]
+    degree = model.first[_unsigned(node + 1)] - model.first[_unsigned(node)]
+    return (action < TRAVEL + degree) & ((action != REPAIR) | (node < len(model.failed)))
 
 
 @kernel(inline=True)
 def destination(model: Model, node: int, action: int) -> int:
     """Where an allowed action leaves the resource."""
-    return model.neighbours[model.first[node] + action - TRAVEL] if action >= TRAVEL else node
+    if action < TRAVEL:
+        return node
+    return model.neighbours[_unsigned(model.first[_unsigned(node)] + action - TRAVEL)]
 
 
 @kernel(inline=True, reorder=True)
@@ -106,16 +118,20 @@ def action_costs(model: Model, state: State, action: int) -> tuple[float, float,
             0.0 if already_down else model.downtime[asset],
             0.0,
         )
-    return 0.0, 0.0, model.travel if action >= TRAVEL else 0.0
+    return 0.0, 0.0, model.travel * (action >= TRAVEL)
 
 
 @kernel(inline=True)
 def next_condition(model: Model, asset: int, condition: int, draw: float) -> int:
     """The condition that follows `condition`, for a uniform `draw` in [0, 1)."""
     row = model.first_entry[asset] + condition * (model.failed[asset] + 1)
-    while draw >= model.cumulative[row + condition]:
+    upper = model.cumulative[_unsigned(row + condition)]
+    lower = model.cumulative[_unsigned(row + condition - (condition > 0))]
+    if (draw < upper) & ((condition == 0) | (draw >= lower)):  # mostly, nothing changes
+        return condition
+    while draw >= model.cumulative[_unsigned(row + condition)]:
         condition += 1
-    while condition > 0 and draw < model.cumulative[row + condition - 1]:
+    while condition > 0 and draw < model.cumulative[_unsigned(row + condition - 1)]:
         condition -= 1
     return condition
 
@@ -130,11 +146,10 @@ def advance(
     """
     assets = len(model.failed)
     node = state[assets]
-    if not is_allowed(model, node, action):
-        action = IDLE
+    action *= is_allowed(model, node, action)  # or else IDLE, which is 0
     repair, downtime, travel = action_costs(model, state, action)
-    downtime += failure_cost(model, state)
     for i in range(assets):
+        downtime += model.downtime[i] * (state[i] == model.failed[i])
         state[i] = next_condition(model, i, state[i], draws[i])
     if action == REPAIR:
         state[node] = 0

@@ -1,0 +1,218 @@
+"""The observations and actions that an agent can use in place of the standard ones.
+
+An observation encoding turns states [N, n + 1] into N observations. An action encoding gives the
+masks at N nodes, and turns the agent's actions there into standard ones.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from cbm_gym.catalog import InstanceLike, load
+from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL, action_masks
+from cbm_gym.errors import InputError, suggestion
+from cbm_gym.instance import Instance, format_count
+
+__all__ = ["standard_policy"]
+
+Array = NDArray[Any]
+
+
+class Encoding(Protocol):
+    space: spaces.Space[Any]
+
+    def __call__(self, states: Array) -> Array: ...
+
+
+class PlainState:
+    """`[x_1, …, x_n, node number]`."""
+
+    def __init__(self, instance: Instance) -> None:
+        self.space: spaces.Space[Any] = spaces.MultiDiscrete(list(instance.shape))
+
+    def __call__(self, states: Array) -> Array:
+        return states.copy()
+
+
+class OneHot:
+    """Each entry of the state as a block with a single 1."""
+
+    def __init__(self, instance: Instance) -> None:
+        *self._starts, self._size = np.cumsum([0, *instance.shape]).tolist()
+        self.space: spaces.Space[Any] = spaces.Box(0, 1, (self._size,), np.float32)
+
+    def __call__(self, states: Array) -> Array:
+        encoded = np.zeros((len(states), self._size), np.float32)
+        encoded[np.arange(len(states))[:, None], states + self._starts] = 1
+        return encoded
+
+
+class StateIndex:
+    """The state's position in a C-ordered table of the shape `instance.shape`."""
+
+    def __init__(self, instance: Instance) -> None:
+        if instance.num_states > np.iinfo(np.int64).max:
+            raise InputError(
+                f"observation: {format_count(instance.num_states)} states are too many for an "
+                "index; use 'state', 'one_hot' or 'features'"
+            )
+        self._strides = np.cumprod([1, *instance.shape[:0:-1]])[::-1]
+        self.space: spaces.Space[Any] = spaces.Discrete(instance.num_states)
+
+    def __call__(self, states: Array) -> Array:
+        return states @ self._strides
+
+
+class GraphFeatures:
+    """One row per asset, flattened: seven features, then one for each travel action.
+
+    They are: condition / Δ, failed, the chance of being failed next period, repair cost, downtime
+    cost, distance from the resource, whether the resource is there, and by how much each move
+    changes that distance. Costs and distances are shares of the instance's largest.
+    """
+
+    def __init__(self, instance: Instance) -> None:
+        assets = instance.assets
+        dearest = max(max(asset.downtime, *asset.repair) for asset in assets) or 1.0
+        self._by_condition = np.zeros((len(assets), max(instance.shape[:-1]), 5), np.float32)
+        for table, asset in zip(self._by_condition, assets, strict=True):
+            wear = np.arange(asset.failed + 1) / asset.failed
+            costs = np.column_stack(np.broadcast_arrays(asset.repair, asset.downtime)) / dearest
+            table[: len(wear)] = np.column_stack(
+                [wear, wear == 1, asset.deterioration[:, -1], costs]
+            )
+        self._instance = instance
+        self._distances = _distances_to_assets(instance)
+        self._farthest = max(int(self._distances.max()), 1)
+        size = len(assets) * (7 + instance.num_actions - TRAVEL)
+        self.space: spaces.Space[Any] = spaces.Box(-1, 1, (size,), np.float32)
+
+    def __call__(self, states: Array) -> Array:
+        conditions, nodes = states[:, :-1], states[:, -1]
+        here = self._distances[nodes, :, None]
+        after_moves = self._distances[self._destinations(nodes)].transpose(0, 2, 1)
+        own = self._by_condition[np.arange(conditions.shape[1]), conditions]
+        columns: list[Array] = [own, here / self._farthest, here == 0, after_moves - here]
+        return np.concatenate(columns, axis=2, dtype=np.float32).reshape(len(states), -1)
+
+    def _destinations(self, nodes: Array) -> Array:
+        """Where each travel action ends, as [N, moves]."""
+        graph = self._instance.graph
+        allowed = action_masks(self._instance, nodes)[:, TRAVEL:]
+        ends = np.repeat(nodes[:, None], allowed.shape[1], axis=1)
+        rows, moves = allowed.nonzero()
+        ends[rows, moves] = graph.neighbours[graph.first[nodes[rows]] + moves]
+        return ends
+
+
+class Moves:
+    """The standard actions."""
+
+    def __init__(self, instance: Instance) -> None:
+        self.count = instance.num_actions
+        # Nodes of one kind share a mask, which keeps the table small on any graph.
+        holds_asset = np.arange(len(instance.nodes)) < len(instance.assets)
+        _, examples, self._kinds = np.unique(
+            2 * instance.graph.degrees + holds_asset, return_index=True, return_inverse=True
+        )
+        self._masks = action_masks(instance, examples).astype(np.int8)
+
+    def masks(self, nodes: Any) -> NDArray[np.int8]:
+        return self._masks.take(self._kinds[nodes], axis=0)
+
+    def standard(self, nodes: Any, actions: Any) -> Any:
+        return actions
+
+
+class HeadForAsset:
+    """0 idles. 1 + i moves towards asset i, by the first shortest way, or repairs it once there."""
+
+    def __init__(self, instance: Instance) -> None:
+        self.count = 1 + len(instance.assets)
+        distances = _distances_to_assets(instance)
+        self._table = np.full((len(distances), self.count), IDLE, np.int32)
+        for node, row in enumerate(self._table):
+            if len(neighbours := instance.graph.around(node)):
+                row[1:] = TRAVEL + distances[neighbours].argmin(axis=0)
+        self._table[:, 1:][distances == 0] = REPAIR
+
+    def masks(self, nodes: Any) -> NDArray[np.int8]:
+        return np.ones((*np.shape(nodes), self.count), np.int8)
+
+    def standard(self, nodes: Any, actions: Any) -> Any:
+        return self._table[nodes, actions].astype(np.int64)
+
+
+_OBSERVATIONS: dict[str, Callable[[Instance], Encoding]] = {
+    "state": PlainState,
+    "one_hot": OneHot,
+    "features": GraphFeatures,
+    "index": StateIndex,
+}
+
+
+def observation_encoding(name: str, instance: Instance) -> Encoding:
+    """The observation encoding of that name."""
+    _check_choice("observation", name, tuple(_OBSERVATIONS))
+    return _OBSERVATIONS[name](instance)
+
+
+def action_encoding(name: str, instance: Instance) -> Moves | HeadForAsset:
+    """The action encoding of that name."""
+    _check_choice("actions", name, ("moves", "assets"))
+    return Moves(instance) if name == "moves" else HeadForAsset(instance)
+
+
+def standard_policy(
+    policy: Callable[[Array, Array], Any],
+    instance: InstanceLike,
+    *,
+    observation: str = "state",
+    actions: str = "moves",
+) -> Callable[[Array, Array], Array]:
+    """Wrap a policy that uses other observations or actions, so that it can be scored."""
+    instance = load(instance)
+    encode, choices = (
+        observation_encoding(observation, instance),
+        action_encoding(actions, instance),
+    )
+
+    def translated(states: Array, masks: Array) -> Array:
+        nodes = states[:, -1]
+        chosen = np.asarray(policy(encode(states), choices.masks(nodes).view(np.bool_)))
+        if chosen.shape != (len(states), choices.count):
+            return choices.standard(nodes, checked_actions(chosen, len(states), choices.count))
+        probabilities = np.zeros(masks.shape)
+        moves = choices.standard(nodes[:, None], np.arange(choices.count))
+        np.add.at(probabilities, (np.arange(len(states))[:, None], moves), chosen)
+        return probabilities
+
+    return translated
+
+
+def checked_actions(actions: Any, count: int, choices: int) -> NDArray[np.int64]:
+    """`count` whole numbers below `choices`, as a contiguous array."""
+    given = np.asarray(actions)
+    if given.shape != (count,) or given.dtype.kind not in "iu":
+        raise InputError(
+            f"actions: must be {count} whole numbers, not {given.dtype} of shape {given.shape}"
+        )
+    checked = np.ascontiguousarray(given, np.int64)
+    unsigned = checked.view(np.uint64)  # negative numbers become huge, so one look is enough
+    if unsigned[worst := unsigned.argmax()] >= choices:
+        raise InputError(f"actions[{worst}]: must be from 0 to {choices - 1}, not {given[worst]}")
+    return checked
+
+
+def _distances_to_assets(instance: Instance) -> NDArray[np.int32]:
+    """Periods of travel, as [nodes, assets]."""
+    return np.ascontiguousarray(instance.graph.distances(np.arange(len(instance.assets))).T)
+
+
+def _check_choice(field: str, name: str, known: tuple[str, ...]) -> None:
+    if name not in known:
+        hint = suggestion(str(name), known)
+        raise InputError(f"{field}: must be one of {', '.join(known)}, not {name!r}{hint}")

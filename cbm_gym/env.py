@@ -1,0 +1,128 @@
+"""The Gymnasium environment."""
+
+import operator
+from typing import Any
+
+import gymnasium
+import numpy as np
+from numpy.typing import NDArray
+
+from cbm_gym.catalog import InstanceLike, load
+from cbm_gym.dynamics import build_model
+from cbm_gym.encodings import action_encoding, observation_encoding
+from cbm_gym.errors import InputError
+from cbm_gym.starts import start_states
+from cbm_gym.stepping import step_one, undispatched
+
+__all__ = ["MaintenanceEnv"]
+
+
+class MaintenanceEnv(gymnasium.Env[Any, Any]):
+    """One maintenance resource travels a graph and repairs the assets that deteriorate on it.
+
+    ## Observation
+    `MultiDiscrete`: `[x_1, …, x_n, node number]`. Condition 0 is new and the last one is failed.
+
+    ## Action
+    `Discrete(2 + largest degree)`: 0 idles, 1 repairs, 2 + k travels to the k-th neighbour in node
+    order. An action that is not allowed acts as idle. One outside the space raises `InputError`.
+
+    ## Reward
+    Minus the period's cost, unscaled. The objective is its sum discounted by `instance.discount`.
+
+    ## Episode
+    It never terminates; the time limit that `gymnasium.make` adds truncates it. `reset` takes the
+    options `conditions`, `node` (a name) and `random`, which draws whatever the others leave open.
+
+    ## Info
+    `action_mask` (int8) for the next action. After a step also `repair_cost`, `downtime_cost`,
+    `travel_cost`, and `invalid_action`, which says that the action was replaced by idling.
+
+    ## Arguments
+    - `instance`: a built-in name, a path or an `Instance`.
+    - `observation`: "state", "one_hot", "features" or "index".
+    - `actions`: "moves", or "assets", where 0 idles and 1 + i heads for asset i and repairs it.
+    - `random_start`: the default of the option `random`.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": []}  # noqa: RUF012 (Gymnasium's convention)
+
+    def __init__(
+        self,
+        instance: InstanceLike = "banana",
+        *,
+        observation: str = "state",
+        actions: str = "moves",
+        random_start: bool = False,
+        render_mode: str | None = None,
+    ) -> None:
+        self.instance = load(instance)
+        self.render_mode = render_mode
+        self._random_start = random_start
+        self._model = build_model(self.instance)
+        self._encode = observation_encoding(observation, self.instance)
+        self._choices = action_encoding(actions, self.instance)
+        self.observation_space = self._encode.space
+        self.action_space = gymnasium.spaces.Discrete(self._choices.count)
+        self._draws = np.zeros(len(self.instance.assets))
+        self._state = self.instance.state()
+        self._bind_kernel()
+
+    @property
+    def state(self) -> NDArray[np.int64]:
+        """A copy of `[x_1, …, x_n, node number]`, whatever the encoding."""
+        return self._state.copy()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Begin an episode."""
+        super().reset(seed=seed)
+        options = {"random": self._random_start, **(options or {})}
+        self._state = start_states(self.instance, 1, options, self.np_random)[0]
+        return self._observe(), {"action_mask": self._mask()}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Play one period."""
+        action = self._standard_action(action)
+        self.np_random.random(out=self._draws)
+        invalid, repair, downtime, travel = self._kernel(
+            self._model, self._state, action, self._draws
+        )
+        info = {
+            "repair_cost": repair,
+            "downtime_cost": downtime,
+            "travel_cost": travel,
+            "invalid_action": invalid,
+            "action_mask": self._mask(),
+        }
+        return self._observe(), 0.0 - (repair + downtime + travel), False, False, info
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Which actions are allowed now."""
+        return self._mask().view(np.bool_)
+
+    def _standard_action(self, action: Any) -> int:
+        try:
+            number = operator.index(action)
+        except TypeError:
+            raise InputError(f"action: must be a whole number, not {action!r}") from None
+        if not 0 <= number < self._choices.count:
+            raise InputError(f"action: must be from 0 to {self._choices.count - 1}, not {number}")
+        return int(self._choices.standard(self._state[-1], number))
+
+    def _observe(self) -> Any:
+        return self._encode(self._state[None])[0]
+
+    def _mask(self) -> NDArray[np.int8]:
+        return self._choices.masks(self._state[-1])
+
+    def _bind_kernel(self) -> None:
+        self._kernel = undispatched(step_one, self._model, self._state, 0, self._draws)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kernel"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._bind_kernel()

@@ -1,0 +1,148 @@
+"""Many environments stepped by one compiled loop."""
+
+import numbers
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from cbm_gym.catalog import InstanceLike, load
+from cbm_gym.dynamics import build_model
+from cbm_gym.encodings import Array, action_encoding, checked_actions, observation_encoding
+from cbm_gym.errors import InputError
+from cbm_gym.starts import start_states
+from cbm_gym.stepping import step_many
+
+__all__ = ["MaintenanceVectorEnv"]
+
+
+class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
+    """`num_envs` copies of `MaintenanceEnv`, with its arguments, options and info.
+
+    Episodes never terminate, so all copies are truncated together, after `max_episode_steps`
+    periods (None or -1: never). `autoreset_mode` says what follows:
+
+    - `NEXT_STEP`: the next step ignores its actions and returns the start, with reward 0.
+    - `SAME_STEP`: that step returns the start, with `final_obs` and `final_info` in its info.
+    - `DISABLED`: the caller resets.
+
+    The copies share one random generator, and so take one seed.
+    """
+
+    metadata: dict[str, Any] = {  # noqa: RUF012 (Gymnasium's convention)
+        "render_modes": [],
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
+
+    def __init__(
+        self,
+        instance: InstanceLike = "banana",
+        *,
+        num_envs: int = 1,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        observation: str = "state",
+        actions: str = "moves",
+        random_start: bool = False,
+        render_mode: str | None = None,
+    ) -> None:
+        self.instance = load(instance)
+        self.num_envs = _positive(num_envs, "num_envs")
+        self.max_episode_steps = (
+            None
+            if max_episode_steps in (None, -1)
+            else _positive(max_episode_steps, "max_episode_steps")
+        )
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
+        self.render_mode = render_mode
+        self._random_start = random_start
+        self._model = build_model(self.instance)
+        self._encode = observation_encoding(observation, self.instance)
+        self._choices = action_encoding(actions, self.instance)
+        self.single_observation_space = self._encode.space
+        self.single_action_space = gymnasium.spaces.Discrete(self._choices.count)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._draws = np.zeros((self.num_envs, len(self.instance.assets)))
+        self._everywhere = np.ones(self.num_envs, bool)
+        self._begin({"random": False})
+
+    @property
+    def states(self) -> NDArray[np.int64]:
+        """A copy of the states [num_envs, n + 1], whatever the encoding."""
+        return self._states.copy()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """Begin an episode in every copy."""
+        options = dict(options or {})
+        if not np.all(options.pop("reset_mask", True)):
+            raise InputError("options: reset_mask: all copies end together, and are reset together")
+        if seed is not None and not isinstance(seed, numbers.Integral):
+            raise InputError(f"seed: must be one whole number for all copies, not {seed!r}")
+        super().reset(seed=None if seed is None else int(seed))
+        return self._begin(options)
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Play one period in every copy."""
+        actions = checked_actions(actions, self.num_envs, self._choices.count)
+        terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
+        if self._out_of_time() and self.autoreset_mode is AutoresetMode.NEXT_STEP:
+            observations, info = self._begin({})
+            return observations, np.zeros(self.num_envs), terminated, truncated, info
+
+        rewards, info = self._play(actions)
+        observations = self._encode(self._states)
+        if self._out_of_time():
+            truncated[:] = True
+            if self.autoreset_mode is AutoresetMode.SAME_STEP:
+                final = self._marked({"final_obs": observations, "final_info": info})
+                observations, info = self._begin({})
+                info |= final
+        return observations, rewards, terminated, truncated, info
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Which actions are allowed now, as [num_envs, actions]."""
+        return self._masks().view(np.bool_)
+
+    def _begin(self, options: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
+        options = {"random": self._random_start, **options}
+        self._states = start_states(self.instance, self.num_envs, options, self.np_random)
+        self._period = 0
+        return self._encode(self._states), self._marked({"action_mask": self._masks()})
+
+    def _play(self, actions: NDArray[np.int64]) -> tuple[Array, dict[str, Any]]:
+        actions = self._choices.standard(self._states[:, -1], actions)
+        invalid, amounts = np.empty(self.num_envs, bool), np.empty((4, self.num_envs))
+        self.np_random.random(out=self._draws)
+        step_many(self._model, self._states, actions, self._draws, invalid, amounts)
+        self._period += 1
+        info = {
+            "repair_cost": amounts[1],
+            "downtime_cost": amounts[2],
+            "travel_cost": amounts[3],
+            "invalid_action": invalid,
+            "action_mask": self._masks(),
+        }
+        return amounts[0], self._marked(info)
+
+    def _out_of_time(self) -> bool:
+        return self.max_episode_steps is not None and self._period >= self.max_episode_steps
+
+    def _masks(self) -> NDArray[np.int8]:
+        return self._choices.masks(self._states[:, -1])
+
+    def _marked(self, info: dict[str, Any]) -> dict[str, Any]:
+        """Add Gymnasium's `_key` arrays, which say that every copy has a value for `key`."""
+        return info | {"_" + key: self._everywhere.copy() for key in info}
+
+
+def _positive(value: Any, field: str) -> int:
+    if not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise InputError(f"{field}: must be a whole number of 1 or more, not {value!r}")
+    return int(value)

@@ -1,0 +1,109 @@
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.vector import AutoresetMode
+from gymnasium.wrappers.vector import DictInfoToList, RecordEpisodeStatistics
+
+import naive
+from cbm_gym import InputError
+from cbm_gym.vector_env import MaintenanceVectorEnv
+
+
+def make(num_envs=3, **arguments):
+    return gym.make_vec("CBMMobile-v0", num_envs, **arguments)
+
+
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+@pytest.mark.parametrize(
+    "encoding",
+    [{}, {"observation": "index"}, {"observation": "features", "actions": "assets"}],
+)
+def test_one_copy_plays_exactly_as_the_single_environment_under_gymnasiums_vectoriser(
+    mode, encoding
+):
+    arguments = {"instance": naive.random_instance(3), "max_episode_steps": 7, "random_start": True}
+    ours = make(1, autoreset_mode=mode, **arguments, **encoding)
+    theirs = make(
+        1,
+        vectorization_mode="sync",
+        vector_kwargs={"autoreset_mode": mode},
+        **arguments,
+        **encoding,
+    )
+    assert isinstance(ours, MaintenanceVectorEnv)
+    assert ours.metadata["autoreset_mode"] is mode
+    assert ours.observation_space == theirs.observation_space
+    np.testing.assert_equal(ours.reset(seed=5), theirs.reset(seed=5))
+    for actions in np.random.default_rng(0).integers(ours.single_action_space.n, size=(40, 1)):
+        found, expected = ours.step(actions), theirs.step(actions)
+        if "final_obs" in expected[4]:
+            expected[4]["final_obs"] = np.stack(expected[4]["final_obs"])
+        np.testing.assert_equal(found, expected)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_next_states_are_as_frequent_as_the_enumeration_says(seed):
+    instance = naive.random_instance(seed, triangular=False)
+    states, _, _, transitions = naive.enumerate_process(instance)
+    env, rng = make(20_000, instance=instance), np.random.default_rng(seed)
+    env.reset(seed=seed)
+    for state in rng.integers(len(states), size=6):
+        action = rng.integers(instance.num_actions)
+        *conditions, node = states[state]
+        env.reset(options={"conditions": conditions, "node": instance.nodes[node]})
+        observations, *_ = env.step(np.full(env.num_envs, action))
+        counts = np.bincount(
+            np.ravel_multi_index(observations.T, instance.shape), None, len(states)
+        )
+        expected = env.num_envs * transitions[state, action]
+        assert np.all(np.abs(counts - expected) <= 5 * np.sqrt(expected) + 2 * (expected > 0))
+
+
+def test_the_registered_limit_applies_and_can_be_lifted():
+    assert make().max_episode_steps == 1000
+    assert gym.make_vec("CBMMobile-Lillgrund-v0").max_episode_steps == 2000
+    assert make(max_episode_steps=-1).max_episode_steps is None
+
+
+def test_without_autoreset_the_caller_resets():
+    env = make(max_episode_steps=1, autoreset_mode="Disabled")
+    env.reset(options={"conditions": [3] * 4})
+    for _ in range(2):
+        _, rewards, _, truncated, _ = env.step(np.zeros(3, int))
+        assert (rewards == -40).all()
+        assert truncated.all()
+    assert not env.reset(options={"reset_mask": truncated})[0][:, :-1].any()
+    with pytest.raises(InputError, match="reset together"):
+        env.reset(options={"reset_mask": np.array([True, False, True])})
+
+
+def test_gymnasiums_wrappers_work():
+    env = DictInfoToList(RecordEpisodeStatistics(make(max_episode_steps=2)))
+    env.reset(seed=0)
+    env.step([2, 2, 0])
+    infos = env.step([2, 0, 0])[4]
+    assert [info["episode"]["r"] for info in infos] == [-1, -0.5, 0]
+    assert [info["travel_cost"] for info in infos] == [0.5, 0, 0]
+
+
+def test_results_are_not_changed_by_later_steps_and_a_pickle_plays_on():
+    env = make(50)
+    env.reset(seed=0, options={"random": True})
+    result = env.step(np.full(50, 2))
+    kept, twin = pickle.loads(pickle.dumps((result, env)))
+    np.testing.assert_equal(env.step(np.full(50, 3)), twin.step(np.full(50, 3)))
+    np.testing.assert_equal(result, kept)
+
+
+@pytest.mark.parametrize("actions", [[0, 0], [0, 0, 5], [0, -1, 0], [0.0, 1.0, 0.0], [[0, 0, 0]]])
+def test_bad_actions_raise(actions):
+    with pytest.raises(InputError, match="actions"):
+        make().step(actions)
+
+
+@pytest.mark.parametrize("arguments", [{"num_envs": 0}, {"max_episode_steps": 0.5}])
+def test_bad_counts_are_refused(arguments):
+    with pytest.raises(InputError, match="whole number of 1 or more"):
+        make(**arguments)
