@@ -1,1 +1,7 @@
-"""Learning agents for cbm-gym, and the benchmark runner."""
+"""Learning agents and the benchmark runner. Importing this package does not load torch."""
+
+from cbm_training.agents import AGENTS
+from cbm_training.trained import Agent, load
+from cbm_training.training import train
+
+__all__ = ["AGENTS", "Agent", "load", "train"]

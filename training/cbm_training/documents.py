@@ -1,0 +1,66 @@
+"""The JSON that training and benchmarking write, and reading it back with clear errors."""
+
+import json
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from cbm_gym.atomic import write_text
+from cbm_gym.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+class Data(BaseModel):
+    """Immutable, validated plain data."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+_D = TypeVar("_D", bound=Data)
+
+
+def validated(kind: type[_D], content: Any, where: object) -> _D:
+    """`content` as a `kind`, or an error that names the place, the field and the cause."""
+    try:
+        return kind.model_validate(content)
+    except ValidationError as error:
+        first = error.errors()[0]
+        field = ".".join(map(str, first["loc"]))
+        cause = first["msg"][0].lower() + first["msg"][1:]
+        raise InputError(": ".join(filter(None, [str(where), field, cause]))) from None
+
+
+class Document(Data):
+    """Data with a file of its own."""
+
+    format_version: int = FORMAT_VERSION
+
+    @classmethod
+    def parse(cls, text: str | bytes, where: object) -> Self:
+        """Read JSON text that came from `where`."""
+        try:
+            content = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{where}: is truncated or is not JSON: {error}") from None
+        version = content.get("format_version") if isinstance(content, dict) else None
+        if not isinstance(version, int):
+            raise InputError(f"{where}: has no format_version, so cbm-gym did not write it")
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{where}: format_version: is {version}, newer than the {FORMAT_VERSION} that "
+                "this release reads; upgrade cbm-gym"
+            )
+        return validated(cls, content, where)
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """Read a file."""
+        if not path.is_file():
+            raise InputError(f"{path}: no such file")
+        return cls.parse(path.read_bytes(), path)
+
+    def write(self, path: Path) -> None:
+        """Write or replace a file, atomically."""
+        write_text(path, self.model_dump_json(indent=2) + "\n", overwrite=True)

@@ -1,0 +1,93 @@
+"""What a training run is asked to do."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from platform import python_version
+from shlex import join
+from typing import Any
+
+import numpy as np
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+
+from cbm_gym import Instance
+from cbm_training.agents import algorithm
+from cbm_training.documents import Data, validated
+
+_LIBRARIES = ("cbm-gym", "numpy", "numba", "gymnasium", "torch", "stable-baselines3", "sb3-contrib")
+
+
+class Budget(Data):
+    """Training ends when either limit is reached."""
+
+    steps: PositiveInt | None = None
+    minutes: PositiveFloat | None = None
+
+    def spent(self, steps: int, seconds: float) -> float:
+        """The share that is gone, 1 or more at the end."""
+        return max(steps / (self.steps or np.inf), seconds / 60 / (self.minutes or np.inf))
+
+
+class Plan(Data):
+    """Runs with equal plans are the same run, so one can resume the other."""
+
+    agent: str
+    fingerprint: str
+    seed: NonNegativeInt
+    budget: Budget
+    settings: dict[str, Any]
+
+    def command(self, instance: str) -> str:
+        """The command that repeats the run."""
+        words = ["cbm", "train", instance, "--agent", self.agent, "--seed", str(self.seed)]
+        for name, limit in self.budget.model_dump(exclude_none=True).items():
+            words += [f"--{name}", str(limit)]
+        defaults = algorithm(self.agent).defaults.model_dump(mode="json")
+        for key, value in self.settings.items():
+            if value != defaults[key]:
+                words += ["--set", f"{key}={json.dumps(value, separators=(',', ':'))}"]
+        return join(words)
+
+
+def make_plan(
+    instance: Instance,
+    agent: str,
+    seed: int,
+    steps: int | None,
+    minutes: float | None,
+    changes: Mapping[str, Any],
+) -> Plan:
+    """Check the arguments of `train`, and fill in the defaults."""
+    settings = algorithm(agent).settings(changes)
+    if steps is None and minutes is None:
+        steps = settings.default_steps
+    content = {
+        "agent": agent,
+        "fingerprint": instance.fingerprint,
+        "seed": seed,
+        "budget": {"steps": steps, "minutes": minutes},
+        "settings": settings.model_dump(mode="json"),
+    }
+    return validated(Plan, content, "")
+
+
+def layout(instance: Instance) -> str:
+    """A hash of what gives observations and actions their meaning: the conditions and the graph."""
+    graph = instance.graph
+    numbers = np.concatenate(
+        [[len(instance.assets)], instance.shape, graph.first, graph.neighbours]
+    )
+    return hashlib.sha256(numbers.astype("<i8").tobytes()).hexdigest()
+
+
+@cache
+def versions() -> dict[str, str]:
+    """The versions of Python and of the installed libraries that results depend on."""
+    found = {"python": python_version()}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found

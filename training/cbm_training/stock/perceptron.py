@@ -1,0 +1,32 @@
+"""The stock agents' network: fully connected layers on the one-hot state."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from stable_baselines3.common.torch_layers import create_mlp
+from torch import Tensor, nn
+
+from cbm_gym import Instance
+
+
+class Perceptron(nn.Module):
+    """Layers that were trained on `observation="one_hot"`, taking the standard observation."""
+
+    starts: Tensor
+
+    def __init__(self, instance: Instance, layers: Iterable[nn.Module]) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(*layers)
+        self.width = sum(instance.shape)
+        starts = torch.tensor([0, *instance.shape[:-1]]).cumsum(0)
+        self.register_buffer("starts", starts, persistent=False)
+
+    def forward(self, observations: Tensor, masks: Tensor) -> Tensor:
+        one_hot = torch.zeros(len(observations), self.width)
+        return self.layers(one_hot.scatter_(1, observations + self.starts, 1.0))
+
+
+def untrained_perceptron(instance: Instance, hidden: Sequence[int]) -> Perceptron:
+    """A network to load weights into."""
+    layers = create_mlp(sum(instance.shape), instance.num_actions, list(hidden), nn.ReLU)
+    return Perceptron(instance, layers)

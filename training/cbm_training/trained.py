@@ -1,0 +1,139 @@
+"""A trained agent: a policy that can be saved as weights and JSON, and loaded again."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+import cbm_gym
+from cbm_gym import InputError, Instance
+from cbm_gym.atomic import StrPath, atomic_file, refuse_existing
+from cbm_gym.catalog import InstanceLike
+from cbm_training.agents import algorithm
+from cbm_training.documents import Document
+from cbm_training.plan import Plan, layout
+
+if TYPE_CHECKING:
+    from torch import nn
+
+MANIFEST = "agent.json"
+PRETRAINED = Path(__file__).parent / "pretrained"
+
+
+class Manifest(Document):
+    """Where an agent comes from."""
+
+    command: str
+    plan: Plan
+    instance: str
+    layout: str
+    steps: int
+    seconds: float
+    versions: dict[str, str]
+    weights_sha256: Annotated[str, Field(pattern="^[0-9a-f]*$")] = ""
+
+    @property
+    def weights_file(self) -> str:
+        """Named after its content, so that replacing an agent never leaves half of each."""
+        return f"weights-{self.weights_sha256[:12]}.safetensors"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Agent:
+    """A deterministic policy for `instance`. `manifest` says how it was trained."""
+
+    network: "nn.Module"
+    instance: Instance
+    manifest: Manifest
+
+    def __call__(self, observations: NDArray[Any], masks: NDArray[Any]) -> NDArray[np.int64]:
+        """The preferred allowed action for each of observations [N, n + 1] and masks [N, A]."""
+        from cbm_training.tensors import preferred_actions
+
+        observations, masks = np.asarray(observations), np.asarray(masks)
+        shape, actions = self.instance.shape, self.instance.num_actions
+        if (
+            observations.shape[1:] != (len(shape),)
+            or masks.shape != (len(observations), actions)
+            or ((observations < 0) | (observations >= shape)).any()
+        ):
+            raise InputError(
+                f"the agent is set up for {self.instance}, so it takes that instance's "
+                f"observations [N, {len(shape)}] and masks [N, {actions}]; these, of shapes "
+                f"{observations.shape} and {masks.shape}, do not fit"
+            )
+        return preferred_actions(self.network, observations, masks)
+
+    def save(self, folder: StrPath, *, overwrite: bool = False) -> None:
+        """Write `agent.json` and a safetensors file into `folder`."""
+        from cbm_training.tensors import to_bytes
+
+        folder = Path(folder)
+        refuse_existing(folder / MANIFEST, overwrite)
+        weights = to_bytes(self.network.state_dict())
+        digest = hashlib.sha256(weights).hexdigest()
+        manifest = self.manifest.model_copy(update={"weights_sha256": digest})
+        with atomic_file(folder / manifest.weights_file, overwrite=True) as file:
+            file.write(weights)
+        manifest.write(folder / MANIFEST)
+        for earlier in folder.glob(f"weights-{'[0-9a-f]' * 12}.safetensors"):
+            if earlier.name != manifest.weights_file:
+                earlier.unlink()
+
+    def __repr__(self) -> str:
+        return f"<Agent from `{self.manifest.command}`>"
+
+
+def load(source: StrPath, instance: InstanceLike) -> Agent:
+    """The agent saved in the folder `source`, or the "pretrained" one, as a policy for `instance`.
+
+    Raises `InputError` if the agent does not fit the instance. No code from the folder is run.
+    """
+    instance = cbm_gym.load(instance)
+    folder = _pretrained_folder(instance) if source == "pretrained" else Path(source)
+    if not (folder / MANIFEST).is_file():
+        raise InputError(
+            f"{folder}: holds no saved agent ({MANIFEST} is missing); "
+            "if its training was interrupted, run the same command again"
+        )
+    manifest = Manifest.read(folder / MANIFEST)
+    kind = algorithm(manifest.plan.agent)
+    if not kind.transfers and manifest.layout != layout(instance):
+        raise InputError(
+            f"{folder}: does not fit {instance}: this {manifest.plan.agent} agent was trained on "
+            f"{manifest.instance!r}, which has another graph or other assets or conditions"
+        )
+    settings = kind.settings(manifest.plan.settings, folder / MANIFEST)
+    network = kind.network(instance, settings)
+    _load_weights(network, folder / manifest.weights_file, manifest.weights_sha256)
+    return Agent(network.eval(), instance, manifest)
+
+
+def _load_weights(network: "nn.Module", path: Path, digest: str) -> None:
+    from safetensors import SafetensorError
+    from safetensors.torch import load as from_bytes
+
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    weights = path.read_bytes()
+    if hashlib.sha256(weights).hexdigest() != digest:
+        raise InputError(f"{path}: is truncated or damaged: its checksum is not that in {MANIFEST}")
+    try:
+        network.load_state_dict(from_bytes(weights))
+    except (SafetensorError, RuntimeError):
+        raise InputError(f"{path}: does not hold the network that {MANIFEST} describes") from None
+
+
+def _pretrained_folder(instance: Instance) -> Path:
+    shipped = [name for name in cbm_gym.BUILT_IN if (PRETRAINED / name).is_dir()]
+    for name in shipped:
+        if cbm_gym.load(name).fingerprint == instance.fingerprint:
+            return PRETRAINED / name
+    raise InputError(
+        f"pretrained: no agent ships for {instance}; there is one for each of these built-in "
+        f"instances, unchanged: {', '.join(shipped) or 'none'}"
+    )

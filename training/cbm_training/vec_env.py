@@ -1,0 +1,106 @@
+"""The native vector environment as a Stable-Baselines3 `VecEnv`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from numpy.typing import NDArray
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+import cbm_gym
+from cbm_gym.catalog import InstanceLike
+from cbm_gym.registration import time_limit
+from cbm_gym.vector_env import MaintenanceVectorEnv
+
+__all__ = ["MaintenanceVecEnv"]
+
+
+class MaintenanceVecEnv(VecEnv):
+    """`num_envs` copies of the environment, stepped by one compiled loop.
+
+    The time limit suits the instance's discount unless `max_episode_steps` is given. Other
+    `arguments` are the environment's. `infos=False` leaves all but the ends of episodes out of the
+    infos, which is faster. The copies share their attributes, seed and reset options.
+    """
+
+    def __init__(
+        self,
+        instance: InstanceLike = "banana",
+        num_envs: int = 256,
+        *,
+        max_episode_steps: int | None = None,
+        infos: bool = True,
+        **arguments: Any,
+    ) -> None:
+        instance = cbm_gym.load(instance)
+        if max_episode_steps is None:
+            max_episode_steps = time_limit(instance.discount)
+        self.env = MaintenanceVectorEnv(
+            instance,
+            num_envs=num_envs,
+            max_episode_steps=max_episode_steps,
+            autoreset_mode=AutoresetMode.SAME_STEP,
+            **arguments,
+        )
+        self._full_infos = infos
+        super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
+
+    def reset(self) -> NDArray[Any]:
+        observations, info = self.env.reset(seed=self._seeds[0], options=self._options[0])
+        self.reset_infos = self._split(info)
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def step_async(self, actions: NDArray[Any]) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, _, truncated, info = self.env.step(self._actions)
+        infos = self._split(info.get("final_info", info))
+        if "final_obs" in info:
+            self.reset_infos = self._split({"action_mask": info["action_mask"]})
+            for own, last in zip(infos, info["final_obs"], strict=True):
+                own.update({"terminal_observation": last, "TimeLimit.truncated": True})
+        return observations, rewards.astype(np.float32), truncated, infos
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        """Call the vector environment once. Each copy gets its own row of the action masks."""
+        result = getattr(self.env, method_name)(*args, **kwargs)
+        if method_name == "action_masks":
+            return [result[i] for i in self._get_indices(indices)]
+        return [result for _ in self._get_indices(indices)]
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self.env, attr_name)] * len(list(self._get_indices(indices)))
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        if len(set(self._get_indices(indices))) < self.num_envs:
+            raise cbm_gym.InputError("indices: the copies share their attributes")
+        setattr(self.env, attr_name, value)
+
+    def env_is_wrapped(
+        self,
+        wrapper_class: type[gymnasium.Wrapper[Any, Any, Any, Any]],
+        indices: VecEnvIndices = None,
+    ) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def get_images(self) -> Sequence[NDArray[Any] | None]:
+        return list(self.env.render() or ())
+
+    def close(self) -> None:
+        self.env.close()
+
+    def _split(self, info: dict[str, Any]) -> list[dict[str, Any]]:
+        """One info per copy."""
+        if not self._full_infos:
+            return [{} for _ in range(self.num_envs)]
+        keys = [key for key in info if not key.startswith("_")]
+        columns = (info[key].tolist() if info[key].ndim == 1 else info[key] for key in keys)
+        return [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
