@@ -1,1 +1,16 @@
 """Ground truth for cbm-gym: exact solutions, baselines, lower bounds and scores."""
+
+from cbm_solvers.exact.converge import ConvergenceError
+from cbm_solvers.memory import TooLargeError
+from cbm_solvers.policies import Policy, PolicyError
+from cbm_solvers.solution import Solution
+from cbm_solvers.solving import solve
+
+__all__ = [
+    "ConvergenceError",
+    "Policy",
+    "PolicyError",
+    "Solution",
+    "TooLargeError",
+    "solve",
+]

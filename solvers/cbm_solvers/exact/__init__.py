@@ -1,0 +1,1 @@
+"""Dynamic programming over every state, without a transition matrix."""

@@ -1,0 +1,187 @@
+"""Anderson acceleration of a fixed-point iteration x ← F(x).
+
+The next point combines the last few F(x) with the weights that make their residuals F(x) − x
+smallest. Differences are stored in float32: they only steer, and never enter a proof.
+
+F may depend on one more number, the `rebate`, which is then tuned along with x. A rebate g on every
+period's cost lowers all values by g/(1−λ). Tuning it removes the slowest error, a constant, whose
+rate is the discount. It also keeps the entries small, and so their rounding errors.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cbm_gym.compiling import kernel
+from cbm_solvers.exact.problem import Floats
+from cbm_solvers.threads import parallel_map, spans
+
+_ENTRIES_PER_TASK = 2**17
+_ENTRIES_IN_CACHE = 1024
+_RIDGE = 1e-11
+_PATIENCE = 25  # steps within which the residual should halve
+
+
+class _History(NamedTuple):
+    """Row 0 of the differences is for a change of rebate. The others are a ring of recent steps."""
+
+    image: Floats  # the latest F(x)
+    residual: Floats  # the latest F(x) − x
+    image_changes: NDArray[np.float32]
+    residual_changes: NDArray[np.float32]
+
+
+class Step(NamedTuple):
+    """The residual F(x) − x lies between `low` and `high`, for the current point and `rebate`."""
+
+    low: float
+    high: float
+    rebate: float
+    repeats: int
+
+
+def iteration_bytes(entries: int, window: int) -> int:
+    """The memory that `iterate` allocates."""
+    return entries * (24 + 8 * (window + 1))
+
+
+def iterate(
+    apply: Callable[[Floats, Floats, float, int], None],
+    respond: Callable[[Floats, Floats, float, int], Floats | float],
+    point: Floats,
+    rebate: float,
+    *,
+    window: int,
+    repeats: int = 1,
+) -> Iterator[Step]:
+    """Move `point` towards the fixed point, in place, for as long as the caller goes on.
+
+    `apply(point, image, rebate, repeats)` writes the result of `repeats` plain steps to `image`.
+    `respond`, given the same, returns how that image changes per unit of rebate.
+
+    F is only piecewise linear, so the history is dropped whenever the residual grows. If progress
+    stalls all the same, `repeats` doubles, until the plain steps' own contraction takes over.
+    """
+    anderson, image = _Anderson(len(point), window), np.empty(len(point))
+    fresh, mark, waited = True, np.inf, 0
+    while True:
+        apply(point, image, rebate, repeats)
+        before = anderson.residual_norm
+        low, high = anderson.observe(point, image, rebate)
+        yield Step(low, high, rebate, repeats)
+        if fresh or (anderson.residual_norm > before and anderson.steps > 2):
+            anderson.restart(respond(point, image, rebate, repeats))
+            anderson.observe(point, image, rebate)
+        rebate = anderson.extrapolate(point)
+        fresh, waited = False, waited + 1
+        if anderson.residual_norm <= mark / 2:
+            mark, waited = anderson.residual_norm, 0
+        elif waited >= _PATIENCE:
+            fresh, mark, waited, repeats = True, np.inf, 0, 2 * repeats
+
+
+class _Anderson:
+    """Call `observe` and then `extrapolate` after each evaluation of F."""
+
+    def __init__(self, entries: int, window: int) -> None:
+        changes = (np.zeros((window + 1, entries), np.float32) for _ in range(2))
+        self._history = _History(np.zeros(entries), np.zeros(entries), *changes)
+        self._spans = spans(entries, _ENTRIES_PER_TASK)
+        self._window = window
+        self._gram = np.zeros((window + 1, window + 1))
+        self._rebate_changes = np.ones(window + 1)
+        self._alignment = np.zeros(window + 1)
+        self._rebate = 0.0
+        self.steps = 0
+        self.residual_norm = np.inf
+
+    def restart(self, response: Floats | float) -> None:
+        """Drop the recent steps, and say how F(x) changes per unit of rebate."""
+        self.steps = 0
+        self._history.image_changes[0] = self._history.residual_changes[0] = response
+
+    def observe(self, point: Floats, image: Floats, rebate: float) -> tuple[float, float]:
+        """Record image = F(point) at `rebate`. Returns the residual's least and greatest entry."""
+        newest = 1 + (self.steps - 1) % self._window
+        used = 1 + min(self.steps, self._window)
+
+        def task(span: tuple[int, int]) -> tuple[Floats, tuple[float, float, float]]:
+            products = np.zeros((3, used))
+            return products, _observe(self._history, point, image, newest, products, *span)
+
+        products, extremes = zip(*parallel_map(task, self._spans), strict=True)
+        with_rebate, with_newest, self._alignment = np.sum(products, axis=0)
+        self._gram[newest, :used] = self._gram[:used, newest] = with_newest
+        self._gram[0, :used] = self._gram[:used, 0] = with_rebate
+        self._rebate_changes[newest], self._rebate = rebate - self._rebate, rebate
+        self.steps += 1
+        lows, highs, squares = zip(*extremes, strict=True)
+        self.residual_norm = math.sqrt(sum(squares))
+        return min(lows), max(highs)
+
+    def extrapolate(self, point: Floats) -> float:
+        """Write the next point, and return its rebate."""
+        used = len(self._alignment)
+        gram, weights = self._gram[:used, :used], np.zeros(used)
+        if np.isfinite(gram).all():
+            norms = np.sqrt(gram.diagonal())
+            norms[norms == 0] = 1
+            scaled = gram / np.outer(norms, norms) + _RIDGE * np.eye(used)
+            weights = np.linalg.solve(scaled, self._alignment / norms) / norms
+        parallel_map(lambda span: _combine(self._history, weights, point, *span), self._spans)
+        return float(self._rebate - weights @ self._rebate_changes[:used])
+
+
+@kernel(reorder=True)
+def _observe(
+    history: _History,
+    point: Floats,
+    image: Floats,
+    newest: int,
+    products: Floats,
+    start: int,
+    stop: int,
+) -> tuple[float, float, float]:
+    """Store the newest differences, and add each row's products with row 0, with the newest row
+    and with the residual to `products`. Returns the residual's extremes and sum of squares."""
+    low, high, squares = np.inf, -np.inf, 0.0
+    changes = history.residual_changes
+    for begin in range(start, stop, _ENTRIES_IN_CACHE):
+        piece = range(np.uint64(begin), np.uint64(min(begin + _ENTRIES_IN_CACHE, stop)))
+        for e in piece:
+            residual = image[e] - point[e]
+            changes[newest, e] = residual - history.residual[e]
+            history.residual[e] = residual
+            low, high = min(low, residual), max(high, residual)
+            squares += residual * residual
+        for e in piece:
+            history.image_changes[newest, e] = image[e] - history.image[e]
+            history.image[e] = image[e]
+        for step in range(products.shape[1]):
+            with_rebate = with_newest = with_residual = 0.0
+            for e in piece:
+                change = np.float64(changes[step, e])
+                with_rebate += change * changes[0, e]
+                with_newest += change * changes[newest, e]
+                with_residual += change * history.residual[e]
+            products[0, step] += with_rebate
+            products[1, step] += with_newest
+            products[2, step] += with_residual
+    return low, high, squares
+
+
+@kernel()
+def _combine(history: _History, weights: Floats, point: Floats, start: int, stop: int) -> None:
+    """point = image − Σ weights · image_changes."""
+    for begin in range(start, stop, _ENTRIES_IN_CACHE):
+        piece = range(np.uint64(begin), np.uint64(min(begin + _ENTRIES_IN_CACHE, stop)))
+        for e in piece:
+            point[e] = history.image[e]
+        for step in range(len(weights)):
+            weight = weights[step]
+            if weight != 0:
+                for e in piece:
+                    point[e] -= weight * history.image_changes[step, e]

@@ -1,0 +1,212 @@
+"""Finding the values of the optimum or of a policy, to a proven bound.
+
+An accelerated iteration comes close: by Gauss-Seidel sweeps where they apply, else by backups.
+Nothing that it does needs to be trusted. Plain value iteration then runs until MacQueen's bounds,
+widened by the rounding error, are within the tolerance. That usually takes one backup.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_gym import InputError
+from cbm_solvers.exact.anderson import Step, iterate
+from cbm_solvers.exact.backup import back_up, look_ahead, rounding_error
+from cbm_solvers.exact.problem import (
+    Floats,
+    PolicyTable,
+    Problem,
+    idle_everywhere,
+    largest_cost,
+    table_shape,
+)
+from cbm_solvers.exact.schedule import can_sweep
+from cbm_solvers.exact.sweep import Sweep
+from cbm_solvers.memory import BACKUP_WINDOW, SWEEP_WINDOW, backups_can_be_accelerated
+from cbm_solvers.threads import parallel_map, spans
+
+_BACKUPS_PER_STEP = 6
+_MOST_REPEATS = 4096
+_BACKUPS_WITHOUT_PROGRESS = 100
+
+
+class ConvergenceError(InputError):
+    """The tolerance is tighter than float64 can prove for this instance."""
+
+
+@dataclass
+class Iterate:
+    """Where an iteration stands. It can go on from any finite numbers, so this is a checkpoint."""
+
+    point: Floats
+    rebate: float = 0.0
+
+
+class Converged(NamedTuple):
+    """Every entry of `values` is within `error_bound` of the truth."""
+
+    values: Floats
+    policy: PolicyTable
+    error_bound: float
+
+
+Watcher = Callable[[float], None]
+
+
+def first_iterate(problem: Problem, policy: PolicyTable | None = None) -> Iterate:
+    """The start from nothing: a repair table for sweeps, else a table of values."""
+    sweeps = _by_sweeps(problem, policy)
+    return Iterate(
+        np.zeros(problem.first_repair[-1] if sweeps else math.prod(table_shape(problem)))
+    )
+
+
+def converge(
+    problem: Problem,
+    tolerance: float,
+    policy: PolicyTable | None = None,
+    *,
+    current: Iterate | None = None,
+    watch: Watcher = lambda bound: None,
+) -> Converged:
+    """The values of `policy`, or without one the optimal values and actions.
+
+    Goes on from `current`, and updates it in place. `watch` hears the bound after each step.
+    """
+    current = current or first_iterate(problem, policy)
+    optimise = policy is None
+    table = idle_everywhere(problem) if policy is None else policy
+    if _by_sweeps(problem, policy):
+        values = _approach_by_sweeps(problem, policy, tolerance, current, watch)
+    else:
+        if backups_can_be_accelerated(problem):
+            steps = _backup_steps(problem, table, optimise, current)
+            _follow(problem, steps, tolerance, current, watch)
+        values = current.point.reshape(table_shape(problem))
+    bound = _prove(problem, values, table, optimise, tolerance, current.rebate, watch)
+    return Converged(values, table, bound)
+
+
+def _by_sweeps(problem: Problem, policy: PolicyTable | None) -> bool:
+    return can_sweep(problem) and (policy is None or policy.ndim == 2)
+
+
+def _approach_by_sweeps(
+    problem: Problem, policy: PolicyTable | None, tolerance: float, current: Iterate, watch: Watcher
+) -> Floats:
+    sweep, spare = Sweep(problem, policy), np.empty(len(current.point))
+    nudge = 1e-7 * largest_cost(problem)
+
+    def apply(point: Floats, image: Floats, rebate: float, repeats: int) -> None:
+        sweep(point, image, rebate)
+        for _ in range(repeats - 1):
+            sweep(image.copy(), image, rebate)
+
+    def respond(point: Floats, image: Floats, rebate: float, repeats: int) -> Floats:
+        apply(point, spare, rebate + nudge, repeats)
+        return np.divide(np.subtract(spare, image, out=spare), nudge, out=spare)
+
+    steps = iterate(apply, respond, current.point, current.rebate, window=SWEEP_WINDOW)
+    _follow(problem, steps, tolerance, current, watch)
+    del steps  # frees the history before the value table is made
+    values = np.empty(table_shape(problem))
+    sweep(current.point, spare, current.rebate, values)
+    return values
+
+
+def _backup_steps(
+    problem: Problem, table: PolicyTable, optimise: bool, current: Iterate
+) -> Iterator[Step]:
+    ahead = None
+
+    def apply(point: Floats, image: Floats, rebate: float, repeats: int) -> None:
+        nonlocal ahead
+        image[:] = point
+        values = image.reshape(table_shape(problem))
+        for _ in range(repeats):
+            ahead = look_ahead(problem, values, ahead)
+            back_up(problem, ahead, values, table, optimise=optimise, rebate=rebate)
+
+    def respond(point: Floats, image: Floats, rebate: float, repeats: int) -> float:
+        return -(1 - problem.discount**repeats) / (1 - problem.discount)
+
+    return iterate(
+        apply,
+        respond,
+        current.point,
+        current.rebate,
+        window=BACKUP_WINDOW,
+        repeats=_BACKUPS_PER_STEP,
+    )
+
+
+def _follow(
+    problem: Problem, steps: Iterator[Step], tolerance: float, current: Iterate, watch: Watcher
+) -> None:
+    """Take steps until a backup should prove the tolerance, or only rounding is left to remove."""
+    before = np.inf
+    for step in steps:
+        current.rebate = step.rebate
+        spread = max(step.high, 0) - min(step.low, 0)
+        bound = problem.discount * spread / 2 / (1 - problem.discount)
+        watch(bound)
+        if bound <= 0.8 * tolerance or step.repeats > _MOST_REPEATS:
+            return
+        if spread >= before:
+            largest = max(map(abs, _extremes(current.point)))
+            if spread <= 2 * rounding_error(problem, largest):
+                return
+        before = spread
+
+
+def _prove(
+    problem: Problem,
+    values: Floats,
+    table: PolicyTable,
+    optimise: bool,
+    tolerance: float,
+    rebate: float,
+    watch: Watcher,
+) -> float:
+    """Back `values` up in place until they are within the tolerance. Returns the bound."""
+    discount, ahead = problem.discount, None
+    best, waited = np.inf, 0
+    while True:
+        least, most = _extremes(values)
+        centre = (least + most) / 2
+        _add(values, -centre)
+        rebate += (1 - discount) * centre
+        ahead = look_ahead(problem, values, ahead)
+        low, high = back_up(problem, ahead, values, table, optimise=optimise, rebate=rebate)
+        largest = (most - least) / 2 + max(-low, high) + abs(rebate)
+        offset = (rebate + discount * (low + high) / 2) / (1 - discount)
+        rounding = rounding_error(problem, largest, table) / (1 - discount)
+        spread = discount * (high - low) / 2 / (1 - discount)
+        if spread + rounding <= tolerance:
+            _add(values, offset)
+            return spread + rounding
+        watch(spread + rounding)
+        best, waited = (spread, 0) if spread < best else (best, waited + 1)
+        if waited > _BACKUPS_WITHOUT_PROGRESS or (rounding > tolerance and spread < 100 * rounding):
+            raise ConvergenceError(
+                f"tolerance: {tolerance:g} cannot be proven in float64 at discount {discount} "
+                f"with these costs; the bound reached is {best + rounding:.1e}, "
+                "so ask for a larger tolerance than that"
+            )
+        rebate += (low + high) / 2
+
+
+def _pieces(table: Floats) -> list[Floats]:
+    return [table.reshape(-1)[start:stop] for start, stop in spans(table.size, 2**19)]
+
+
+def _extremes(table: Floats) -> tuple[float, float]:
+    found = np.array(parallel_map(lambda piece: (piece.min(), piece.max()), _pieces(table)))
+    return float(found.min()), float(found.max())
+
+
+def _add(table: Floats, number: float) -> None:
+    parallel_map(lambda piece: np.add(piece, number, out=piece), _pieces(table))

@@ -1,0 +1,129 @@
+"""The expectation over next conditions: one small matrix product along each asset's axis."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from cbm_gym.compiling import kernel
+from cbm_solvers.exact import simd
+from cbm_solvers.exact.problem import Floats, Integers, Problem
+from cbm_solvers.threads import parallel_map, spans
+
+_TILE_ROWS = 64  # neighbouring axes are done together while they have this many combinations
+_TILE_COLUMNS = 4 * simd.LANES
+_ENTRIES_PER_TASK = 2**18
+
+
+def expect(table: Floats, sizes: Integers, matrices: Floats) -> None:
+    """In place, table[x, :] ← Σ_y Π_i matrices[i, x_i, y_i] · table[y, :]."""
+    flat, listed = table.reshape(-1), sizes.tolist()
+    stop = len(listed)
+    while stop > 0:
+        start = stop - 1
+        while start > 0 and math.prod(listed[start - 1 : stop]) <= _TILE_ROWS:
+            start -= 1
+        inner = len(flat) // math.prod(listed[:stop])
+        height = math.prod(listed[start:stop])
+        task = partial(_expect_span, flat, sizes[start:stop], matrices[start:stop], height, inner)
+        parallel_map(task, spans(len(flat) // height, _ENTRIES_PER_TASK // height))
+        stop = start
+
+
+def expect_others(problem: Problem, repair_table: Floats, matrices: Floats) -> None:
+    """In place, take each asset's part of a repair table through the other assets' matrices."""
+
+    def expect_part(asset: int) -> None:
+        others = np.arange(len(problem.sizes)) != asset
+        part = repair_table[problem.first_repair[asset] : problem.first_repair[asset + 1]]
+        expect(part, problem.sizes[others], matrices[others])
+
+    assets = range(len(problem.sizes))
+    if len(repair_table) < _ENTRIES_PER_TASK:
+        for asset in assets:
+            expect_part(asset)
+    else:
+        parallel_map(expect_part, assets)
+
+
+def just_repaired(problem: Problem, table: Floats, asset: int) -> Floats:
+    """A view of the states in which `asset` is new and the resource stands on it."""
+    split = table.reshape(-1, problem.sizes[asset], problem.strides[asset], table.shape[1])
+    return split[:, 0, :, problem.node_of[asset]]
+
+
+def _expect_span(
+    flat: Floats, sizes: Integers, matrices: Floats, height: int, inner: int, span: tuple[int, int]
+) -> None:
+    tiles = simd.aligned_zeros(2, height * _TILE_COLUMNS)
+    _expect_tiles(flat, sizes, matrices, inner, *span, tiles, np.empty(_TILE_COLUMNS, np.uint64))
+
+
+@kernel()
+def _expect_tiles(
+    flat: Floats,
+    sizes: Integers,
+    matrices: Floats,
+    inner: int,
+    start: int,
+    stop: int,
+    tiles: Floats,
+    offsets: Integers,
+) -> None:
+    """With `flat` seen as [outer, height, inner], a column is one (outer, inner) pair.
+
+    Columns are copied into a tile [height, columns] that stays in cache for all the axes.
+    """
+    height = tiles.shape[1] // _TILE_COLUMNS
+    for column in range(start, stop, _TILE_COLUMNS):
+        width = min(_TILE_COLUMNS, stop - column)
+        for c in range(width):
+            above, below = divmod(column + c, inner)
+            offsets[c] = above * height * inner + below
+        tile, other = tiles[0], tiles[1]
+        whole = width == _TILE_COLUMNS and offsets[width - 1] - offsets[0] == width - 1
+        for row in range(height):
+            here, there = row * _TILE_COLUMNS, row * inner
+            if whole:
+                _copy_row(tile, here, flat, there + np.int64(offsets[0]))
+            else:
+                for c in range(width):
+                    tile[np.uint64(here + c)] = flat[np.uint64(there) + offsets[c]]
+        stride = height * _TILE_COLUMNS
+        for axis in range(len(sizes)):
+            stride //= sizes[axis]
+            _multiply(matrices[axis], sizes[axis], stride, tile, other)
+            tile, other = other, tile
+        for row in range(height):
+            here, there = row * _TILE_COLUMNS, row * inner
+            if whole:
+                _copy_row(flat, there + np.int64(offsets[0]), tile, here)
+            else:
+                for c in range(width):
+                    flat[np.uint64(there) + offsets[c]] = tile[np.uint64(here + c)]
+
+
+@kernel(inline=True)
+def _copy_row(target: Floats, to: int, source: Floats, start: int) -> None:
+    for c in range(0, _TILE_COLUMNS, simd.LANES):
+        simd.store(target, to + c, simd.load(source, start + c))
+
+
+@kernel(inline=True)
+def _multiply(matrix: Floats, size: int, stride: int, tile: Floats, out: Floats) -> None:
+    """out[a, x, b] = Σ_y matrix[x, y] · tile[a, y, b] with b < stride, skipping zeros."""
+    for x in range(size):
+        low, high = 0, size
+        while low < high and matrix[x, low] == 0:
+            low += 1
+        while low < high and matrix[x, high - 1] == 0:
+            high -= 1
+        for block in range(0, len(tile), size * stride):
+            for b in range(block, block + stride, 2 * simd.LANES):
+                left, right = simd.full(0.0), simd.full(0.0)
+                for y in range(low, high):
+                    weight, source = matrix[x, np.uint64(y)], b + y * stride
+                    left = left + weight * simd.load(tile, source)
+                    right = right + weight * simd.load(tile, source + simd.LANES)
+                simd.store(out, b + x * stride, left)
+                simd.store(out, b + x * stride + simd.LANES, right)

@@ -1,0 +1,178 @@
+"""Solving the states of a row exactly, when the values of all other rows are known.
+
+The conditions stay as they are with probability p. So for a move from l to b,
+
+    v(l) = cost + λp·v(b) + elsewhere(b),
+
+where `elsewhere` is the discounted sum over the other rows. That is a shortest-path problem over
+the nodes. A few Bellman-Ford passes settle it, for a bundle of rows at once, one in each lane. A
+row that they do not settle, because its moves go round in a circle or wind too much, is finished
+alone by policy iteration.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cbm_gym.compiling import kernel
+from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL
+from cbm_solvers.exact import simd
+from cbm_solvers.exact.problem import Floats, Problem, table_shape
+from cbm_solvers.exact.simd import LANES
+
+_PASSES = 12
+_NEGLIGIBLE = 2.0**-60
+_TIE = 2.0**-50
+_LEAST_STAY = 1e-150  # so that 0 never meets an infinite value
+
+
+class Bundle(NamedTuple):
+    """Scratch space for `LANES` rows."""
+
+    shared: Floats  # [lanes], the cost that all actions share
+    stay: Floats  # [lanes], λp
+    elsewhere: Floats  # [nodes, lanes]
+    repair: Floats  # [nodes, lanes], the cost of a repair plus the discounted value after it
+    actions: Floats  # [nodes, lanes], the actions to follow when not optimising
+    values: Floats  # [nodes, lanes], the result
+    arrival: Floats  # [nodes, lanes], λp·v + elsewhere
+    order: NDArray[np.uint32]  # [2, nodes], the order of even and of odd passes
+    weight: Floats  # [nodes], see `_evaluate`
+    pointer: NDArray[np.uint32]  # [nodes], see `_evaluate`
+
+
+def new_bundle(problem: Problem) -> Bundle:
+    """Scratch space for one thread."""
+    nodes = table_shape(problem)[1]
+    outwards = _breadth_first(problem, _breadth_first(problem, 0)[-1])
+    return Bundle(
+        *simd.aligned_zeros(2, LANES),
+        *simd.aligned_zeros(5, nodes, LANES),
+        order=np.array([outwards, outwards[::-1]], np.uint32),
+        weight=np.zeros(nodes),
+        pointer=np.zeros(nodes, np.uint32),
+    )  # type: ignore[misc]
+
+
+def _breadth_first(problem: Problem, root: int) -> list[int]:
+    first, target = problem.first.tolist(), problem.target.tolist()
+    order, seen = [root], {root}
+    for node in order:
+        fresh = [other for other in target[first[node] : first[node + 1]] if other not in seen]
+        order += fresh
+        seen.update(fresh)
+    return order
+
+
+@kernel(inline=True)
+def solve_bundle(problem: Problem, bundle: Bundle, optimise: bool) -> None:
+    """Set `bundle.values`: the optimal ones, or those of `bundle.actions`."""
+    unsettled = _relax(problem, bundle, True) if optimise else _relax(problem, bundle, False)
+    if unsettled:
+        for lane in range(LANES):
+            if unsettled >> lane & 1:
+                _finish(problem, bundle, np.uint64(lane), optimise)
+
+
+@kernel(inline=True)
+def _relax(problem: Problem, bundle: Bundle, optimise: bool) -> int:
+    """Bellman-Ford, from the values of staying put. Returns a bit for each unsettled lane."""
+    shared, stay = simd.load(bundle.shared, 0), simd.load(bundle.stay, 0) + _LEAST_STAY
+    for_ever = 1.0 / (1.0 - stay)
+    nodes = np.uint64(len(bundle.values))
+    for node in range(nodes):
+        at, first = node * np.uint64(LANES), np.uint64(problem.first[node])
+        elsewhere = simd.load(bundle.elsewhere, at)
+        idling = (shared + problem.cost[first] + elsewhere) * for_ever
+        repairing = shared + problem.cost[first + np.uint64(REPAIR)] + simd.load(bundle.repair, at)
+        if optimise:
+            value = simd.minimum(idling, repairing)
+        else:
+            action = simd.load(bundle.actions, at)
+            value = simd.where_equal(action, REPAIR, repairing, np.inf)
+            value = simd.where_equal(action, IDLE, idling, value)
+        simd.store(bundle.values, at, value)
+        simd.store(bundle.arrival, at, stay * value + elsewhere)
+
+    unsettled = 0
+    for turn in range(_PASSES):
+        unsettled = 0
+        for position in range(nodes):
+            node = bundle.order[turn & 1, position]
+            at = node * np.uint64(LANES)
+            before = simd.load(bundle.values, at)
+            if not optimise and simd.differing(before, np.inf) == 2**LANES - 1:
+                continue
+            best, action = simd.full(np.inf), simd.load(bundle.actions, at) - TRAVEL
+            first = problem.first[node] + np.uint64(TRAVEL)
+            for slot in range(first, np.uint64(problem.first[node + np.uint64(1)])):
+                there = problem.target[slot] * np.uint64(LANES)
+                moving = problem.cost[slot] + simd.load(bundle.arrival, there)
+                if optimise:
+                    best = simd.minimum(moving, best)
+                else:
+                    best, action = simd.where_equal(action, 0.0, moving, best), action - 1.0
+            value = simd.minimum(shared + best, before)
+            simd.store(bundle.values, at, value)
+            simd.store(bundle.arrival, at, stay * value + simd.load(bundle.elsewhere, at))
+            # A followed value is final once it is finite. An optimal one, once nothing changes.
+            unsettled |= simd.differing(value, before if optimise else value + 0.0 * value)
+        if not unsettled:
+            break
+    return unsettled
+
+
+@kernel()
+def _finish(problem: Problem, bundle: Bundle, lane: int, optimise: bool) -> None:
+    """Policy iteration on one lane, starting from its current values."""
+    if optimise:
+        _improve(problem, bundle, lane, np.inf)
+    for _ in range(2 * len(bundle.values) + 8):
+        _evaluate(problem, bundle, lane)
+        if not (optimise and _improve(problem, bundle, lane, 0.0)):
+            break
+
+
+@kernel(inline=True)
+def _evaluate(problem: Problem, bundle: Bundle, lane: int) -> None:
+    """Each node holds an identity v(l) = values[l] + weight[l]·v(pointer[l]). Substituting them
+    into each other doubles their reach, so paths end, and circles fade, in a few rounds."""
+    values, weight, pointer = bundle.values, bundle.weight, bundle.pointer
+    stay = bundle.stay[lane]
+    for node in range(len(values)):
+        action = np.int64(bundle.actions[node, lane])
+        slot = np.uint64(problem.first[node] + action)
+        target = problem.target[slot]
+        after = bundle.repair[node, lane] if action == REPAIR else bundle.elsewhere[target, lane]
+        value = bundle.shared[lane] + problem.cost[slot] + after
+        values[node, lane] = value / (1 - stay) if action == IDLE else value
+        weight[node], pointer[node] = stay * (action >= TRAVEL), target
+    unfinished = True
+    while unfinished:
+        unfinished = False
+        for node in range(len(values)):
+            target, reach = pointer[node], weight[node]
+            values[node, lane] += reach * values[target, lane]
+            further = reach * weight[target]
+            weight[node], pointer[node] = further * (further > _NEGLIGIBLE), pointer[target]
+            unfinished |= further > _NEGLIGIBLE
+
+
+@kernel()
+def _improve(problem: Problem, bundle: Bundle, lane: int, handicap: float) -> bool:
+    """Switch to the best action wherever it beats the value plus `handicap`. Says if any did."""
+    shared, stay, improved = bundle.shared[lane], bundle.stay[lane], False
+    for node in range(len(bundle.values)):
+        value, first = bundle.values[node, lane], np.int64(problem.first[node])
+        best = value + handicap - _TIE * (abs(value) + abs(shared))
+        before = bundle.actions[node, lane]
+        for action in range(problem.first[node + 1] - first):
+            slot = np.uint64(first + action)
+            target = problem.target[slot]
+            moving = stay * bundle.values[target, lane] + bundle.elsewhere[target, lane]
+            after = bundle.repair[node, lane] if action == REPAIR else moving
+            if shared + problem.cost[slot] + after < best:
+                best, bundle.actions[node, lane] = shared + problem.cost[slot] + after, action
+        improved |= bundle.actions[node, lane] != before
+    return improved

@@ -1,0 +1,285 @@
+"""A Gauss-Seidel sweep for upper triangular P: assets never improve by themselves.
+
+Rows are visited from the most worn to the newest, so every row that can follow a move is final
+when it is needed, and each row is solved exactly. Only repairs lead back. A sweep therefore maps
+one repair table to the next: it advances a whole repair, not one period, and keeps no value table.
+
+The expectation stays factored. With U_k the values after the matrices of assets k, k+1, … are
+applied, U_n = v and
+
+    U_k(x) = Σ_{y ≥ x_k} P_k[x_k, y] · U_{k+1}(x with x_k = y).
+
+Asset k's ring holds the U_{k+1} that it will still need; see `schedule`. The result is the same
+for any thread count.
+"""
+
+import queue
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_gym.compiling import kernel
+from cbm_gym.dynamics import IDLE
+from cbm_solvers.exact import simd
+from cbm_solvers.exact.expectation import expect_others
+from cbm_solvers.exact.problem import (
+    Actions,
+    Cursor,
+    Floats,
+    Integers,
+    Problem,
+    idle_everywhere,
+    seek,
+    table_shape,
+)
+from cbm_solvers.exact.rows import Bundle, new_bundle, solve_bundle
+from cbm_solvers.exact.schedule import Schedule, first_places, plan_sweep, ring_entries, wavefront
+from cbm_solvers.exact.simd import LANES
+from cbm_solvers.threads import parallel_map, thread_count
+
+
+class _Worker(NamedTuple):
+    """One thread's view of the rings, and the row that each of its lanes is on."""
+
+    rings: Floats
+    first_frame: Integers  # [assets], where each ring starts
+    bundle: Bundle
+    conditions: Integers  # [width, assets]
+    entry: Integers  # [width, assets], in the repair table, leaving out the steps taken
+    advance: Integers  # [assets], entries per step
+    chance: Floats  # [assets, jumps, width], of getting that many conditions worse
+    repair: Floats  # [assets, width]
+    downtime: Floats  # [assets, width]
+
+
+class _Job(NamedTuple):
+    """The arguments of one sweep. A table that is not wanted has no rows."""
+
+    after_repair: Floats
+    repaired: Floats
+    rebate: float
+    actions: Actions
+    values: Floats
+
+
+class Sweep:
+    """Holds the memory for sweeps that follow `actions`, or that optimise if there are none."""
+
+    def __init__(self, problem: Problem, actions: Actions | None) -> None:
+        self._problem = problem
+        self._actions = idle_everywhere(problem)[:0] if actions is None else actions
+        self._schedule = schedule = plan_sweep(problem)
+        blocks = wavefront(problem, schedule)
+        self._places = {block: first_places(problem, schedule, block) for block in blocks}
+        threads = min(thread_count(), len(blocks))
+        rings = simd.aligned_zeros(ring_entries(problem, schedule, threads))
+        self._workers: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+        for thread in range(threads):
+            self._workers.put(_new_worker(problem, schedule, rings, thread))
+
+    def __call__(
+        self, after_repair: Floats, out: Floats, rebate: float, values: Floats | None = None
+    ) -> None:
+        """Write the next repair table to `out`, with every period's cost less `rebate`.
+
+        Every state's value goes to `values`, if given.
+        """
+        problem, strides = self._problem, self._problem.strides.tolist()
+        table = np.empty((0, 0)) if values is None else values
+        job = _Job(after_repair, out, rebate, self._actions, table)
+        done = {block: threading.Event() for block in self._places}
+
+        def sweep_block(block: tuple[int, ...]) -> None:
+            try:
+                for asset, condition in enumerate(block):
+                    if before := done.get((*block[:asset], condition + 1, *block[asset + 1 :])):
+                        before.wait()
+                start = sum(x * stride for x, stride in zip(block, strides, strict=False))
+                worker = self._workers.get()
+                try:
+                    places = self._places[block].copy()
+                    _sweep_block(problem, self._schedule, worker, job, start, places)
+                finally:
+                    self._workers.put(worker)
+            finally:
+                done[block].set()
+
+        parallel_map(sweep_block, self._places)
+        expect_others(problem, out, problem.deterioration)
+
+
+def _new_worker(problem: Problem, schedule: Schedule, rings: Floats, thread: int) -> _Worker:
+    assets, width = len(problem.sizes), schedule.width
+    first_frame = schedule.length.cumsum() - schedule.length
+    first_frame[schedule.cutting :] += thread * schedule.length[schedule.cutting :].sum()
+    return _Worker(
+        rings,
+        first_frame,
+        new_bundle(problem),
+        conditions=np.zeros((width, assets), np.int64),
+        entry=np.zeros((width, assets), np.int64),
+        advance=len(schedule.lag) // np.where(schedule.shift > 0, problem.sizes, 1),
+        chance=simd.aligned_zeros(assets, schedule.depth.max() + 1, width),
+        repair=simd.aligned_zeros(assets, width),
+        downtime=simd.aligned_zeros(assets, width),
+    )
+
+
+@kernel()
+def _sweep_block(
+    problem: Problem, schedule: Schedule, worker: _Worker, job: _Job, start: int, places: Integers
+) -> None:
+    """Solve the block that begins at row `start`. Lanes that have no row compute finite waste."""
+    lanes, bundle = len(schedule.lag), worker.bundle
+    top = start + (schedule.steps - 1) * lanes
+    for lane in range(lanes):
+        cursor = Cursor(worker.conditions[lane], worker.entry[lane], bundle.weight)
+        seek(problem, cursor, top + lane)
+        for asset in range(len(problem.sizes)):
+            _note_condition(problem, worker, np.uint64(lane), np.uint64(asset))
+    for step in range(schedule.steps + schedule.lag[0]):
+        for first in range(0, lanes, LANES):
+            _read_rows(problem, schedule, worker, job, top, step, first)
+            _gather(schedule, worker, places, first, problem.discount, job.rebate)
+            solve_bundle(problem, bundle, len(job.actions) == 0)
+            _scatter(schedule, worker, places, first)
+            _write_rows(problem, schedule, worker, job, top, step, first)
+        for asset in range(len(places)):
+            places[asset] = places[asset] + 1 if places[asset] + 1 < schedule.length[asset] else 0
+
+
+@kernel(inline=True)
+def _note_condition(problem: Problem, worker: _Worker, lane: int, asset: int) -> None:
+    x, size = worker.conditions[lane, asset], problem.sizes[asset]
+    for jump in range(worker.chance.shape[1]):
+        chance = problem.deterioration[asset, x, x + jump] if x + jump < size else 0.0
+        worker.chance[asset, jump, lane] = chance
+    worker.repair[asset, lane] = problem.repair[asset, x]
+    worker.downtime[asset, lane] = problem.downtime[asset] * (x == size - 1)
+
+
+@kernel(inline=True)
+def _read_rows(
+    problem: Problem,
+    schedule: Schedule,
+    worker: _Worker,
+    job: _Job,
+    top: int,
+    step: int,
+    first: int,
+) -> None:
+    """Fill the bundle with the value of each repair, and with the actions to follow."""
+    lanes, bundle = len(schedule.lag), worker.bundle
+    for offset in range(np.uint64(LANES)):
+        lane = np.uint64(first) + offset
+        taken = step - schedule.lag[lane] if np.int64(lane) < lanes else -1
+        active = 0 <= taken < schedule.steps
+        if active:
+            for asset in range(np.uint64(len(problem.sizes))):
+                entry = np.uint64(worker.entry[lane, asset] - taken * worker.advance[asset])
+                bundle.repair[np.uint64(problem.node_of[asset]), offset] = job.after_repair[entry]
+        if len(job.actions):
+            row = np.uint64(top - taken * lanes + np.int64(lane) if active else top)
+            for node in range(np.uint64(len(bundle.actions))):
+                bundle.actions[node, offset] = job.actions[row, node] if active else IDLE
+    for asset in range(len(problem.sizes)):
+        at = problem.node_of[asset] * LANES
+        cost = simd.load(worker.repair, asset * schedule.width + first)
+        simd.store(bundle.repair, at, cost + problem.discount * simd.load(bundle.repair, at))
+
+
+@kernel(inline=True)
+def _write_rows(
+    problem: Problem,
+    schedule: Schedule,
+    worker: _Worker,
+    job: _Job,
+    top: int,
+    step: int,
+    first: int,
+) -> None:
+    """Hand out the bundle's values, and move each lane to its next row, like an odometer."""
+    lanes, values = len(schedule.lag), worker.bundle.values
+    for offset in range(np.uint64(min(LANES, lanes - first))):
+        lane = np.uint64(first) + offset
+        taken = step - schedule.lag[lane]
+        if not 0 <= taken < schedule.steps:
+            continue
+        for asset in range(np.uint64(len(problem.sizes))):
+            if worker.conditions[lane, asset] == 0:
+                entry = np.uint64(worker.entry[lane, asset] - taken * worker.advance[asset])
+                job.repaired[entry] = values[np.uint64(problem.node_of[asset]), offset]
+        if len(job.values):
+            row = np.uint64(top - taken * lanes + np.int64(lane))
+            for node in range(np.uint64(len(values))):
+                job.values[row, node] = values[node, offset]
+        for position in range(schedule.stepping - 1, schedule.cutting - 1, -1):
+            asset = np.uint64(position)
+            x = worker.conditions[lane, asset]
+            worker.conditions[lane, asset] = x - 1 if x > 0 else problem.sizes[asset] - 1
+            _note_condition(problem, worker, lane, asset)
+            if x > 0:
+                worker.entry[lane, asset] += problem.strides[asset]
+                break
+
+
+@kernel(inline=True)
+def _in_ring(schedule: Schedule, worker: _Worker, places: Integers, asset: int, jump: int) -> int:
+    """Where the frame of the rows in which `asset` is `jump` conditions worse starts."""
+    place = places[asset] - jump * schedule.delay[asset]
+    frame = worker.first_frame[asset] + (place if place >= 0 else place + schedule.length[asset])
+    return frame * len(worker.bundle.values) * schedule.width + jump * schedule.shift[asset]
+
+
+@kernel(inline=True)
+def _gather(
+    schedule: Schedule,
+    worker: _Worker,
+    places: Integers,
+    first: int,
+    discount: float,
+    rebate: float,
+) -> None:
+    """Fill the bundle with D(x), λp, and the discounted values of the other rows that can follow."""
+    bundle, width = worker.bundle, schedule.width
+    elsewhere, rings, nodes = bundle.elsewhere, worker.rings, len(bundle.values)
+    for node in range(nodes):
+        simd.store(elsewhere, node * LANES, simd.full(0.0))
+    shared, stay = simd.full(-rebate), simd.full(discount)
+    for asset in range(len(places)):
+        chances = worker.chance[asset]
+        for jump in range(1, schedule.depth[asset] + 1):
+            weight = stay * simd.load(chances, jump * width + first)
+            source = _in_ring(schedule, worker, places, asset, jump) + first
+            if simd.differing(weight, 0.0):
+                for node in range(nodes):
+                    term = weight * simd.load(rings, source + node * width)
+                    simd.store(elsewhere, node * LANES, simd.load(elsewhere, node * LANES) + term)
+        stay = stay * simd.load(chances, first)
+        shared = shared + simd.load(worker.downtime, asset * width + first)
+    simd.store(bundle.shared, 0, shared)
+    simd.store(bundle.stay, 0, stay)
+
+
+@kernel(inline=True)
+def _scatter(schedule: Schedule, worker: _Worker, places: Integers, first: int) -> None:
+    """From the bundle's values, work out each U_{k+1} and put it in asset k's ring."""
+    rings, width, nodes = worker.rings, schedule.width, len(worker.bundle.values)
+    inner, outer = worker.bundle.values, worker.bundle.arrival
+    for asset in range(len(places) - 1, -1, -1):
+        chances, depth = worker.chance[asset], schedule.depth[asset]
+        stays, weight = simd.load(chances, first), simd.load(chances, depth * width + first)
+        own = _in_ring(schedule, worker, places, asset, 0) + first
+        oldest = _in_ring(schedule, worker, places, asset, depth) + first  # may be the same frame
+        for node in range(nodes):
+            value, worse = simd.load(inner, node * LANES), simd.load(rings, oldest + node * width)
+            simd.store(rings, own + node * width, value)
+            simd.store(outer, node * LANES, stays * value + weight * worse)
+        for jump in range(1, depth):
+            weight = simd.load(chances, jump * width + first)
+            source = _in_ring(schedule, worker, places, asset, jump) + first
+            for node in range(nodes):
+                term = weight * simd.load(rings, source + node * width)
+                simd.store(outer, node * LANES, simd.load(outer, node * LANES) + term)
+        inner = outer

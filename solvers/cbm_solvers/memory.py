@@ -1,0 +1,100 @@
+"""How much memory exact methods need, and how much there is."""
+
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from cbm_gym import InputError, Instance
+from cbm_gym.instance import format_count
+from cbm_solvers.exact.anderson import iteration_bytes
+from cbm_solvers.exact.problem import Problem, action_type, build_problem, table_shape
+from cbm_solvers.exact.schedule import can_sweep, plan_sweep, ring_entries
+from cbm_solvers.threads import thread_count
+
+SWEEP_WINDOW = 6
+BACKUP_WINDOW = 6
+
+_BEYOND_ANY_MACHINE = 2**44  # states
+_PROCESS_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+
+
+class TooLargeError(InputError):
+    """An instance has too many states for an exact method, with the memory at hand."""
+
+
+def memory_needed(instance: Instance) -> int:
+    """The bytes that `solve` needs at its peak."""
+    states = instance.num_states
+    actions = states * np.dtype(action_type(instance.num_actions)).itemsize
+    if states > _BEYOND_ANY_MACHINE:
+        return 16 * states + actions
+    problem = build_problem(instance)
+    repairs = int(problem.first_repair[-1])
+    proof = 16 * states + 16 * repairs
+    if not can_sweep(problem):
+        return proof + actions
+    sweeps = 8 * ring_entries(problem, plan_sweep(problem), thread_count()) + 24 * repairs
+    return max(proof, sweeps + max(iteration_bytes(repairs, SWEEP_WINDOW), 8 * states)) + actions
+
+
+def backups_can_be_accelerated(problem: Problem) -> bool:
+    """Whether a history of whole tables fits with room to spare. Without one, backups are plain."""
+    rows, nodes = table_shape(problem)
+    needed = iteration_bytes(rows * nodes, BACKUP_WINDOW) + 24 * rows * nodes
+    return needed < 2**26 or needed < 0.7 * available_memory()
+
+
+def require_memory(instance: Instance, needed: int) -> None:
+    """Refuse, before anything is allocated, work that needs more bytes than there are."""
+    available = available_memory()
+    if needed > available:
+        raise TooLargeError(
+            f"{instance.name or 'the instance'} has {format_count(instance.num_states)} states: "
+            f"this needs {format_bytes(needed)} of memory, and {format_bytes(available)} is free. "
+            "Use score (cbm score), which simulates, and lower_bound (cbm bound) instead"
+        )
+
+
+def format_bytes(count: int) -> str:
+    """A size for people."""
+    if count >= 10**13:
+        return f"{format_count(count // 10**9)} GB"
+    return f"{count / 1e9:,.1f} GB" if count >= 10**9 else f"{count / 1e6:,.1f} MB"
+
+
+def available_memory() -> int:
+    """The bytes that this process may still take, within the limits of its container."""
+    return max(0, min([psutil.virtual_memory().available, *_room_in_control_groups()]))
+
+
+def _room_in_control_groups() -> list[int]:
+    """The room left under the process's control group and each one above it, version 2 or 1."""
+    try:
+        memberships = [line.split(":", 2) for line in _PROCESS_GROUPS.read_text().splitlines()]
+    except OSError:
+        return []
+    found = []
+    for _, controllers, group in memberships:
+        if not controllers:
+            root, names = _GROUPS, ("memory.max", "memory.current", "inactive_file")
+        elif "memory" in controllers.split(","):
+            root = _GROUPS / "memory"
+            names = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
+        else:
+            continue
+        path = Path(group.lstrip("/"))
+        found += [_room(root / folder, *names) for folder in (path, *path.parents)]
+    return [room for room in found if room is not None]
+
+
+def _room(folder: Path, limit: str, usage: str, reclaimable: str) -> int | None:
+    try:
+        room = int((folder / limit).read_text()) - int((folder / usage).read_text())
+        statistics = dict(
+            line.split() for line in (folder / "memory.stat").read_text().splitlines()
+        )
+        return room + int(statistics.get(reclaimable, 0))
+    except (OSError, ValueError):  # no such group, or its limit is "max"
+        return None

@@ -1,0 +1,121 @@
+"""What a policy is, and how one is asked for its actions.
+
+A policy is a callable `(observations[N, n + 1], masks[N, A]) -> actions[N]`, or probabilities
+`[N, A]`. One that remembers the past has a method `reset(N)`, which starts N episodes; row k of
+every later call then belongs to episode k. An action that is not allowed acts as idle.
+"""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cbm_gym import InputError, Instance
+from cbm_gym.dynamics import IDLE, action_masks
+
+Observations = NDArray[np.int64]
+Masks = NDArray[np.bool_]
+Policy = Callable[[Observations, Masks], ArrayLike]
+
+_PROBABILITY_SUM = 1e-4
+
+
+class PolicyError(InputError):
+    """A policy answered with something other than actions or probabilities."""
+
+
+@dataclass(frozen=True, eq=False)
+class TablePolicy:
+    """A policy that looks its action up in a table of shape `instance.shape`."""
+
+    actions: NDArray[np.integer[Any]]
+
+    def __call__(self, observations: ArrayLike, masks: Masks | None = None) -> NDArray[np.int64]:
+        states = state_indices(observations, self.actions.shape)
+        return np.asarray(self.actions.reshape(-1)[states], np.int64)
+
+
+def state_indices(observations: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.int64]:
+    """The flat index of each observation."""
+    states = checked_observations(observations, shape)
+    return np.ravel_multi_index(tuple(states.T), shape).astype(np.int64, copy=False)
+
+
+def checked_observations(observations: ArrayLike, shape: tuple[int, ...]) -> Observations:
+    """Observations as a new or unchanged C-ordered array, safe for a kernel to index with."""
+    states = np.asarray(observations)
+    if states.ndim != 2 or states.shape[1] != len(shape):
+        raise InputError(
+            f"observations: must have the shape [N, {len(shape)}], not {list(states.shape)}; "
+            "is the policy for another instance?"
+        )
+    whole = np.ascontiguousarray(states, np.int64)
+    if (whole.view(np.uint64) >= np.array(shape, np.uint64)).any() or not (
+        whole is states or (whole == states).all()
+    ):
+        raise InputError("observations: hold a condition or node that the instance does not have")
+    return whole
+
+
+def is_stateful(policy: Policy) -> bool:
+    """Whether the policy remembers the past."""
+    return callable(getattr(policy, "reset", None))
+
+
+def as_policy(policy: Any, instance: Instance) -> Policy:
+    """A callable policy, from one or from a Stable-Baselines3 model."""
+    models = sys.modules.get("stable_baselines3.common.base_class")
+    networks = sys.modules.get("stable_baselines3.common.policies")
+    if models and networks and isinstance(policy, models.BaseAlgorithm | networks.BasePolicy):
+        from cbm_solvers.sb3 import policy_of_model
+
+        return policy_of_model(policy, instance)
+    if not callable(policy):
+        raise PolicyError(
+            "policy: must be a function (observations, masks) -> actions or a Stable-Baselines3 "
+            f"model, not {type(policy).__name__}"
+            + (f"; for a baseline use baseline({policy!r}, instance)" * isinstance(policy, str))
+        )
+    return policy
+
+
+def ask(policy: Policy, instance: Instance, observations: Observations) -> NDArray[Any]:
+    """The policy's checked answer, as allowed actions [N] or as probabilities [N, A] of them."""
+    masks = action_masks(instance, observations[:, -1])
+    answer: Any = policy(observations.copy(), masks.copy())
+    try:
+        array = np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer)
+    except ValueError:
+        raise PolicyError("the policy returned a ragged list, not an array") from None
+    if array.shape not in (masks.shape, masks.shape[:1]):
+        raise PolicyError(
+            f"the policy returned the shape {list(array.shape)}; it must return actions "
+            f"[{len(masks)}] or probabilities {list(masks.shape)}"
+        )
+    if array.dtype.kind not in "biuf":
+        raise PolicyError(f"the policy returned {array.dtype.name} values, not numbers")
+
+    def refuse(wrong: Masks, cause: str) -> None:
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise PolicyError(
+                f"the policy returned {array[row].tolist()} for the observation "
+                f"{observations[row].tolist()}: {cause}"
+            )
+
+    if array.dtype.kind == "f":
+        refuse(~np.isfinite(array).reshape(len(array), -1).all(axis=1), "NaN or infinite")
+    if array.ndim == 1:
+        wrong = (array < 0) | (array >= masks.shape[1]) | (array.astype(np.int64) != array)
+        refuse(wrong, f"an action is a whole number from 0 to {masks.shape[1] - 1}")
+        actions = array.astype(np.int64)
+        return np.where(masks[np.arange(len(masks)), actions], actions, IDLE)
+    totals = array.sum(axis=1, dtype=np.float64)
+    wrong = (array < 0).any(axis=1) | (np.abs(totals - 1) > _PROBABILITY_SUM)
+    refuse(wrong, "probabilities are not negative and sum to 1")
+    probabilities = array / totals[:, None]
+    probabilities[:, IDLE] += probabilities.sum(axis=1, where=~masks)
+    return probabilities * masks
