@@ -6,6 +6,8 @@ import warnings
 import typer
 
 from cbm_cli.console import print_problem
+from cbm_cli.instances import list_instances, show
+from cbm_cli.new import new
 from cbm_gym import InputError
 
 app = typer.Typer(
@@ -14,6 +16,9 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command("list")(list_instances)
+app.command()(show)
+app.command()(new)
 
 
 def main() -> None:

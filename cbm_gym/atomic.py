@@ -1,9 +1,10 @@
 """Writing a file so that a crash or a full disk leaves the earlier one whole."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -30,17 +31,27 @@ def atomic_file(path: StrPath, *, overwrite: bool = False) -> Iterator[BinaryIO]
     """Yield a binary file that takes the name `path` only once it is complete and on disk."""
     target = Path(path)
     refuse_existing(target, overwrite)
+    if target.is_dir():
+        raise InputError(f"{path}: is a folder, not a file")
+    target = Path(os.path.realpath(target))  # replace what a link points to, not the link
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{target.name[:64]}.{uuid.uuid4().hex}.partial")
+    partial = target.with_name(f".{target.name[:32]}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        refuse_existing(target, overwrite)
+        refuse_existing(path, overwrite)
+        with suppress(OSError):  # there may be no earlier file
+            shutil.copymode(target, partial)
         partial.replace(target)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(partial)):
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        raise
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
 
 
 def write_text(path: StrPath, text: str, *, overwrite: bool = False) -> None:

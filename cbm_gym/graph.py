@@ -1,7 +1,7 @@
 """The graph on which the resource moves, with long trips expanded into chains of nodes."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -145,12 +145,21 @@ def _check_asset_nodes(asset_nodes: Sequence[str], named: set[str]) -> None:
         seen[node] = asset
 
 
-def check_connected(nodes: Sequence[str], edges: Sequence[Edge]) -> None:
+def check_connected(nodes: Sequence[str], edges: Iterable[Edge | tuple[str, str]]) -> None:
     """Refuse a graph in which some of `nodes`, or some edge, cannot be reached from the rest."""
+    parts = connected_parts(nodes, edges)
+    if len(parts) > 1:
+        raise InstanceError(describe_parts(parts))
+
+
+def connected_parts(
+    nodes: Sequence[str], edges: Iterable[Edge | tuple[str, str]]
+) -> list[list[str]]:
+    """The names in each connected part of a graph."""
     around: defaultdict[str, list[str]] = defaultdict(list, {node: [] for node in nodes})
-    for u, v, _ in edges:
-        around[u].append(v)
-        around[v].append(u)
+    for edge in edges:
+        around[edge[0]].append(edge[1])
+        around[edge[1]].append(edge[0])
     seen: set[str] = set()
     parts = []
     for root in around:
@@ -164,8 +173,7 @@ def check_connected(nodes: Sequence[str], edges: Sequence[Edge]) -> None:
                     seen.add(other)
                     part.append(other)
         parts.append(part)
-    if len(parts) > 1:
-        raise InstanceError(describe_parts(parts))
+    return parts
 
 
 def describe_parts(parts: Sequence[Sequence[str]]) -> str:

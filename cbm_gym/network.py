@@ -1,9 +1,11 @@
 """A network that comes from outside, as a file or a networkx graph, made fit for an instance."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from cbm_gym import checks
 from cbm_gym.errors import InstanceError
@@ -12,6 +14,8 @@ from cbm_gym.graph import Edge, check_connected, check_size, checked_periods
 Point = tuple[float, float]
 
 EARTH_RADIUS_KM = 6371.0
+
+_LENGTHS = ("length", "distance", "weight", "time", "travel_time", "duration", "km")
 
 
 @dataclass(frozen=True)
@@ -131,3 +135,30 @@ def _rounded(length: float, speed: float, place: str) -> float:
     if checks.number(length, f"{place}: length") < 0:
         raise InstanceError(f"{place}: a length cannot be negative, but is {length:g}")
     return max(1, round(min(length / speed, 1e300)))
+
+
+def warn_of_unused_lengths(attributes: Collection[str], length: str | None) -> None:
+    """Where there is no speed, say so if the edges seem to have lengths."""
+    if length is None and not {"period", "periods"} & set(attributes):
+        length = next((name for name in _LENGTHS if name in attributes), None)
+    if length is not None:
+        checks.warn(f"the edges' {length!r} is not used; set both length and speed to use it")
+
+
+def pairs_within(coordinates: Coordinates, reach: float) -> list[tuple[str, str]]:
+    """The pairs of nodes that are at most `reach` apart, in the order of the nodes."""
+    from scipy.spatial import KDTree  # slow to import
+
+    nodes = list(coordinates.points)
+    points = np.array([coordinates.in_space(node) for node in nodes])
+    if coordinates.on_earth:
+        reach = 2 * EARTH_RADIUS_KM * math.sin(min(reach / (2 * EARTH_RADIUS_KM), math.pi / 2))
+    # Points exactly `reach` apart in decimals may be a rounding error further apart in binary.
+    reach = min(reach, 1e101) + 8 * float(np.spacing(np.abs(points).max()))
+    tree = KDTree(points)
+    ends = 0
+    for first in range(0, len(nodes), 256):  # count in small lots, to stop early if it is dense
+        lot = points[first : first + 256]
+        ends += int(tree.query_ball_point(lot, reach, return_length=True).sum()) - len(lot)
+        check_size("the joined points", edges=ends // 2)
+    return [(nodes[i], nodes[j]) for i, j in sorted(tree.query_pairs(reach))]

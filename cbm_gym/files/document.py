@@ -54,6 +54,16 @@ def from_dict(document: Mapping[str, Any], *, folder: StrPath = ".") -> Instance
     )
 
 
+def read_deterioration(value: Any, field: str = "deterioration") -> NDArray[np.float64]:
+    """A checked matrix, from its rows or from the path of a CSV file."""
+    if not isinstance(value, str | os.PathLike):
+        return checks.stochastic_matrix(value, field)
+    from cbm_gym.files.matrices import read_matrix
+
+    with checks.within(field):
+        return read_matrix(Path(value))
+
+
 def _check_version(document: Any) -> None:
     """This comes first, since a newer format may have keys that would be refused as unknown."""
     if isinstance(document, Mapping) and document.get("format_version") is not None:
@@ -117,10 +127,7 @@ def _network(top: Mapping[str, Any], folder: Path) -> Network:
     entries = _entries(top["network"], "network", "network")
     path = _path(folder, checks.text(_required(entries, "file", "network."), "network.file"))
     length = checks.text(entries["length"], "network.length") if "length" in entries else None
-    speed, reach = (
-        checks.positive(as_number(entries[key]), f"network.{key}") if key in entries else None
-        for key in ("speed", "reach")
-    )
+    speed, reach = as_number(entries.get("speed")), as_number(entries.get("reach"))
     with checks.within("network"):
         return read_network(path, length=length, speed=speed, reach=reach)
 
@@ -208,10 +215,7 @@ class _AssetReader:
         if key in self.matrices:
             return self.matrices[key]
         if isinstance(key, Path):
-            from cbm_gym.files.matrices import read_matrix
-
-            with checks.within(field):
-                self.matrices[key] = read_matrix(key)
+            self.matrices[key] = read_deterioration(key, field)
         else:
             rows = checks.items(value, field)
             rows = [_numbers(row) for row in rows] if len(rows) <= MAX_CONDITIONS else rows

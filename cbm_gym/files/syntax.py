@@ -21,7 +21,7 @@ from cbm_gym.limits import (
 
 Format = Literal["JSON", "YAML", "TOML"]
 
-_FORMATS: dict[str, Format] = {".json": "JSON", ".yaml": "YAML", ".yml": "YAML", ".toml": "TOML"}
+FORMATS: dict[str, Format] = {".json": "JSON", ".yaml": "YAML", ".yml": "YAML", ".toml": "TOML"}
 # The closing quotes are optional, so that a string left open is not scanned again and again.
 _JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _TOML_STRING_OR_COMMENT = re.compile(
@@ -29,16 +29,17 @@ _TOML_STRING_OR_COMMENT = re.compile(
     r"|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
     re.DOTALL,
 )
+_TRAILING_COMMA = re.compile(r",\s*+\]")
 _DEPTH_CHANGE = np.array([(chr(c) in "[{") - (chr(c) in "]}") for c in range(256)], np.int8)
 
 
 def format_of(path: Path) -> Format:
     """The format of an instance file, from its suffix."""
     suffix = path.suffix.lower()
-    if suffix not in _FORMATS:
+    if suffix not in FORMATS:
         hint = "; `cbm new` makes one from a network" if suffix in (".csv", ".graphml") else ""
         raise InstanceError(f"the name of an instance file ends in .json, .yaml or .toml{hint}")
-    return _FORMATS[suffix]
+    return FORMATS[suffix]
 
 
 def parse(text: str, form: Format) -> Any:
@@ -79,23 +80,29 @@ def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _parse_toml(text: str) -> Any:
     import tomllib
 
-    quoted = (text.count('"') + text.count("'")) // 2
-    for count in (text.count(",") + text.count("="), text.count("\n"), quoted + text.count("#")):
-        check_count(count, MAX_SLOW_VALUES, "values in TOML; JSON takes more")
-    bare = _TOML_STRING_OR_COMMENT.sub("", text)
-    marks = _only(bare, b"[]{},=.\n")
-    _check_brackets(marks)
-    check_count(MAX_NESTING + (b"." * MAX_NESTING in marks), MAX_NESTING, "levels of nesting")
-    # A list within a list is an edge or a row of a matrix, and parsing a million takes seconds.
-    lists = marks.translate(None, b".\n").replace(b",]", b"]")
-    check_count(lists.count(b"],[,"), MAX_EDGES - 1 + lists.count(b"=") * MAX_CONDITIONS, "edges")
-    if b"[[" + b"," * MAX_CONDITIONS in lists:
-        raise InstanceError(f"a matrix has more than the limit of {MAX_CONDITIONS:,} conditions")
+    _check_toml(text)
     try:
         return tomllib.loads(text)
     except ValueError as error:
         cause = re.sub("^Cannot (overwrite a value|declare)", r"duplicate key: \g<0>", str(error))
         raise InstanceError(f"not valid TOML: {cause[:200]}") from None
+
+
+def _check_toml(text: str) -> None:
+    """Find what is past the limits from the punctuation alone, since parsing takes seconds."""
+    quoted = (text.count('"') + text.count("'")) // 2
+    for count in (text.count(",") + text.count("="), text.count("\n"), quoted + text.count("#")):
+        check_count(count, MAX_SLOW_VALUES, "values in TOML; JSON takes more")
+    bare = _TRAILING_COMMA.sub("]", _TOML_STRING_OR_COMMENT.sub("", text))
+    marks = _only(bare, b"[]{},=.\n")
+    _check_brackets(marks)
+    if b"." * MAX_NESTING in marks:
+        raise InstanceError(f"a dotted key is past the limit of {MAX_NESTING} levels of nesting")
+    # A list within a list is an edge, or a row of a matrix under one of the keys.
+    marks = marks.translate(None, b".\n")
+    check_count(marks.count(b"],[") - marks.count(b"=") * MAX_CONDITIONS, MAX_EDGES, "edges")
+    if b"[[" + b"," * MAX_CONDITIONS in marks:
+        raise InstanceError(f"a matrix has more than the limit of {MAX_CONDITIONS:,} conditions")
 
 
 def _only(text: str, marks: bytes) -> bytes:

@@ -102,6 +102,7 @@ class _Builder:
 
     def mapping(self, depth: int) -> dict[str, Any]:
         entries: dict[str, Any] = {}
+        merges = False
         for event in self.events:
             if type(event) is yaml.MappingEndEvent:
                 break
@@ -110,9 +111,10 @@ class _Builder:
                 raise _refusal(event, f"a key must be text, not {checks.shown(key)}")
             if key in entries:
                 raise _refusal(event, f"duplicate key {checks.shown(key)}")
+            merges |= key == "<<" and not getattr(event, "style", None)
             entries[key] = self.value(next(self.events), depth, key=folded(key[:100]))
             self.check_limits()
-        return self.merged(entries, event) if "<<" in entries else entries
+        return self.merged(entries, event) if merges else entries
 
     def merged(self, entries: dict[str, Any], event: Any) -> dict[str, Any]:
         """Apply a merge key: a mapping's own entries win, then those of the first source."""

@@ -1,0 +1,159 @@
+"""`cbm list` and `cbm show`."""
+
+import math
+import textwrap
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from cbm_cli.console import print_json, print_problem, print_table, printable
+from cbm_cli.options import InstanceArgument, Json
+from cbm_gym import BUILT_IN, Instance, InstanceWarning, load
+from cbm_gym.catalog import EXACT_TIER
+from cbm_gym.instance import format_count
+from cbm_gym.lifetime import mean_time_to_failure
+from cbm_gym.registration import environment_id
+
+_MOST_ROWS = 20
+_MOST_DIGITS = 4000  # Python's own JSON reader refuses much longer integers
+
+
+def list_instances(as_json: Json = False) -> None:
+    """List the built-in instances."""
+    instances = {name: load(name) for name in BUILT_IN}
+    facts = [
+        {
+            "name": name,
+            "tier": "exact" if name in EXACT_TIER else "large",
+            "assets": len(instance.assets),
+            "nodes": len(instance.nodes),
+            "states": instance.num_states if as_json else format_count(instance.num_states),
+            "discount": instance.discount,
+            "id": environment_id(name),
+        }
+        for name, instance in instances.items()
+    ]
+    if as_json:
+        print_json(facts)
+    else:
+        print_table([list(fact.values()) for fact in facts], header=list(facts[0]))
+
+
+def show(instance: InstanceArgument, as_json: Json = False) -> None:
+    """Show how an instance is understood: sizes, memory to solve it, assets and warnings."""
+    from cbm_solvers.memory import available_memory, memory_needed
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InstanceWarning)
+        loaded = load(instance)
+    notices = [str(warning.message) for warning in caught]
+    needed, available = memory_needed(loaded), available_memory()
+    kinds = _kinds_of_asset(loaded)
+    if as_json:
+        print_json(
+            {
+                "name": loaded.name,
+                "description": loaded.description,
+                "assets": len(loaded.assets),
+                "nodes": len(loaded.nodes),
+                "edges": len(loaded.edges),
+                "actions": loaded.num_actions,
+                "states": _json_count(loaded.num_states),
+                "discount": loaded.discount,
+                "travel": loaded.travel,
+                "start": loaded.start,
+                "memory_needed": _json_count(needed),
+                "memory_available": available,
+                "asset_kinds": kinds,
+                "fingerprint": loaded.fingerprint,
+                "warnings": notices,
+            }
+        )
+    else:
+        title = ": ".join(filter(None, [loaded.name or instance, loaded.description]))
+        print(printable(textwrap.fill(title[:2000], 100)), end="\n\n")
+        print_table(_overview(loaded, needed, available))
+        print()
+        _print_kinds(kinds)
+    for notice in notices:
+        print_problem("warning", notice)
+
+
+def _json_count(count: int) -> int | str:
+    return count if count < 10**_MOST_DIGITS else format_count(count)
+
+
+def _overview(instance: Instance, needed: int, available: int) -> list[tuple[str, str]]:
+    on_trips = sum(periods - 1 for _, _, periods in instance.edges)
+    worn = sum(asset.condition > 0 for asset in instance.assets)
+    verdict = "fits in" if needed <= available else "too much for"
+    return [
+        ("assets", f"{len(instance.assets):,}"),
+        (
+            "nodes",
+            f"{len(instance.nodes):,}" + (f", {on_trips:,} of them on trips" if on_trips else ""),
+        ),
+        ("edges", f"{len(instance.edges):,}"),
+        ("actions", f"{instance.num_actions:,}"),
+        ("states", format_count(instance.num_states)),
+        ("discount", f"{instance.discount:.12g}"),
+        ("travel cost", f"{instance.travel:g} per period"),
+        (
+            "start",
+            f"at {instance.start}, "
+            + (f"{worn:,} of the assets worn" if worn else "all assets new"),
+        ),
+        ("memory to solve", f"{_size(needed)}; {verdict} the {_size(available)} available"),
+    ]
+
+
+def _size(count: int) -> str:
+    for power, unit in enumerate(("kB", "MB", "GB", "TB"), start=1):
+        if count < 1000 ** (power + 1):
+            return f"{count / 1000**power:.1f} {unit}"
+    return f"{format_count(count)} bytes"
+
+
+def _kinds_of_asset(instance: Instance) -> list[dict[str, Any]]:
+    """The assets, grouped where they differ only in their node and starting condition."""
+    matrices = {id(asset.deterioration): asset.deterioration for asset in instance.assets}
+    lifetimes = {key: mean_time_to_failure(matrix) for key, matrix in matrices.items()}
+    groups: dict[tuple[int, tuple[float, ...], float], list[str]] = {}
+    for asset in instance.assets:
+        kind = id(asset.deterioration), asset.repair, asset.downtime
+        groups.setdefault(kind, []).append(asset.node)
+    return [
+        {
+            "nodes": nodes,
+            "conditions": len(repair),
+            "repair": repair,
+            "downtime": downtime,
+            "mean_time_to_failure": lifetimes[matrix],
+        }
+        for (matrix, repair, downtime), nodes in groups.items()
+    ]
+
+
+def _print_kinds(kinds: Sequence[dict[str, Any]]) -> None:
+    rows = [
+        (
+            _first_few(kind["nodes"], 4),
+            kind["conditions"],
+            _first_few([f"{cost:g}" for cost in kind["repair"]], 8),
+            f"{kind['downtime']:g}",
+            _periods(kind["mean_time_to_failure"]),
+        )
+        for kind in kinds[:_MOST_ROWS]
+    ]
+    print_table(rows, ("assets at", "conditions", "repair", "downtime", "mean time to failure"))
+    if len(kinds) > _MOST_ROWS:
+        print(f"and {len(kinds) - _MOST_ROWS:,} more kinds of asset; --json lists them all")
+
+
+def _periods(mean: float) -> str:
+    return f"{mean:,.1f} periods" if math.isfinite(mean) else "infinite: may never fail"
+
+
+def _first_few(words: Sequence[str], most: int) -> str:
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest

@@ -1,0 +1,215 @@
+"""`cbm new`."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cbm_cli.console import print_json, print_table, printable
+from cbm_cli.options import Json, Overwrite
+from cbm_gym import (
+    BUILT_IN,
+    Estimate,
+    InputError,
+    Instance,
+    estimate_deterioration,
+    generators,
+    load,
+    to_dict,
+)
+from cbm_gym.atomic import refuse_existing
+from cbm_gym.errors import suggestion
+from cbm_gym.files.syntax import FORMATS
+from cbm_gym.files.text import as_number
+from cbm_gym.files.writing import write_document
+from cbm_gym.fleet import populate
+
+# Each generator with the meaning of its --size and the default.
+_GENERATORS: dict[str, tuple[Callable[..., Instance], str, str]] = {
+    "banana-tree": (generators.banana_tree, "BUNCHESxLEAVESxSTEM", "2x2x2"),
+    "path": (generators.path, "NODES", "5"),
+    "cycle": (generators.cycle, "NODES", "5"),
+    "star": (generators.star, "LEAVES", "4"),
+    "grid": (generators.grid, "ROWSxCOLUMNS", "3x3"),
+    "complete": (generators.complete, "NODES", "4"),
+    "random-geometric": (generators.random_geometric, "NODES", "8"),
+}
+_DEFAULTED = ("deterioration", "repair", "downtime", "travel", "discount")
+
+
+def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False, **more)
+
+
+def new(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="SOURCE",
+            help=f"A generator ({', '.join(_GENERATORS)}), a network file (GraphML, or CSV with "
+            "from,to or id,x,y), or an instance to copy.",
+        ),
+    ],
+    out: Annotated[
+        Path, typer.Option(help="The file to write: .yaml, .toml or (without comments) .json.")
+    ],
+    size: Annotated[str | None, _option("Graph", "A generator's size, such as 6 or 5x5.")] = None,
+    length: Annotated[
+        str | None, _option("Graph", "The attribute or column with each edge's length.")
+    ] = None,
+    speed: Annotated[float | None, _option("Graph", "The length travelled in one period.")] = None,
+    reach: Annotated[
+        float | None, _option("Graph", "Join points that are at most this far apart.")
+    ] = None,
+    assets: Annotated[
+        str | None, _option("Assets", "How many to place at random, or all.", metavar="COUNT")
+    ] = None,
+    asset: Annotated[
+        list[str] | None,
+        _option("Assets", "A node with an asset; repeat for more.", metavar="NODE"),
+    ] = None,
+    seed: Annotated[
+        int | None, _option("Assets", "For all that is random; 0 by default.", min=0)
+    ] = None,
+    start: Annotated[
+        str | None, _option("Assets", "Where the resource starts.", metavar="NODE")
+    ] = None,
+    deterioration: Annotated[
+        Path | None, _option("Deterioration", "A CSV with the matrix.")
+    ] = None,
+    log: Annotated[
+        Path | None,
+        _option(
+            "Deterioration",
+            "Estimate it from a CSV of asset,period,condition and perhaps repaired.",
+        ),
+    ] = None,
+    conditions: Annotated[
+        int | None, _option("Deterioration", "The count of conditions, new and failed included.")
+    ] = None,
+    repair: Annotated[
+        str | None, _option("Costs", "One cost, or one per condition: 2,3,4,8.")
+    ] = None,
+    downtime: Annotated[float | None, _option("Costs", "Per period that an asset is down.")] = None,
+    travel: Annotated[float | None, _option("Costs", "Per period travelled.")] = None,
+    discount: Annotated[float | None, _option("Costs", "At least 0 and below 1.")] = None,
+    name: Annotated[
+        str | None, typer.Option(help="The instance's name; the file's by default.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Write a commented, self-contained instance file from a generator or from your own files."""
+    refuse_existing(out, overwrite)
+    _at_most_one(assets=assets, asset=asset)
+    _at_most_one(deterioration=deterioration, log=log)
+    _at_most_one(deterioration=deterioration, conditions=conditions)
+    estimate = estimate_deterioration(log, conditions=conditions) if log else None
+    matrix: Any = estimate.deterioration if estimate else deterioration
+    if matrix is None and conditions is not None:
+        matrix = generators.stepwise_deterioration(conditions)
+    settings = _given(
+        assets=asset or _asset_count(assets),
+        seed=seed,
+        start=start,
+        deterioration=matrix,
+        repair=_repair_costs(repair),
+        downtime=downtime,
+        travel=travel,
+        discount=discount,
+    )
+    graph = _given(size=size, length=length, speed=speed, reach=reach)
+    if source in BUILT_IN or Path(source).suffix.lower() in FORMATS:
+        _refuse_others(graph | settings, (), "a copy of an instance; edit the new file instead")
+        instance, defaulted = load(source), []
+    else:
+        instance = _build(source, graph, settings)
+        defaulted = [key for key in _DEFAULTED if key not in settings]
+    instance = instance.replace(name=out.stem if name is None else name)
+    notes = {"deterioration": _counts_note(estimate)} if estimate else {}
+    write_document(to_dict(instance), out, notes=notes, overwrite=overwrite)
+    _report(instance, out, defaulted, estimate, as_json)
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def _at_most_one(**options: Any) -> None:
+    if len(_given(**options)) > 1:
+        raise InputError(f"give either --{' or --'.join(options)}, not both")
+
+
+def _refuse_others(options: dict[str, Any], allowed: tuple[str, ...], what: str) -> None:
+    for key in options:
+        if key not in allowed:
+            raise InputError(f"--{key} does not apply to {what}")
+
+
+def _asset_count(text: str | None) -> int | str | None:
+    if text is None or text == "all":
+        return text
+    if not re.fullmatch(r"[0-9]{1,9}", text):
+        raise InputError(f"--assets: must be a count or all, not {text!r}; --asset takes a node")
+    return int(text)
+
+
+def _repair_costs(text: str | None) -> Any:
+    if text is None:
+        return None
+    return [as_number(cost) for cost in text.split(",")] if "," in text else as_number(text)
+
+
+def _build(source: str, graph: dict[str, Any], settings: dict[str, Any]) -> Instance:
+    if source.replace("_", "-") in _GENERATORS:
+        generator, meaning, default = _GENERATORS[source.replace("_", "-")]
+        takes = ("size", "reach") if generator is generators.random_geometric else ("size",)
+        _refuse_others(graph, takes, f"the generator {source}")
+        size = graph.pop("size", default)
+        if not re.fullmatch(rf"[0-9]{{1,9}}(x[0-9]{{1,9}}){{0,{meaning.count('x')}}}", size):
+            raise InputError(
+                f"--size: for {source} it is {meaning}, such as {default}, not {size!r}"
+            )
+        return generator(*map(int, size.split("x")), **graph, **settings)
+    if not Path(source).suffix and not Path(source).exists():
+        hint = suggestion(source, [*_GENERATORS, *BUILT_IN])
+        raise InputError(
+            f"{source!r} is neither a generator nor a file"
+            + (hint or f"; the generators are {', '.join(_GENERATORS)}")
+        )
+    from cbm_gym.files.networks import read_network
+
+    _refuse_others(graph, ("length", "speed", "reach"), "a network file")
+    return populate(read_network(Path(source), **graph), **settings)
+
+
+def _counts_note(estimate: Estimate) -> str:
+    lines = ["Estimated from inspections. The counts behind each row:"]
+    for x, counts in enumerate(estimate.counts.tolist()):
+        lines.append(f"  {x}: {counts if any(counts) else 'never observed, so the row is assumed'}")
+    return "\n".join(lines)
+
+
+def _report(
+    instance: Instance, out: Path, defaulted: list[str], estimate: Estimate | None, as_json: bool
+) -> None:
+    assets, nodes = len(instance.assets), len(instance.nodes)
+    if as_json:
+        facts = {"file": str(out), "assets": assets, "nodes": nodes, "defaults": defaulted}
+        if estimate:
+            facts |= {"counts": estimate.counts.tolist(), "unobserved": estimate.unobserved}
+        print_json(facts)
+        return
+    if estimate:
+        rows = [
+            (x, *counts, sum(counts), "" if any(counts) else "never observed")
+            for x, counts in enumerate(estimate.counts.tolist())
+        ]
+        header = ("from", *(f"to {y}" for y in range(len(rows))), "total", "")
+        print_table(rows, header, title="Observed steps between conditions")
+        print()
+    print(printable(f"Wrote {out} (assets: {assets:,}, nodes: {nodes:,})."))
+    if defaulted:
+        print(f"These have example values, for you to edit: {', '.join(defaulted)}.")

@@ -1,0 +1,133 @@
+"""Making an instance of a network, by putting assets on it."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cbm_gym import checks
+from cbm_gym.atomic import StrPath
+from cbm_gym.errors import InstanceError, suggestion
+from cbm_gym.files.attributes import AttributedGraph, to_network
+from cbm_gym.files.document import from_dict, read_deterioration
+from cbm_gym.files.text import folded
+from cbm_gym.graph import check_size
+from cbm_gym.instance import Instance
+from cbm_gym.limits import MAX_CONDITIONS
+from cbm_gym.network import Network
+
+if TYPE_CHECKING:
+    import networkx
+
+
+class Settings(TypedDict, total=False):
+    """What an instance needs besides its graph. All are optional."""
+
+    assets: int | str | Sequence[Any]  # a count to place at random, "all", or as in a file
+    seed: int
+    deterioration: ArrayLike | StrPath  # a matrix or a CSV file; four conditions by default
+    repair: float | Sequence[float]  # by default from 2 to 4 with wear, and 8 once failed
+    downtime: float  # 10
+    travel: float  # 0.5
+    discount: float  # 0.99
+    start: Hashable
+    name: str
+    description: str
+
+
+def stepwise_deterioration(conditions: int = 4, rate: float = 0.04) -> NDArray[np.float64]:
+    """The matrix of an asset that worsens by one condition with probability `rate` each period."""
+    conditions = checks.whole_number(conditions, "conditions", 2)
+    if conditions > MAX_CONDITIONS:
+        raise InstanceError(f"conditions: the limit is {MAX_CONDITIONS:,}, not {conditions:,}")
+    if not 0 <= checks.number(rate, "rate") <= 1:
+        raise InstanceError(f"rate: must be a probability, not {rate:g}")
+    matrix = (1 - rate) * np.eye(conditions) + rate * np.eye(conditions, k=1)
+    matrix[-1, -1] = 1
+    return matrix
+
+
+def populate(network: Network, **settings: Unpack[Settings]) -> Instance:
+    """Put assets on a network, by default on every node."""
+    for key in settings.keys() - Settings.__annotations__.keys():
+        raise InstanceError(f"unknown setting {key!r}{suggestion(key, Settings.__annotations__)}")
+    matrix = read_deterioration(settings.get("deterioration", stepwise_deterioration()))
+    wear = np.linspace(2, 4, len(matrix) - 1).round(2).tolist()
+    start = settings.get("start")
+    return from_dict(
+        {
+            "name": settings.get("name"),
+            "description": settings.get("description"),
+            "discount": settings.get("discount", 0.99),
+            "costs": {
+                "repair": settings.get("repair", [*wear, 8]),
+                "downtime": settings.get("downtime", 10),
+                "travel": settings.get("travel", 0.5),
+            },
+            "deterioration": matrix,
+            "start": None if start is None else network.name_of(str(start), "start"),
+            "assets": _assets(network, settings.get("assets", "all"), settings.get("seed", 0)),
+            "edges": network.edges,
+            "positions": network.positions,
+        }
+    )
+
+
+def from_networkx(
+    graph: "networkx.Graph[Any]",
+    *,
+    length: str | None = None,
+    speed: float | None = None,
+    **settings: Unpack[Settings],
+) -> Instance:
+    """An instance on any kind of networkx graph. A node's name is `str(node)`.
+
+    A trip takes as many periods as the edge attribute `periods` says, or one. With a `speed` it
+    takes max(1, round(length / speed)), where `length` names an edge attribute or else is the
+    distance between the nodes. Their attributes `pos`, or `x` and `y`, or `longitude` and
+    `latitude` give that distance and the positions. The settings are those of the generators.
+    """
+    check_size("graph", nodes=len(graph), edges=graph.number_of_edges())
+    names = {node: checks.node_name(str(node), "graph") for node in graph}
+    attributed = AttributedGraph(directed=graph.is_directed())
+    for node, data in graph.nodes(data=True):
+        if names[node] in attributed.nodes:
+            raise InstanceError(f"graph: two nodes have the name {names[node]!r}")
+        position = data["pos"] if np.shape(data.get("pos")) == (2,) else ()
+        attributed.nodes[names[node]] = dict(zip("xy", position, strict=False)) | _folded(data)
+    for u, v, data in graph.edges(data=True):
+        attributed.edges.append((names[u], names[v], _folded(data), f"edge ({u!r}, {v!r})"))
+    speed = None if speed is None else checks.positive(speed, "speed")
+    with checks.within("graph"):
+        network = to_network(attributed, length=length, speed=speed)
+    settings.setdefault("name", str(graph.name))
+    return populate(network, **settings)
+
+
+def _folded(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    return {folded(str(name)): value for name, value in attributes.items()}
+
+
+def _assets(network: Network, assets: Any, seed: int) -> Any:
+    """The `assets` key of an instance file."""
+    if isinstance(assets, str):
+        return list(network.nodes) if folded(assets) == "all" else assets
+    if isinstance(assets, int | np.integer):
+        if checks.whole_number(assets, "assets", 1) > len(network.nodes):
+            raise InstanceError(f"assets: {assets:,} do not fit on {len(network.nodes):,} nodes")
+        chosen = np.argsort(random_numbers(seed, len(network.nodes)))[:assets]
+        return [network.nodes[node] for node in np.sort(chosen)]
+
+    def entry(item: Any) -> Any:
+        if not isinstance(item, Mapping):
+            return network.name_of(str(item), "assets")
+        return {**item, "node": entry(item["node"])} if "node" in item else item
+
+    return [entry(item) for item in checks.items(assets, "assets")]
+
+
+def random_numbers(seed: int, count: int, *, stream: int = 0) -> NDArray[np.float64]:
+    """Uniform numbers from the raw bits of PCG64, which NumPy keeps the same in every release."""
+    checks.whole_number(seed, "seed", 0)
+    return (np.random.PCG64([int(seed), stream]).random_raw(count) >> 11) / 2**53

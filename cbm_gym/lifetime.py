@@ -1,0 +1,25 @@
+"""How long an asset lasts if it is left alone."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def mean_time_to_failure(deterioration: NDArray[np.float64]) -> float:
+    """The expected periods until a new asset first fails; infinite if it may never fail.
+
+    Working conditions are removed one at a time, and the time spent in each is passed on to those
+    that lead to it. Nothing is subtracted, so tiny probabilities keep their accuracy.
+    """
+    moves = deterioration[:-1].copy()
+    periods = np.ones(len(moves))
+    with np.errstate(over="ignore"):
+        for x in range(len(moves) - 1, 0, -1):
+            leaving = moves[x, :x].sum() + moves[x, -1]
+            sources = np.flatnonzero(moves[:x, x])
+            if leaving == 0:
+                periods[sources] = np.inf
+                continue
+            periods[sources] += moves[sources, x] * (periods[x] / leaving)
+            moves[sources, :x] += np.outer(moves[sources, x], moves[x, :x] / leaving)
+            moves[sources, -1] += moves[sources, x] * (moves[x, -1] / leaving)
+        return float(periods[0] / moves[0, -1]) if moves[0, -1] > 0 else np.inf

@@ -1,0 +1,112 @@
+import json
+import sys
+import warnings
+
+import pytest
+
+import cbm_gym
+from cbm_cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("always::cbm_gym.InstanceWarning")
+
+
+@pytest.fixture
+def cbm(capsys, monkeypatch, tmp_path):
+    """Run a command in an empty folder, and return its exit code, output and error output."""
+    monkeypatch.chdir(tmp_path)
+
+    def cbm(line):
+        monkeypatch.setattr(sys, "argv", ["cbm", *line.split()])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    return cbm
+
+
+def test_list(cbm):
+    listed = json.loads(cbm("list --json")[1])
+    assert [item["name"] for item in listed] == list(cbm_gym.BUILT_IN)
+    assert listed[-1]["states"] == 80 * 4**80
+    assert "CBMMobile-Lillgrund-v0" in cbm("list")[1]
+
+
+def test_show(cbm):
+    facts = json.loads(cbm("show banana --json")[1])
+    assert (facts["states"], facts["warnings"]) == (2304, [])
+    assert facts["memory_needed"] >= 8 * 2304
+    assert facts["asset_kinds"][0]["mean_time_to_failure"] == pytest.approx(50 + 25 + 50 / 3)
+    assert "too much for" in cbm("show hornsrev")[1]
+
+
+def test_show_with_warnings_odd_names_and_an_asset_that_never_fails(cbm, document, write):
+    document |= {"name": "[red]\x1b[2J", "deterioration": [[0.999, 0, 0], [0, 1, 0], [0, 0, 1]]}
+    write("x.json", json.dumps(document))
+    code, out, err = cbm("show x.json")
+    assert (code, err.count("warning: x.json: deterioration: row 0")) == (0, 1)
+    assert "[red]\\x1b[2J" in out
+    assert "infinite" in out
+    assert len(json.loads(cbm("show x.json --json")[1])["warnings"]) == 1
+
+
+def test_show_a_state_count_with_thousands_of_digits(cbm):
+    cbm_gym.save(cbm_gym.generators.path(7200), "x.json")
+    assert json.loads(cbm("show x.json --json")[1])["states"] == "4.9e4338"
+
+
+@pytest.mark.parametrize(
+    "source", ["banana-tree", "path", "cycle", "star", "grid", "complete", "random-geometric"]
+)
+def test_new_from_each_generator(cbm, tmp_path, source):
+    assert cbm(f"new {source} --assets 3 --seed 4 --travel 0 --out x.toml")[0] == 0
+    instance = cbm_gym.load("x.toml")
+    assert (len(instance.assets), instance.travel, instance.name) == (3, 0, "x")
+    assert "# The weight of the next period" in (tmp_path / "x.toml").read_text()
+
+
+def test_new_copies_an_instance(cbm):
+    cbm("new complete4 --out x.yaml")
+    assert cbm_gym.load("x.yaml").fingerprint == cbm_gym.load("complete4").fingerprint
+
+
+def test_new_from_a_network_and_a_log_is_self_contained(cbm, write, tmp_path):
+    sources = [
+        write("roads.csv", "from,to,km\na,b,10\nb,c,20"),
+        write("log.csv", "asset,period,condition\na,1,0\na,2,0\na,3,2\na,4,2"),
+    ]
+    code, out, err = cbm(
+        "new roads.csv --length km --speed 10 --asset c --asset a --log log.csv --repair 1,2,3 "
+        "--out x.yaml"
+    )
+    for source in sources:
+        source.unlink()
+    instance = cbm_gym.load("x.yaml")
+    assert (code, instance.nodes) == (0, ("c", "a", "b", "b~c:1"))
+    assert instance.assets[0].deterioration[0].tolist() == [0.5, 0, 0.5]
+    assert "#   0: [1, 0, 1]" in (tmp_path / "x.yaml").read_text()
+    assert "never observed" in out
+    assert "never observed" in err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("show bananna", "did you mean 'banana'"),
+        ("new gird --out x.yaml", "did you mean 'grid'"),
+        ("new grid --size 2x2x2 --out x.yaml", "ROWSxCOLUMNS"),
+        ("new grid --speed 2 --out x.yaml", "--speed does not apply"),
+        ("new grid --discount 1 --out x.yaml", "discount"),
+        ("new grid --repair 1,5 --out x.yaml", "has 2 costs"),
+        ("new grid --assets r0c0 --out x.yaml", "--asset takes a node"),
+        ("new grid --log a.csv --deterioration b.csv --out x.yaml", "not both"),
+        ("new grid --out x.txt", "ends in .json"),
+        ("new banana --travel 1 --out x.yaml", "--travel does not apply"),
+        ("new roads.csv --out x.yaml", "roads.csv: no such file"),
+        ("new grid --out .", "already exists"),
+    ],
+)
+def test_bad_input_is_one_message(cbm, tmp_path, line, message):
+    code, out, err = cbm(line)
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+    assert not list(tmp_path.iterdir())
