@@ -1,5 +1,6 @@
 """Ground truth for cbm-gym: exact solutions, baselines, lower bounds and scores."""
 
+from cbm_solvers.bounds.bounding import lower_bound
 from cbm_solvers.exact.converge import ConvergenceError
 from cbm_solvers.memory import TooLargeError
 from cbm_solvers.policies import Policy, PolicyError
@@ -12,5 +13,6 @@ __all__ = [
     "PolicyError",
     "Solution",
     "TooLargeError",
+    "lower_bound",
     "solve",
 ]

@@ -1,0 +1,1 @@
+"""Proven lower bounds on the optimal cost, for instances of any size."""
