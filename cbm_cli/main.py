@@ -8,6 +8,8 @@ import typer
 from cbm_cli.console import print_problem
 from cbm_cli.instances import list_instances, show
 from cbm_cli.new import new
+from cbm_cli.scoring import score
+from cbm_cli.solving import solve
 from cbm_gym import InputError
 
 app = typer.Typer(
@@ -19,6 +21,8 @@ app = typer.Typer(
 app.command("list")(list_instances)
 app.command()(show)
 app.command()(new)
+app.command()(solve)
+app.command()(score)
 
 
 def main() -> None:

@@ -113,6 +113,7 @@ class Moves:
 
     def __init__(self, instance: Instance) -> None:
         self.count = instance.num_actions
+        self.space: spaces.Discrete[Any] = spaces.Discrete(self.count)
         # Nodes of one kind share a mask, which keeps the table small on any graph.
         holds_asset = np.arange(len(instance.nodes)) < len(instance.assets)
         _, examples, self._kinds = np.unique(
@@ -127,11 +128,16 @@ class Moves:
         return actions
 
 
+class AssetChoice(spaces.Discrete):
+    """A type of its own tells a model's actions from standard ones, which may be as many."""
+
+
 class HeadForAsset:
     """0 idles. 1 + i moves towards asset i, by the first shortest way, or repairs it once there."""
 
     def __init__(self, instance: Instance) -> None:
         self.count = 1 + len(instance.assets)
+        self.space: spaces.Discrete[Any] = AssetChoice(self.count)
         distances = _distances_to_assets(instance)
         self._table = np.full((len(distances), self.count), IDLE, np.int32)
         for node, row in enumerate(self._table):
@@ -146,7 +152,7 @@ class HeadForAsset:
         return self._table[nodes, actions].astype(np.int64)
 
 
-_OBSERVATIONS: dict[str, Callable[[Instance], Encoding]] = {
+OBSERVATIONS: dict[str, Callable[[Instance], Encoding]] = {
     "state": PlainState,
     "one_hot": OneHot,
     "features": GraphFeatures,
@@ -156,8 +162,8 @@ _OBSERVATIONS: dict[str, Callable[[Instance], Encoding]] = {
 
 def observation_encoding(name: str, instance: Instance) -> Encoding:
     """The observation encoding of that name."""
-    _check_choice("observation", name, tuple(_OBSERVATIONS))
-    return _OBSERVATIONS[name](instance)
+    _check_choice("observation", name, tuple(OBSERVATIONS))
+    return OBSERVATIONS[name](instance)
 
 
 def action_encoding(name: str, instance: Instance) -> Moves | HeadForAsset:

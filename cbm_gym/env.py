@@ -63,7 +63,7 @@ class MaintenanceEnv(gymnasium.Env[Any, Any]):
         self._encode = observation_encoding(observation, self.instance)
         self._choices = action_encoding(actions, self.instance)
         self.observation_space = self._encode.space
-        self.action_space = gymnasium.spaces.Discrete(self._choices.count)
+        self.action_space = self._choices.space
         self._draws = np.zeros(len(self.instance.assets))
         self._state = self.instance.state()
         self._bind_kernel()

@@ -64,7 +64,7 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
         self._encode = observation_encoding(observation, self.instance)
         self._choices = action_encoding(actions, self.instance)
         self.single_observation_space = self._encode.space
-        self.single_action_space = gymnasium.spaces.Discrete(self._choices.count)
+        self.single_action_space = self._choices.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._draws = np.zeros((self.num_envs, len(self.instance.assets)))

@@ -15,6 +15,7 @@ from cbm_solvers.threads import thread_count
 SWEEP_WINDOW = 6
 BACKUP_WINDOW = 6
 
+_MOST_STATES_UNASKED = 120_000_000
 _BEYOND_ANY_MACHINE = 2**44  # states
 _PROCESS_GROUPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
@@ -37,6 +38,13 @@ def memory_needed(instance: Instance) -> int:
         return proof + actions
     sweeps = 8 * ring_entries(problem, plan_sweep(problem), thread_count()) + 24 * repairs
     return max(proof, sweeps + max(iteration_bytes(repairs, SWEEP_WINDOW), 8 * states)) + actions
+
+
+def is_enumerable(instance: Instance) -> bool:
+    """Whether to solve the instance exactly when the user has not said so."""
+    # Scoring holds the solution and its Q-values while it evaluates a policy.
+    small = instance.num_states <= _MOST_STATES_UNASKED
+    return small and 2 * memory_needed(instance) <= available_memory()
 
 
 def backups_can_be_accelerated(problem: Problem) -> bool:

@@ -12,6 +12,7 @@ import cbm_gym
 import cbm_solvers
 from cbm_gym.catalog import InstanceLike
 from cbm_gym.errors import InputError, suggestion
+from cbm_solvers.baselines import is_baseline
 from cbm_training.agents import AGENTS
 from cbm_training.trained import load
 
@@ -49,7 +50,7 @@ def resolve_policy(specification: str, instance: InstanceLike, **offered: Any) -
 
 def kind_of(specification: str) -> Kind:
     """What a specification names. Our own names come first: a folder of that name is `./name`."""
-    if specification in cbm_solvers.BASELINES:
+    if is_baseline(specification):
         return "baseline"
     if specification == "pretrained":
         return "pretrained"

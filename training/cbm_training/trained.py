@@ -94,7 +94,7 @@ def load(source: StrPath, instance: InstanceLike) -> Agent:
     Raises `InputError` if the agent does not fit the instance. No code from the folder is run.
     """
     instance = cbm_gym.load(instance)
-    folder = _pretrained_folder(instance) if source == "pretrained" else Path(source)
+    folder = pretrained_folder(instance) if source == "pretrained" else Path(source)
     if not (folder / MANIFEST).is_file():
         raise InputError(
             f"{folder}: holds no saved agent ({MANIFEST} is missing); "
@@ -128,7 +128,7 @@ def _load_weights(network: "nn.Module", path: Path, digest: str) -> None:
         raise InputError(f"{path}: does not hold the network that {MANIFEST} describes") from None
 
 
-def _pretrained_folder(instance: Instance) -> Path:
+def pretrained_folder(instance: Instance) -> Path:
     shipped = [name for name in cbm_gym.BUILT_IN if (PRETRAINED / name).is_dir()]
     for name in shipped:
         if cbm_gym.load(name).fingerprint == instance.fingerprint:

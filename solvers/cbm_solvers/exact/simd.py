@@ -97,6 +97,37 @@ def minimum(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def maximum(typing: Any, a: Any, b: Any) -> Any:
+    """`maximum(a, b)`."""
+    return _lanewise(_lanes, (a, b), _larger)
+
+
+@intrinsic
+def largest(typing: Any, a: Any) -> Any:
+    """`largest(a)`: the greatest lane."""
+    return _lanewise(types.float64, (a,), lambda builder, a: _fold(builder, a, _larger))
+
+
+@intrinsic
+def total(typing: Any, a: Any) -> Any:
+    """`total(a)`: the sum of the lanes."""
+    return _lanewise(types.float64, (a,), lambda builder, a: _fold(builder, a, ir.IRBuilder.fadd))
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
+    while half := value.type.count // 2:
+        picks = ir.VectorType(ir.IntType(32), half)
+        low, high = (picks(list(range(start, start + half))) for start in (0, half))
+        halves = (builder.shuffle_vector(value, value, lanes) for lanes in (low, high))
+        value = combine(builder, *halves)
+    return builder.extract_element(value, ir.IntType(32)(0))
+
+
+@intrinsic
 def where_equal(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """`where_equal(a, b, then, otherwise)`."""
 

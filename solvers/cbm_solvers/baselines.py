@@ -1,0 +1,72 @@
+"""The policies that come with the project, by name."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+import cbm_gym
+from cbm_gym import InputError
+from cbm_gym.catalog import InstanceLike
+from cbm_gym.dynamics import IDLE
+from cbm_gym.errors import suggestion
+from cbm_solvers.exact.problem import Floats
+from cbm_solvers.heuristics.families import FAMILIES
+from cbm_solvers.heuristics.rollout import Rollout, rollout_over
+from cbm_solvers.heuristics.rule import Heuristic
+from cbm_solvers.heuristics.tuning import tuned_heuristic
+from cbm_solvers.policies import Masks, Observations, Policy, checked_observations
+from cbm_solvers.solving import safe_tolerance, solve
+
+BASELINES = ("optimal", "idle", "random", *FAMILIES, "rollout")
+_ROLLOUTS = {"rollout": "index"} | {f"rollout-{name}": name for name in FAMILIES}
+
+
+def baseline(name: str, instance: InstanceLike, *, progress: bool | None = None) -> Policy:
+    """One of `BASELINES`, solved or tuned for the instance.
+
+    "rollout" improves on "index", and "rollout-threshold" and the like on the other rules.
+    """
+    instance = cbm_gym.load(instance)
+    if not is_baseline(name):
+        hint = suggestion(str(name), [*BASELINES, *_ROLLOUTS])
+        raise InputError(f"baseline: {name!r} is not one of {', '.join(BASELINES)}{hint}")
+    if name == "optimal":
+        return solve(instance, safe_tolerance(instance), progress=progress).policy
+    if name in ("idle", "random"):
+        return _idle if name == "idle" else _random
+    base = tuned_heuristic(_ROLLOUTS.get(name, name), instance, progress)
+    policy = rollout_over(base) if name in _ROLLOUTS else base
+    return _OnTour(policy, instance.shape) if len(base.rule.tour) else policy
+
+
+def is_baseline(name: str) -> bool:
+    """Whether `baseline` knows the name."""
+    return name in (*BASELINES, *_ROLLOUTS)
+
+
+def _idle(observations: Observations, masks: Masks) -> NDArray[np.int64]:
+    return np.full(len(observations), IDLE)
+
+
+def _random(observations: Observations, masks: Masks) -> Floats:
+    return masks / np.sum(masks, axis=1, keepdims=True)
+
+
+@dataclass(eq=False)
+class _OnTour:
+    """A policy that remembers, for each episode, which stop of the tour comes next."""
+
+    policy: Heuristic | Rollout
+    shape: tuple[int, ...] = field(repr=False)
+    stops: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64), repr=False)
+
+    def reset(self, count: int) -> None:
+        """Begin `count` episodes."""
+        self.stops = np.zeros(count, np.int64)
+
+    def __call__(self, observations: ArrayLike, masks: Masks | None = None) -> NDArray[np.int64]:
+        states = checked_observations(observations, self.shape)
+        if len(states) != len(self.stops):
+            self.reset(len(states))
+        return self.policy.act(states, self.stops)

@@ -1,0 +1,1 @@
+"""Rules that need no table over states, and rollouts on top of them."""

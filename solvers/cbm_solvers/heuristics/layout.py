@@ -1,0 +1,122 @@
+"""What the heuristics work out about an instance once, before any tuning."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cbm_gym import Asset, Instance
+from cbm_gym.dynamics import Model, build_model
+from cbm_solvers.exact import simd
+from cbm_solvers.exact.problem import Floats, Integers
+from cbm_solvers.memory import TooLargeError, available_memory, format_bytes
+from cbm_solvers.threads import spans, thread_count
+
+# The chances per period that the resource calls, at which assets are valued alone.
+CALL_RATES = np.geomspace(1 / 256, 1, 9)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Distances, a tour, and the value of each asset alone."""
+
+    instance: Instance
+
+    @cached_property
+    def model(self) -> Model:
+        return build_model(self.instance)
+
+    @cached_property
+    def distances(self) -> NDArray[np.int32]:
+        """Periods of travel, as [nodes, assets]."""
+        assets, nodes = len(self.instance.assets), len(self.instance.nodes)
+        needed = assets * nodes * (4 + 24 * thread_count())
+        if needed > available_memory():
+            raise TooLargeError(
+                f"the heuristics keep tables of {assets:,} assets by {nodes:,} nodes, which need "
+                f"{format_bytes(needed)}; {format_bytes(available_memory())} is free"
+            )
+        table = np.empty((nodes, assets), np.int32)
+        for start, stop in spans(assets, 64):
+            table[:, start:stop] = self.instance.graph.distances(np.arange(start, stop)).T
+        return table
+
+    @cached_property
+    def steps(self) -> Integers:
+        """Every distance that occurs."""
+        return np.arange(self.distances.max() + 1)
+
+    def by_distance(self, weights: Floats) -> Floats:
+        """A rule's table [nodes, width] that holds `weights[distance]`."""
+        nodes, assets = self.distances.shape
+        table = simd.aligned_zeros(nodes, -(-assets // simd.LANES) * simd.LANES)
+        table[:, :assets] = weights[self.distances]
+        return table
+
+    @cached_property
+    def to_centre(self) -> Floats:
+        """Each node's distance to the node that is closest to the assets in sum."""
+        centre = self.distances.sum(axis=1).argmin()
+        return self.instance.graph.distances(centre)[0].astype(float)
+
+    @cached_property
+    def tour(self) -> Integers:
+        """A short round of all assets: nearest neighbours from the start, improved by 2-opt."""
+        between, start = self.distances, int(self.instance.state()[-1])
+        left, order = np.ones(between.shape[1], bool), []
+        while left.any():
+            start = int(np.where(left, between[start], np.inf).argmin())
+            left[start] = False
+            order.append(start)
+        tour, improved = np.array([*order, order[0]]), True
+        while improved:
+            improved = False
+            for i in range(len(tour) - 3):
+                a, b, c, d = tour[i], tour[i + 1], tour[i + 2 : -1], tour[i + 3 :]
+                saving = between[a, b] + between[c, d] - between[a, c] - between[b, d]
+                if saving.max() > 0:
+                    end = i + 3 + int(saving.argmax())
+                    tour[i + 1 : end], improved = tour[i + 1 : end][::-1].copy(), True
+        return tour[:-1].copy()
+
+    def alone(self, call_rate: float) -> tuple[Floats, Floats]:
+        """Each asset's values, and its gains from a repair now, as [assets, most conditions].
+
+        The asset is alone, and each period the resource is there with the chance `call_rate`.
+        """
+        place = np.interp(np.log(call_rate), np.log(CALL_RATES), np.arange(len(CALL_RATES)))
+        below = min(int(place), len(CALL_RATES) - 2)
+        low, high = self._alone[below], self._alone[below + 1]
+        values, gains = low + (place - below) * (high - low)
+        return values, gains
+
+    @cached_property
+    def _alone(self) -> Floats:
+        assets = self.instance.assets
+        tables = np.zeros((len(CALL_RATES), 2, *self.model.repair.shape))
+        solved: dict[object, Floats] = {}
+        for i, asset in enumerate(assets):
+            kind = id(asset.deterioration), asset.repair, asset.downtime
+            if kind not in solved:
+                solved[kind] = _solve_alone(asset, self.instance.discount)
+            tables[:, :, i, : asset.failed + 1] = solved[kind]
+        return tables
+
+
+def _solve_alone(asset: Asset, discount: float) -> Floats:
+    """Policy iteration for all call rates at once. Returns [rates, (values, gains), conditions]."""
+    size = asset.failed + 1
+    waiting = asset.downtime * np.eye(size)[-1]
+    repairing = np.add(asset.repair, asset.downtime)
+    chance = np.zeros((len(CALL_RATES), size))
+    for _ in range(20):
+        moves = (1 - chance[..., None]) * asset.deterioration
+        moves[..., 0] += chance
+        costs = waiting + chance * (repairing - waiting)
+        values = np.linalg.solve(np.eye(size) - discount * moves, costs[..., None])[..., 0]
+        gains = waiting - repairing + discount * (values @ asset.deterioration.T - values[:, :1])
+        before, chance = chance, CALL_RATES[:, None] * (gains > 0)
+        if (before == chance).all():
+            break
+    return np.stack([values, gains], axis=1)

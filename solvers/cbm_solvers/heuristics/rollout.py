@@ -1,0 +1,142 @@
+"""Policy improvement by simulation: try each action, then let a rule take over.
+
+All actions meet the same scenarios. An action that is clearly worse than the best is dropped early,
+and the rule's own action is kept unless another is better by more than the noise. The scenarios are
+fixed, so the same state always gets the same action.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cbm_gym.compiling import kernel
+from cbm_gym.dynamics import Model, is_allowed
+from cbm_solvers.exact.problem import Floats, Integers
+from cbm_solvers.heuristics.families import FAMILIES
+from cbm_solvers.heuristics.layout import CALL_RATES, Layout
+from cbm_solvers.heuristics.rule import Heuristic, Rule, Situation, decide, new_situation, set_state
+from cbm_solvers.heuristics.scenarios import Tape, play, record_tape
+from cbm_solvers.heuristics.tuning import estimate_costs
+from cbm_solvers.policies import Masks, checked_observations
+from cbm_solvers.threads import parallel_map, spans
+
+import os
+
+_SCENARIOS = int(os.environ.get("RS", 128))
+_FIRST_SCENARIOS = 8
+_DROP = float(os.environ.get("RD", 1.0))  # standard errors behind the best
+_SWITCH = float(os.environ.get("RW", 1.0))  # standard errors ahead of the rule's action
+
+
+class _Futures(NamedTuple):
+    tape: Tape
+    closing: Floats
+    periods: int
+    scenarios: int
+    drop: float
+    switch: float
+
+
+@dataclass(frozen=True, eq=False)
+class Rollout:
+    """One step of policy improvement over `base`."""
+
+    base: Heuristic
+    futures: _Futures = field(repr=False)
+
+    def __call__(self, observations: ArrayLike, masks: Masks | None = None) -> NDArray[np.int64]:
+        states = checked_observations(observations, self.base.instance.shape)
+        return self.act(states, np.zeros(len(states), np.int64))
+
+    def act(self, states: Integers, stops: Integers) -> Integers:
+        """The actions in checked `states`. Each row's next stop is updated in place."""
+        actions, base = np.empty(len(states), np.int64), self.base
+
+        def task(span: tuple[int, int]) -> None:
+            costs = np.empty((base.instance.num_actions, self.futures.scenarios))
+            scratch = new_situation(base.rule), costs, np.empty(len(costs), np.bool_)
+            rows = (table[slice(*span)] for table in (states, stops, actions))
+            _improve_rows(base.model, base.rule, self.futures, *scratch, *rows)
+
+        parallel_map(task, spans(len(states), 8))
+        return actions
+
+
+def rollout_over(base: Heuristic) -> Rollout:
+    """Record the scenarios, and value what follows them by assets that are alone.
+
+    Those are called on at the rate at which they cost in sum what the rule costs.
+    """
+    instance, layout = base.instance, Layout(base.instance)
+    generator = np.random.default_rng(list(b"rollout"))
+    (cost,) = estimate_costs(FAMILIES[base.name], layout, [base.parameters], 4, generator)
+    start = np.arange(len(instance.assets)), instance.state()[:-1]
+    sums = [-layout.alone(rate)[0][start].sum() for rate in CALL_RATES]
+    closing, _ = layout.alone(math.exp(np.interp(-cost, sums, np.log(CALL_RATES))))
+    periods = int(os.environ.get("RH", 40))
+    tape = record_tape(instance, _SCENARIOS * periods, generator)
+    return Rollout(base, _Futures(tape, closing, periods, _SCENARIOS, _DROP, _SWITCH))
+
+
+@kernel()
+def _improve_rows(
+    model: Model,
+    rule: Rule,
+    futures: _Futures,
+    situation: Situation,
+    costs: Floats,
+    racing: Masks,
+    states: Integers,
+    stops: Integers,
+    actions: Integers,
+) -> None:
+    for row in range(len(states)):
+        state, stop = states[row], stops[row]
+        set_state(rule, situation, state)
+        usual, stops[row] = decide(model, rule, situation, stop)
+        for action in range(len(racing)):
+            racing[action] = is_allowed(model, state[len(state) - 1], action)
+        played, rivals, best = 0, 1, usual
+        while rivals and played < futures.scenarios:
+            before, played = played, min(max(2 * played, _FIRST_SCENARIOS), futures.scenarios)
+            for action in range(len(racing)):
+                for k in range(before, played if racing[action] else 0):
+                    costs[action, k] = play(
+                        model, rule, situation, futures.tape, futures.closing,
+                        state, stop, action, k, futures.periods,
+                    )  # fmt: skip
+            best, rivals = _thin_out(costs, racing, played, usual, futures.drop)
+        lead, noise = _lead(costs, played, best, usual)
+        actions[row] = best if lead > futures.switch * noise else usual
+
+
+@kernel()
+def _thin_out(
+    costs: Floats, racing: Masks, played: int, usual: int, drop: float
+) -> tuple[int, int]:
+    """Drop actions that are clearly behind. Returns the best, and how many rival the usual one."""
+    best, rivals = usual, 0
+    for action in range(len(racing)):
+        if racing[action] and _lead(costs, played, action, best)[0] > 0:
+            best = action
+    for action in range(len(racing)):
+        if racing[action] and action != usual:
+            lead, noise = _lead(costs, played, best, action)
+            racing[action] = action == best or lead < drop * noise
+            rivals += racing[action]
+    return best, rivals
+
+
+@kernel()
+def _lead(costs: Floats, played: int, action: int, other: int) -> tuple[float, float]:
+    """By how much `action` is cheaper than `other` on average, and the standard error of that."""
+    total = squares = 0.0
+    for k in range(played):
+        difference = costs[other, k] - costs[action, k]
+        total += difference
+        squares += difference * difference
+    mean = total / played
+    return mean, math.sqrt(max(squares / played - mean * mean, 0.0) / (played - 1))

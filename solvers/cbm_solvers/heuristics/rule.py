@@ -1,0 +1,150 @@
+"""The one compiled rule of which `reactive`, `threshold`, `patrol` and `index` are settings.
+
+The resource repairs the asset that it stands on if that asset's gain exceeds `busy` times the summed
+wear of the others, as felt there. Otherwise it stays, or moves to a neighbour, wherever this is
+largest:
+
+    appeal(b) = max_i urgency_i·near(b, i) + Σ_i wear_i·far(b, i) + home(b),
+
+with a bonus for staying. On a tour, only the next asset on it counts, and it is visited in any
+condition.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cbm_gym import Instance
+from cbm_gym.compiling import kernel
+from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL, Model
+from cbm_solvers.exact import simd
+from cbm_solvers.exact.problem import Floats, Integers
+from cbm_solvers.policies import Masks, checked_observations
+from cbm_solvers.threads import parallel_map, spans
+
+
+class Rule(NamedTuple):
+    """Tables by asset are padded with zeros to `width`, a whole number of vectors."""
+
+    gain: Floats  # [assets, most conditions]
+    urgency: Floats  # [assets, most conditions]
+    wear: Floats  # [assets, most conditions]
+    near: Floats  # [nodes, width], falling with the distance
+    far: Floats  # [nodes, width]
+    home: Floats  # [nodes]
+    busy: float
+    patience: float  # staying multiplies the appeal by this
+    toll: float  # and moving lowers it by this
+    tour: Integers  # assets in the order of visits, or empty
+
+
+class Situation(NamedTuple):
+    """Scratch space: a state, and what the rule reads off its conditions."""
+
+    state: Integers
+    urgency: Floats  # [width]
+    wear: Floats  # [width]
+
+
+def new_situation(rule: Rule) -> Situation:
+    """Scratch space for one thread."""
+    urgency, wear = simd.aligned_zeros(2, rule.near.shape[1])
+    return Situation(np.zeros(len(rule.gain) + 1, np.int64), urgency, wear)
+
+
+@kernel(inline=True)
+def set_condition(rule: Rule, situation: Situation, asset: int, condition: int) -> None:
+    """Change one asset's condition."""
+    i, x = np.uint64(asset), np.uint64(condition)
+    situation.state[i] = condition
+    situation.urgency[i], situation.wear[i] = rule.urgency[i, x], rule.wear[i, x]
+
+
+@kernel(inline=True)
+def set_state(rule: Rule, situation: Situation, state: Integers) -> None:
+    """Change the whole state."""
+    for asset in range(len(state) - 1):
+        set_condition(rule, situation, asset, state[asset])
+    situation.state[len(state) - 1] = state[len(state) - 1]
+
+
+@kernel(inline=True)
+def _pulls(rule: Rule, situation: Situation, node: int) -> tuple[float, float]:
+    """The strongest pull of one asset at `node`, and the summed pull of all."""
+    width = rule.near.shape[1]
+    strongest, summed = simd.full(0.0), simd.full(0.0)
+    for i in range(0, width, simd.LANES):
+        pull = simd.load(situation.urgency, i) * simd.load(rule.near, node * width + i)
+        strongest = simd.maximum(pull, strongest)
+        summed = summed + simd.load(situation.wear, i) * simd.load(rule.far, node * width + i)
+    return simd.largest(strongest), simd.total(summed)
+
+
+@kernel(inline=True)
+def decide(model: Model, rule: Rule, situation: Situation, stop: int) -> tuple[int, int]:
+    """The rule's action, and the stop of the tour that comes next, given the one that did."""
+    assets = len(rule.gain)
+    node = situation.state[assets]
+    strongest, summed = _pulls(rule, situation, node)
+    if node < assets:
+        others = summed - situation.wear[node] * rule.far[node, node]
+        if rule.gain[node, situation.state[node]] > rule.busy * others:
+            return REPAIR, stop
+    touring = len(rule.tour) > 0
+    best, action = rule.patience * (strongest + summed) + rule.home[node] + rule.toll, IDLE
+    if touring:
+        stop = (stop + (rule.tour[stop] == node)) % len(rule.tour)
+        best = rule.near[node, rule.tour[stop]]
+    first = model.first[node]
+    for link in range(first, model.first[node + 1]):
+        other = model.neighbours[np.uint64(link)]
+        if touring:
+            appeal = rule.near[other, rule.tour[stop]]
+        else:
+            strongest, summed = _pulls(rule, situation, other)
+            appeal = strongest + summed + rule.home[np.uint64(other)]
+        action = TRAVEL + link - first if appeal > best else action
+        best = max(best, appeal)
+    return action, stop
+
+
+@kernel()
+def _decide_rows(
+    model: Model,
+    rule: Rule,
+    situation: Situation,
+    states: Integers,
+    stops: Integers,
+    actions: Integers,
+) -> None:
+    for row in range(len(states)):
+        set_state(rule, situation, states[row])
+        actions[row], stops[row] = decide(model, rule, situation, stops[row])
+
+
+@dataclass(frozen=True, eq=False)
+class Heuristic:
+    """A rule as a policy. `parameters` are the settings that were tuned for the instance."""
+
+    name: str
+    instance: Instance
+    parameters: dict[str, float]
+    model: Model = field(repr=False)
+    rule: Rule = field(repr=False)
+
+    def __call__(self, observations: ArrayLike, masks: Masks | None = None) -> NDArray[np.int64]:
+        states = checked_observations(observations, self.instance.shape)
+        return self.act(states, np.zeros(len(states), np.int64))
+
+    def act(self, states: Integers, stops: Integers) -> Integers:
+        """The actions in checked `states`. Each row's next stop is updated in place."""
+        actions = np.empty(len(states), np.int64)
+
+        def task(span: tuple[int, int]) -> None:
+            rows = (table[slice(*span)] for table in (states, stops, actions))
+            _decide_rows(self.model, self.rule, new_situation(self.rule), *rows)
+
+        parallel_map(task, spans(len(states), 1 + 2**16 // states.shape[1]))
+        return actions
