@@ -86,6 +86,8 @@ FILES: dict[str, Callable[[], str]] = {
     "nesting.json": lambda: "[" * 30_000_000,
     "nesting.yaml": lambda: "[" * 30_000_000,
     "nesting.toml": lambda: "a" + ".a" * 15_000_000 + " = 1",
+    "keys.yaml": lambda: "".join(f"k{k}: 1\n" for k in range(1_200_000)),
+    "keys.toml": lambda: "".join(f"k{k}{'.a' * 30} = 1\n" for k in range(200_000)),
     "lists.json": lambda: "[" + "[]," * 10_000_000 + "[]]",
     "values.json": lambda: instance_text("json", assets=[0.5] * 3_900_000),
     "names.json": lambda: instance_text("json", assets=["name"] * 3_900_000),
@@ -159,9 +161,7 @@ def growth(folder: Path) -> None:
 
     import cbm_gym
 
-    print(
-        f"\n{'nodes':>7}{'assets':>7}{'load, µs/node':>15}{'make, µs/node':>15}{'step, ns/asset':>16}"
-    )
+    print("\n  nodes assets  load, µs/node  make, µs/node  step, ns/asset")
     warm = gymnasium.make("CBMMobile-v0")
     warm.reset(seed=0)
     warm.step(0)

@@ -41,12 +41,13 @@ def list_instances(as_json: Json = False) -> None:
 
 def show(instance: InstanceArgument, as_json: Json = False) -> None:
     """Show how an instance is understood: sizes, memory to solve it, assets and warnings."""
-    from cbm_solvers.memory import available_memory, memory_needed
-
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InstanceWarning)
         loaded = load(instance)
     notices = [str(warning.message) for warning in caught]
+
+    from cbm_solvers.memory import available_memory, memory_needed  # a refusal need not wait
+
     needed, available = memory_needed(loaded), available_memory()
     kinds = _kinds_of_asset(loaded)
     if as_json:

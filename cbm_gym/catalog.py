@@ -1,6 +1,9 @@
 """The built-in instances, and loading an instance by name or path."""
 
+import gc
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -31,8 +34,8 @@ def load(source: InstanceLike) -> Instance:
         raise InstanceError(
             f"an instance is a built-in name, a path or an Instance, not {checks.shown(source)}"
         )
-    if source in BUILT_IN:
-        return _built_in(source)
+    if str(source) in BUILT_IN:
+        return _built_in(str(source))
     path = Path(source)
     if not path.suffix and len(path.parts) <= 1 and not os.path.exists(source):
         hint = suggestion(str(source), BUILT_IN) or f"; the built-in ones are {', '.join(BUILT_IN)}"
@@ -46,6 +49,18 @@ def _built_in(name: str) -> Instance:
 
 
 def _read(path: Path) -> Instance:
-    with checks.within(path):
+    with checks.within(path), _collector_paused():
         text = read_text(path)
         return from_dict(parse(text, format_of(path)), folder=path.parent)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A large file becomes a million small lists, which the garbage collector keeps rescanning."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

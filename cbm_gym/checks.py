@@ -77,7 +77,7 @@ def node_name(value: Any, field: str) -> str:
     """A node's name as text, so that 1 and "1" are the same node, as are both spellings of ü."""
     if isinstance(value, str) and value:
         name = str(value) if value.isascii() else unicodedata.normalize("NFC", text(value, field))
-    elif isinstance(value, int | np.integer) and not isinstance(value, bool) and abs(value) < 1e99:
+    elif isinstance(value, np.integer) or (type(value) is int and abs(value) < 1e99):
         name = str(value)
     else:
         raise InstanceError(f"{field}: a node name must be text, not {shown(value)}")

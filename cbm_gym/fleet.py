@@ -13,7 +13,7 @@ from cbm_gym.files.attributes import AttributedGraph, to_network
 from cbm_gym.files.document import from_dict, read_deterioration
 from cbm_gym.files.text import folded
 from cbm_gym.graph import check_size
-from cbm_gym.instance import Instance
+from cbm_gym.instance import Asset, Instance
 from cbm_gym.limits import MAX_CONDITIONS
 from cbm_gym.network import Network
 
@@ -120,6 +120,8 @@ def _assets(network: Network, assets: Any, seed: int) -> Any:
         return [network.nodes[node] for node in np.sort(chosen)]
 
     def entry(item: Any) -> Any:
+        if isinstance(item, Asset):
+            return vars(item)
         if not isinstance(item, Mapping):
             return network.name_of(str(item), "assets")
         return {**item, "node": entry(item["node"])} if "node" in item else item

@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym import checks
 from cbm_gym.errors import InstanceError
-from cbm_gym.limits import MAX_EDGES, MAX_NODES
+from cbm_gym.limits import MAX_EDGES, MAX_NAME_LENGTH, MAX_NODES
 
 Edge = tuple[str, str, int]
 
@@ -57,13 +58,19 @@ def check_size(field: str, *, nodes: int = 0, edges: int = 0) -> None:
             raise InstanceError(f"{field}: at least {count:,} {what}; the limit is {limit:,}")
 
 
-def checked_edges(value: Any) -> tuple[Edge, ...]:
+class CheckedEdges(tuple[Edge, ...]):
+    """Edges that have passed `checked_edges`, so they need not be checked again."""
+
+
+def checked_edges(value: Any) -> CheckedEdges:
     """Edges as (u, v, periods). Of parallel edges the shortest stays, with a warning."""
+    if isinstance(value, CheckedEdges):
+        return value
     listed = checks.items(value, "edges")
     check_size("edges", edges=len(listed))
     edges: dict[tuple[str, str], Edge] = {}
     for position, item in enumerate(listed):
-        u, v, periods = edge = _checked_edge(item, f"edges[{position}]")
+        u, v, periods = edge = _plain_edge(item) or _checked_edge(item, f"edges[{position}]")
         ends = (u, v) if u < v else (v, u)
         if ends not in edges or periods < edges[ends][2]:
             edges[ends] = edge
@@ -72,7 +79,19 @@ def checked_edges(value: Any) -> tuple[Edge, ...]:
             f"edges: repeated or parallel edges were dropped ({len(listed) - len(edges):,}); "
             "between two nodes the shortest stays"
         )
-    return tuple(edges.values())
+    return CheckedEdges(edges.values())
+
+
+def _plain_edge(item: Any) -> Edge | None:
+    """The usual edge, between two short ASCII names, found valid without the slower checks."""
+    if type(item) not in (list, tuple) or not 2 <= len(item) <= 3:
+        return None
+    u, v, periods = item if len(item) == 3 else (*item, 1)
+    if type(u) is type(v) is str and type(periods) is int and 0 < periods < MAX_NODES:
+        both = u + v
+        if u and v and u != v and both.isascii() and len(both) <= MAX_NAME_LENGTH:
+            return u, v, periods
+    return None
 
 
 def _checked_edge(item: Any, field: str) -> Edge:
@@ -87,8 +106,8 @@ def _checked_edge(item: Any, field: str) -> Edge:
 
 def checked_periods(value: Any, field: str) -> int:
     """The length of a trip: a whole number of periods, whose nodes are within the limit."""
-    if type(value) is int and 0 < value < MAX_NODES:
-        return value
+    if type(value) in (int, float) and 0 < value < MAX_NODES and value % 1 == 0:
+        return int(value)
     periods = checks.whole_number(value, f"{field}: periods", 1)
     if periods >= MAX_NODES:
         raise InstanceError(
@@ -104,22 +123,31 @@ def trip_nodes(edge: Edge) -> list[str]:
     return [f"{u}~{v}:{step}" for step in range(1, periods)]
 
 
+def named_nodes(edges: Sequence[Edge]) -> tuple[str, ...]:
+    """The ends of the edges, in the order in which they come, if the nodes are within the limit."""
+    named = tuple(dict.fromkeys(chain.from_iterable(map(itemgetter(0, 1), edges))))
+    on_trips = sum(map(itemgetter(2), edges)) - len(edges)
+    check_size("edges, with trips expanded", nodes=len(named) + on_trips)
+    return named
+
+
 def build_graph(asset_nodes: Sequence[str], edges: Sequence[Edge]) -> Graph:
     """Number the assets first, then the other nodes as the edges first reach them."""
-    named = {name for u, v, _ in edges for name in (u, v)}
-    size = len(named) + sum(periods - 1 for _, _, periods in edges)
-    check_size("edges, with trips expanded", nodes=size)
+    named = set(named_nodes(edges))
     _check_asset_nodes(asset_nodes, named or {asset_nodes[0]})
     with checks.within("edges"):
         check_connected(asset_nodes, edges)
     numbers = {name: number for number, name in enumerate(asset_nodes)}
-    links: list[tuple[int, int]] = []
+    links: list[int] = []  # in pairs
     for edge in edges:
-        between = trip_nodes(edge)
-        if taken := [name for name in between if name in named or name in numbers]:
-            raise InstanceError(f"edges: the name {taken[0]!r} is needed for a node on a trip")
-        walk = [numbers.setdefault(name, len(numbers)) for name in (edge[0], *between, edge[1])]
-        links.extend(pairwise(walk))
+        here = numbers.setdefault(edge[0], len(numbers))
+        for name in trip_nodes(edge) if edge[2] > 1 else ():
+            if name in named or name in numbers:
+                raise InstanceError(f"edges: the name {name!r} is needed for a node on a trip")
+            numbers[name] = len(numbers)
+            links += here, numbers[name]
+            here = numbers[name]
+        links += here, numbers.setdefault(edge[1], len(numbers))
     forward = np.array(links, dtype=np.int64).reshape(-1, 2)
     source, target = np.concatenate([forward, forward[:, ::-1]]).T
     order = np.lexsort((target, source))

@@ -9,7 +9,7 @@ import numpy as np
 
 from cbm_gym import checks
 from cbm_gym.errors import InstanceError
-from cbm_gym.graph import Edge, check_connected, check_size, checked_periods
+from cbm_gym.graph import CheckedEdges, Edge, check_connected, check_size, checked_periods
 
 Point = tuple[float, float]
 
@@ -101,6 +101,7 @@ def simple_edges(
 
     With a speed, periods = max(1, round(length / speed)).
     """
+    check_size("the network", nodes=len(nodes))
     edges: dict[tuple[str, str], Edge] = {}
     directions: set[tuple[str, str]] = set()
     loops = parallels = 0
@@ -119,7 +120,7 @@ def simple_edges(
             parallels += ends in edges
         if ends not in edges or periods < edges[ends][2]:
             edges[ends] = u, v, periods
-    simple = tuple(edges.values())
+    simple = CheckedEdges(edges.values())
     check_size("with trips expanded", nodes=len(nodes) + sum(edge[2] - 1 for edge in simple))
     check_connected(nodes, simple)
     if directed:

@@ -12,7 +12,7 @@ from cbm_gym import checks
 from cbm_gym.atomic import StrPath
 from cbm_gym.errors import InstanceError, suggestion
 from cbm_gym.files.text import as_number, folded
-from cbm_gym.graph import check_size, checked_edges
+from cbm_gym.graph import check_size, checked_edges, named_nodes
 from cbm_gym.instance import Asset, Instance, check_asset_count
 from cbm_gym.limits import MAX_CONDITIONS
 from cbm_gym.network import Network
@@ -119,7 +119,7 @@ def _network(top: Mapping[str, Any], folder: Path) -> Network:
         listed = checks.items(top.get("edges", ()), "edges")
         check_size("edges", edges=len(listed))
         edges = checked_edges([_with_numeric_periods(edge) for edge in listed])
-        return Network(tuple(dict.fromkeys(end for edge in edges for end in edge[:2])), edges)
+        return Network(named_nodes(edges), edges)
     if "edges" in top:
         raise InstanceError("edges: give either edges or network, not both")
     from cbm_gym.files.networks import read_network
@@ -134,7 +134,9 @@ def _network(top: Mapping[str, Any], folder: Path) -> Network:
 
 def _with_numeric_periods(edge: Any) -> Any:
     if isinstance(edge, list) and len(edge) == 3 and isinstance(edge[2], str):
-        return edge[0], edge[1], as_number(edge[2])
+        periods = edge[2]
+        is_plain = periods.isascii() and periods.isdigit() and len(periods) < 10
+        return edge[0], edge[1], int(periods) if is_plain else as_number(periods)
     return edge
 
 

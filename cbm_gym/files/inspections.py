@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from cbm_gym import checks
 from cbm_gym.atomic import StrPath
 from cbm_gym.errors import InstanceError
-from cbm_gym.files.tables import Layout, Table, find_column, read_table
+from cbm_gym.files.tables import TOTALS, Layout, Table, find_column, read_table
 from cbm_gym.files.text import folded, read_text
 from cbm_gym.limits import MAX_CONDITIONS, MAX_VALUES
 
@@ -43,6 +43,9 @@ def estimate_deterioration(log: StrPath, *, conditions: int | None = None) -> Es
         raise InstanceError(f"conditions: must be from 2 to {MAX_CONDITIONS:,}, not {conditions}")
     with checks.within(log):
         table = read_table(read_text(Path(log)), [(_LOG, MAX_VALUES)])
+        line, last = table.body[-1]
+        if folded(last[0]) in TOTALS and sum(row[0] == last[0] for _, row in table.body) == 1:
+            raise InstanceError(f"line {line}: looks like a row of totals; remove it")
         period = _whole_numbers(table, "period", -(10**15), 10**15)
         condition = _whole_numbers(table, "condition", 0, (conditions or MAX_CONDITIONS) - 1)
         size = conditions or int(condition.max()) + 1
@@ -90,9 +93,10 @@ def _steps(
 ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """The rows before and after each period in which an asset was left to deteriorate."""
     numbers: dict[str, int] = {}
-    asset = [numbers.setdefault(name, len(numbers)) for name in table.names(table.columns["asset"])]
+    names = table.names(table.columns["asset"])
+    asset = np.array([numbers.setdefault(name, len(numbers)) for name in names])
     order = np.lexsort((period, asset))
-    same_asset = np.diff(np.array(asset)[order]) == 0
+    same_asset = np.diff(asset[order]) == 0
     before, after = order[:-1][same_asset], order[1:][same_asset]
     gap = period[after] - period[before]
     if (gap == 0).any():
@@ -100,6 +104,8 @@ def _steps(
         raise InstanceError(f"line {second}: repeats the asset and period of line {first}")
     if (gap > 1).any():
         checks.warn(f"inspections more than one period apart were not paired ({(gap > 1).sum():,})")
+    if alone := [name for name, rows in zip(numbers, np.bincount(asset), strict=True) if rows == 1]:
+        checks.warn(f"assets inspected only once add nothing: {checks.shown(alone)}")
     repaired = _repaired(table)
     # In the model a repair follows the inspection. Some logs record the condition after it.
     if repaired.any() and not condition[repaired].any():

@@ -1,5 +1,6 @@
 """A deterioration matrix in a CSV file: bare or labelled, in percent, with blanks for zeros."""
 
+from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
 from itertools import islice
@@ -16,7 +17,6 @@ from cbm_gym.files.text import check_count, folded, read_text
 from cbm_gym.limits import MAX_CONDITIONS
 
 _ZEROS = ("", "-", "–", "—")
-_TOTALS = ("sum", "total", "row sum", "check")
 _MOST_LABELS = 50  # rows or columns around the matrix
 
 
@@ -72,13 +72,17 @@ def _is_heading(cells: Sequence[str], rows_below: int) -> bool:
     return not adds_up and any(map(_is_text, cells))
 
 
+def _is_footer(cells: Sequence[str]) -> bool:
+    return folded(cells[0]) in tables.TOTALS or not any(map(_is_figure, cells))
+
+
 def _header_and_body(text: str, delimiter: str) -> tuple[list[str], list[Row]]:
     """The labels of the columns, blank if there are none, and the rows of the matrix."""
     most = MAX_CONDITIONS + _MOST_LABELS
     body = list(islice(tables.rows(text, delimiter), most + 1))
     width = max((len(cells) for _, cells in body), default=0)
     check_count(max(len(body), width) - _MOST_LABELS, MAX_CONDITIONS, "conditions")
-    while body and not any(map(_is_figure, body[-1][1])):  # notes below the table
+    while body and _is_footer(body[-1][1]):
         body.pop()
     header: list[str] = []
     while len(body) > 1 and _is_heading(body[0][1], len(body) - 1):
@@ -95,12 +99,21 @@ def _header_and_body(text: str, delimiter: str) -> tuple[list[str], list[Row]]:
 
 def _columns_by_label(header: Sequence[str], body: Sequence[Row]) -> list[int]:
     """The columns in the order of the rows, if both carry the same labels."""
-    for label_column in range(min(len(header), _MOST_LABELS)):
+    counts = Counter(map(folded, header))
+    for label_column, corner in enumerate(header):
         labels = [folded(cells[label_column]) for _, cells in body]
-        headings = [folded(cell) if y > label_column else "" for y, cell in enumerate(header)]
-        if len(set(labels) - {""}) == len(body) and all(headings.count(x) == 1 for x in labels):
+        if len(set(labels) - {""}) < len(body):
+            continue
+        missing = [x for x in labels if counts[x] - (x == folded(corner)) != 1]
+        if not missing:
             _check_order(labels)
-            return [headings.index(label) for label in labels]
+            columns = {folded(cell): y for y, cell in enumerate(header) if y != label_column}
+            return [columns[label] for label in labels]
+        if any(_is_text(label) and counts[label] for label in labels):
+            raise InstanceError(
+                f"the row {checks.shown(missing[0])} needs one column of that name, as other "
+                "rows have; label rows and columns alike"
+            )
     return []
 
 
@@ -110,7 +123,7 @@ def _columns_by_position(header: Sequence[str], body: Sequence[Row]) -> list[int
     columns = [
         y
         for y, heading in enumerate(header)
-        if folded(heading) not in _TOTALS
+        if folded(heading) not in tables.TOTALS
         and (any(map(_is_figure, values[y])) or not any(map(_is_text, values[y])))
     ]
     for side in (-1, 0):

@@ -13,6 +13,7 @@ from cbm_gym.files.text import check_count
 from cbm_gym.limits import (
     MAX_CONDITIONS,
     MAX_EDGES,
+    MAX_KEYS,
     MAX_LISTS,
     MAX_NESTING,
     MAX_SLOW_VALUES,
@@ -98,6 +99,9 @@ def _check_toml(text: str) -> None:
     _check_brackets(marks)
     if b"." * MAX_NESTING in marks:
         raise InstanceError(f"a dotted key is past the limit of {MAX_NESTING} levels of nesting")
+    # Keys and tables take far more time and memory than values. No valid key has three parts.
+    keys = marks.count(b"=") + marks.count(b"]\n") + MAX_NESTING * marks.count(b"..")
+    check_count(keys, MAX_KEYS, "keys and tables")
     # A list within a list is an edge, or a row of a matrix under one of the keys.
     marks = marks.translate(None, b".\n")
     check_count(marks.count(b"],[") - marks.count(b"=") * MAX_CONDITIONS, MAX_EDGES, "edges")

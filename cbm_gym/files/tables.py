@@ -13,6 +13,7 @@ from cbm_gym.files.text import NUMBER, check_count, folded
 from cbm_gym.limits import MAX_VALUES
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
+TOTALS = ("sum", "total", "row sum", "grand total")
 
 Row = tuple[int, list[str]]  # the line, and the cells without surrounding spaces
 Cell = tuple[int, str]  # the line, and the text
@@ -26,6 +27,7 @@ def rows(text: str, delimiter: str) -> Iterator[Row]:
     """The rows that are not empty."""
     check_count(text.count("\n") + text.count(delimiter), MAX_VALUES, "cells")
     check_count(text.count("\n"), MAX_VALUES // 3, "lines")
+    text = text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-")
     if delimiter != " " and '" ' in text:
         text = re.sub(f'" ++(?=[{delimiter}\n]|$)', '"', text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)

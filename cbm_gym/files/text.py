@@ -40,7 +40,7 @@ def read_text(path: Path) -> str:
         raise InstanceError("is a workbook or an archive, not text; save the sheet as CSV")
     text = _decode(data).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
-        raise InstanceError("is not a text file")
+        raise InstanceError("holds a zero byte, so it is not a text file")
     if not text or text.isspace():
         raise InstanceError("is empty")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -78,20 +78,20 @@ def _decode(data: bytes) -> str:
         raise InstanceError(f"declares the unknown encoding {checks.shown(encoding)}") from None
     line = data.count(b"\n", 0, first) + 1
     try:
-        if encoding is None:
+        if encoding is None and data.decode(errors="ignore").isascii():  # not damaged UTF-8
             text = data.decode("cp1252")
             checks.warn(f"line {line} is not UTF-8, so {text[first]!r} was read as Windows-1252")
             return text
     except UnicodeDecodeError:
         pass
-    raise InstanceError(f"line {line}: is not valid {encoding or 'text'}; save the file as UTF-8")
+    raise InstanceError(f"line {line}: is not valid {encoding or 'utf-8'}; save the file as UTF-8")
 
 
 def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    if b"\0" in data[:200]:  # UTF-16 without a mark: every ASCII character has a zero byte
+    if data[:200].count(0) > len(data[:200]) / 5:  # UTF-16 without a mark: ASCII has zero bytes
         return "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     declared = _XML_ENCODING.match(data[:200])
     if declared and not declared[1].lower().startswith(b"utf"):

@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 
 from cbm_gym import checks
 from cbm_gym.atomic import StrPath, write_text
+from cbm_gym.catalog import InstanceLike, load
 from cbm_gym.files.document import FORMAT_VERSION
 from cbm_gym.files.syntax import Format, format_of, parse
 from cbm_gym.files.text import check_bytes
-from cbm_gym.instance import Asset, Instance
+from cbm_gym.instance import Asset
 
 _T = TypeVar("_T", bound=Hashable)
 
@@ -35,11 +36,12 @@ _UNPRINTABLE = re.compile("[\x7f-\x9f\u2028\u2029\ufeff\ufffe\uffff]")
 _encode = json.JSONEncoder(ensure_ascii=False).encode
 
 
-def to_dict(instance: Instance) -> dict[str, Any]:
+def to_dict(instance: InstanceLike) -> dict[str, Any]:
     """The keys of an instance file as plain JSON data, from which `from_dict` gives it back.
 
     What most assets have in common becomes the default.
     """
+    instance = load(instance)
     assets = instance.assets
     matrices = {id(asset.deterioration): asset.deterioration for asset in assets}
     matrix = _commonest(id(asset.deterioration) for asset in assets)
@@ -72,14 +74,12 @@ def to_dict(instance: Instance) -> dict[str, Any]:
     return {key: value for key, value in document.items() if value not in ("", {})}
 
 
-def save(instance: Instance | StrPath, path: StrPath, *, overwrite: bool = False) -> None:
+def save(instance: InstanceLike, path: StrPath, *, overwrite: bool = False) -> None:
     """Write a self-contained instance file: JSON, YAML or TOML, by the suffix of `path`.
 
     Loading it gives an equal instance, bit for bit. YAML and TOML have a comment on each key.
     """
-    from cbm_gym.catalog import load  # which imports this package
-
-    write_document(to_dict(load(instance)), path, overwrite=overwrite)
+    write_document(to_dict(instance), path, overwrite=overwrite)
 
 
 def write_document(
@@ -93,7 +93,7 @@ def write_document(
     with checks.within(path):
         form = format_of(Path(path))
         text = _render(document, form, notes or {})
-        with checks.within("could not be loaded again, as it"):
+        with checks.within("would be too large to load again"):
             check_bytes(text.encode())
             parse(text, form)
     write_text(path, text, overwrite=overwrite)

@@ -13,7 +13,14 @@ import yaml
 from cbm_gym import checks
 from cbm_gym.errors import InstanceError
 from cbm_gym.files.text import check_count, folded
-from cbm_gym.limits import MAX_CONDITIONS, MAX_EDGES, MAX_LISTS, MAX_NESTING, MAX_SLOW_VALUES
+from cbm_gym.limits import (
+    MAX_CONDITIONS,
+    MAX_EDGES,
+    MAX_KEYS,
+    MAX_LISTS,
+    MAX_NESTING,
+    MAX_SLOW_VALUES,
+)
 
 _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _VALUES = "values in YAML, counting what aliases repeat; JSON takes more"
@@ -40,10 +47,10 @@ class _Builder:
     def __init__(self, events: Iterator[Any]) -> None:
         self.events = events
         self.anchors: dict[str, tuple[Any, int, int]] = {}  # value, size, height
-        self.values = self.lists = self.deepest = 0
+        self.values = self.keys = self.lists = self.deepest = 0
 
     def document(self) -> Any:
-        documents = []
+        documents: list[Any] = []
         for event in self.events:
             if isinstance(event, yaml.NodeEvent):
                 if documents:
@@ -111,6 +118,8 @@ class _Builder:
                 raise _refusal(event, f"a key must be text, not {checks.shown(key)}")
             if key in entries:
                 raise _refusal(event, f"duplicate key {checks.shown(key)}")
+            self.keys += 1
+            check_count(self.keys, MAX_KEYS, "keys")
             merges |= key == "<<" and not getattr(event, "style", None)
             entries[key] = self.value(next(self.events), depth, key=folded(key[:100]))
             self.check_limits()

@@ -34,6 +34,7 @@ CLEAN = "0.987,0.013,0\n0,0.8,0.2\n0,0,1\n"
         ",1,2,3\n1,0.987,0.013,0\n2,0,0.8,0.2\n3,0,0,1",
         "from,to 0,to 1,to 2,Sum\n0,98.7,1.3,0,100\n1,0,80,20,100\n2,0,0,100,100",
         ",failed,n,worn,new\nNew,0,500,0.013,0.987\nWorn,0.2,40,0.8,0\nFailed,1,9,0,0",
+        "failed,worn,new,state\n0,0.013,0.987,new\n0.2,0.8,0,worn\n1,0,0,failed\nTotal,1,1,1",
         ",,,,\n,0.987,0.013,,\n,,0.8,0.2,\n,,,1,",
     ],
 )
@@ -66,6 +67,7 @@ def test_rows_that_look_like_labels(write, text, matrix):
         (CLEAN.replace(".", ","), "must be square"),
         (",3,2,1\n3,0.9,0.1,0\n2,0,0.5,0.5\n1,0,0,1", "not clear which is new"),
         ("3,2,1\n" + CLEAN, "not clear which is new"),
+        (",broken,new\nnew,0.1,0.9\nfailed,1,0", "the row 'failed' needs one column"),
         ("a,b\nc,d", "holds no numbers"),
     ],
 )
@@ -108,7 +110,8 @@ def test_estimate_names_what_it_could_not_see(write):
     assert estimate.counts.tolist() == [[1, 0, 1, 0], [0] * 4, [1, 0, 0, 0], [0] * 4]
     assert estimate.deterioration[[1, 3]].tolist() == [[0, 0, 1, 0], [0, 0, 0, 1]]
     assert estimate.unobserved == (1, 3)
-    for warning, words in zip(caught, ["not paired (1)", "improve", "repair: 1, 3"], strict=True):
+    expected = ["not paired (1)", "only once add nothing: ['b']", "improve", "repair: 1, 3"]
+    for warning, words in zip(caught, expected, strict=True):
         assert words in str(warning.message)
 
 
@@ -126,6 +129,7 @@ def test_log_that_records_the_condition_after_the_repair(write):
         ("a,2024-01-01,0", "line 2: period: must be a number"),
         ("a,1,0\na,2,-1", "line 3: condition: must be a whole number"),
         ("a,1,0\na,2,1,maybe", "line 3: repaired: must be yes or no"),
+        ("a,1,0\na,2,1\nTotal,3,1", "line 4: looks like a row of totals"),
         ("a,1,0\na,2,0", "always new"),
     ],
 )

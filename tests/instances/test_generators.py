@@ -73,3 +73,8 @@ def test_from_networkx_takes_its_own_nodes_and_positions():
 def test_bad_arguments(build, message):
     with pytest.raises(InstanceError, match=message):
         build()
+
+
+def test_assets_built_in_python_keep_their_own_parameters():
+    asset = cbm_gym.Asset(2, [[0.5, 0.5], [0, 1]], repair=1, downtime=3, condition=1)
+    assert from_networkx(nx.path_graph(3), assets=[asset, 0]).assets[0] == asset

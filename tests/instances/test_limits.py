@@ -24,6 +24,7 @@ FILES = {
     "chain.yaml": (lambda: ALIAS_CHAIN, "32 levels"),
     "lists.json": (lambda: "[" + "[]," * 600_000 + "[]]", "500,000 lists"),
     "values.json": (lambda: "[" + "0," * 5_000_000 + "0]", "4,000,000 values"),
+    "keys.toml": (lambda: "".join(f"k{k}.a.a = 1\n" for k in range(10_000)), "300,000 keys"),
     "wide.yaml": (lambda: f"deterioration: [{ROW}]", "1,000 conditions"),
     "wide.toml": (lambda: f"deterioration = [\n{ROW}]", "1,000 conditions"),
 }
