@@ -46,6 +46,7 @@ def _nearest(layout: Layout, visit: float, repair: float) -> Rule:
     near = layout.by_distance(len(layout.steps) - layout.steps.astype(float))
     return Rule(
         gain=_past(layout, repair),
+        slack=np.zeros(urgency.shape),
         urgency=urgency,
         wear=np.zeros(urgency.shape),
         near=near,
@@ -88,6 +89,7 @@ def _index(layout: Layout, parameters: Parameters) -> Rule:
     crowd = far[layout.distances].sum(axis=1).max()
     return Rule(
         gain=np.where(worth_calling, gains - parameters["margin"], -np.inf),
+        slack=-layout.alone(1.0)[1] / scale * parameters["watch"],
         urgency=urgency * worth_calling,
         wear=wear * worth_calling * parameters["wear_weight"],
         near=layout.by_distance((1.0 + layout.steps / parameters["radius"]) ** -1),
@@ -110,6 +112,7 @@ FAMILIES = {
             "call_rate": Range(0.08, 1.0, ratio=True),
             "margin": Range(0.0, 0.05),
             "busy": Range(0.0, 0.1),
+            "watch": Range(1.0, 1.0, ratio=True),
             "lead": Range(0.0, 0.05),
             "urgency_power": Range(0.7, 0.5, ratio=True),
             "radius": Range(2.0, 0.8, ratio=True),

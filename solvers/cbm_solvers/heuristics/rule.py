@@ -1,13 +1,12 @@
 """The one compiled rule of which `reactive`, `threshold`, `patrol` and `index` are settings.
 
-The resource repairs the asset that it stands on if that asset's gain exceeds `busy` times the summed
-wear of the others, as felt there. Otherwise it stays, or moves to a neighbour, wherever this is
-largest:
+The resource stays, or moves to a neighbour, wherever this is largest, with a bonus for staying:
 
-    appeal(b) = max_i urgency_i·near(b, i) + Σ_i wear_i·far(b, i) + home(b),
+    appeal(b) = max_i urgency_i·near(b, i) + Σ_i wear_i·far(b, i) + home(b).
 
-with a bonus for staying. On a tour, only the next asset on it counts, and it is visited in any
-condition.
+The asset that it stands on is *due* if its gain exceeds `busy` times the summed wear of the others.
+A due asset is repaired, unless the resource would stay anyway and the others' summed urgency is
+below the asset's `slack`: then it keeps watch. On a tour, only the next stop has any appeal.
 """
 
 from dataclasses import dataclass, field
@@ -29,6 +28,7 @@ class Rule(NamedTuple):
     """Tables by asset are padded with zeros to `width`, a whole number of vectors."""
 
     gain: Floats  # [assets, most conditions]
+    slack: Floats  # [assets, most conditions]
     urgency: Floats  # [assets, most conditions]
     wear: Floats  # [assets, most conditions]
     near: Floats  # [nodes, width], falling with the distance
@@ -83,14 +83,24 @@ def _pulls(rule: Rule, situation: Situation, node: int) -> tuple[float, float]:
 
 
 @kernel(inline=True)
+def _can_keep_watch(rule: Rule, situation: Situation, asset: int) -> bool:
+    slack, urgency = rule.slack[asset, situation.state[asset]], simd.full(0.0)
+    for i in range(0, len(situation.urgency), simd.LANES):
+        urgency = urgency + simd.load(situation.urgency, i)
+    return slack > 0 and simd.total(urgency) - situation.urgency[asset] < slack
+
+
+@kernel(inline=True)
 def decide(model: Model, rule: Rule, situation: Situation, stop: int) -> tuple[int, int]:
     """The rule's action, and the stop of the tour that comes next, given the one that did."""
     assets = len(rule.gain)
     node = situation.state[assets]
     strongest, summed = _pulls(rule, situation, node)
+    due = False
     if node < assets:
         others = summed - situation.wear[node] * rule.far[node, node]
-        if rule.gain[node, situation.state[node]] > rule.busy * others:
+        due = rule.gain[node, situation.state[node]] > rule.busy * others
+        if due and not _can_keep_watch(rule, situation, node):
             return REPAIR, stop
     touring = len(rule.tour) > 0
     best, action = rule.patience * (strongest + summed) + rule.home[node] + rule.toll, IDLE
@@ -107,7 +117,7 @@ def decide(model: Model, rule: Rule, situation: Situation, stop: int) -> tuple[i
             appeal = strongest + summed + rule.home[np.uint64(other)]
         action = TRAVEL + link - first if appeal > best else action
         best = max(best, appeal)
-    return action, stop
+    return REPAIR if due and action != IDLE else action, stop
 
 
 @kernel()

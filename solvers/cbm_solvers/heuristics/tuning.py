@@ -21,7 +21,7 @@ from cbm_solvers.threads import parallel_map
 
 _GENERATIONS = 24
 _POPULATION = 32
-_MOST_EPISODES = 400  # per candidate in the last generation
+_MOST_EPISODES = 1000  # per candidate in the last generation
 _WORK = 4e9  # products in the rule's sums, per generation
 _TABLE_WORK = 2e9  # entries of the rule's tables, in all
 
@@ -36,7 +36,7 @@ def tuned_heuristic(name: str, instance: Instance, progress: bool | None = None)
             search = _cross_entropy if family.ranges else _race
             return dict(search(family, layout, generator, report)), {}
 
-    parameters, _ = cached(f"{name} parameters 1 {instance.fingerprint}", compute)
+    parameters, _ = cached(f"{name} parameters 2 {instance.fingerprint}", compute)
     return Heuristic(name, instance, parameters, layout.model, family.build(layout, parameters))
 
 
