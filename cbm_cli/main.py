@@ -5,11 +5,13 @@ import warnings
 
 import typer
 
+from cbm_cli.benchmark import benchmark
 from cbm_cli.console import print_problem
 from cbm_cli.instances import list_instances, show
 from cbm_cli.new import new
 from cbm_cli.scoring import score
 from cbm_cli.solving import solve
+from cbm_cli.training import train
 from cbm_gym import InputError
 
 app = typer.Typer(
@@ -23,6 +25,8 @@ app.command()(show)
 app.command()(new)
 app.command()(solve)
 app.command()(score)
+app.command()(train)
+app.command()(benchmark)
 
 
 def main() -> None:

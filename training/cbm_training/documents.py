@@ -1,13 +1,17 @@
 """The JSON that training and benchmarking write, and reading it back with clear errors."""
 
+import hashlib
 import json
+import math
+import re
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from cbm_gym.atomic import write_text
 from cbm_gym.errors import InputError
+from cbm_solvers import Score
 
 FORMAT_VERSION = 1
 
@@ -16,6 +20,25 @@ class Data(BaseModel):
     """Immutable, validated plain data."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class SavedScore(Data):
+    """The figures of a `Score`."""
+
+    cost: float
+    half_width: float
+    reference: float
+    reference_kind: Literal["optimum", "lower_bound"]
+    gap: float | None  # None if a reference of 0 is missed
+    method: str
+    episodes: int
+
+    @classmethod
+    def of(cls, score: Score, **others: Any) -> Self:
+        """From a score, and the other fields of a subclass."""
+        figures = {name: getattr(score, name) for name in SavedScore.model_fields}
+        figures["gap"] = score.gap if math.isfinite(score.gap) else None
+        return cls(**figures, **others)
 
 
 _D = TypeVar("_D", bound=Data)
@@ -64,3 +87,10 @@ class Document(Data):
     def write(self, path: Path) -> None:
         """Write or replace a file, atomically."""
         write_text(path, self.model_dump_json(indent=2) + "\n", overwrite=True)
+
+
+def file_name(text: str) -> str:
+    """Text as part of a file name. If that changes it, a hash keeps it apart from others."""
+    plain = re.sub("[^a-z0-9]+", "-", text.lower())[:48].strip("-")
+    digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()[:8]
+    return plain if plain == text else f"{plain}-{digest}".lstrip("-")

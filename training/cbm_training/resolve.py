@@ -48,8 +48,11 @@ def resolve_policy(specification: str, instance: InstanceLike, **offered: Any) -
     return found(instance, **arguments)
 
 
-def kind_of(specification: str) -> Kind:
-    """What a specification names. Our own names come first: a folder of that name is `./name`."""
+def kind_of(specification: str, *, also: tuple[str, ...] = ()) -> Kind:
+    """What a specification names. Our own names come first: a folder of that name is `./name`.
+
+    `also` are other names that the caller takes, to be listed if the specification is unknown.
+    """
     if is_baseline(specification):
         return "baseline"
     if specification == "pretrained":
@@ -62,7 +65,7 @@ def kind_of(specification: str) -> Kind:
         raise InputError(
             f"policy: {specification!r} has to be trained first: run cbm train, and give its folder"
         )
-    names = (*cbm_solvers.BASELINES, "pretrained")
+    names = (*also, *cbm_solvers.BASELINES, "pretrained")
     raise InputError(
         f"policy: {specification!r} is not one of {', '.join(names)}, nor an agent's folder, "
         f"nor module:name{suggestion(specification, (*names, *AGENTS))}"

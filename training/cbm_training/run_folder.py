@@ -1,8 +1,9 @@
 """The folder of a training run: its checkpoint, its logs and, in the end, its agent."""
 
+import itertools
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import filelock
@@ -13,7 +14,7 @@ from torch.utils.tensorboard import SummaryWriter
 from cbm_gym import InputError
 from cbm_gym.atomic import OverwriteError, atomic_file, refuse_existing
 from cbm_training.curve import CURVE, Curve, Point
-from cbm_training.documents import Document
+from cbm_training.documents import Document, file_name
 from cbm_training.plan import Plan
 from cbm_training.tensors import to_bytes
 from cbm_training.trained import MANIFEST, Agent
@@ -90,13 +91,15 @@ def open_run(path: Path, plan: Plan, overwrite: bool) -> Iterator[RunFolder]:
             yield run
 
 
-def is_available(path: Path, plan: Plan) -> bool:
-    """Whether the plan can run in this folder without replacing another run."""
-    try:
-        _resumable(path, plan, overwrite=False)
-    except InputError:
-        return False
-    return True
+def default_folder(instance: str, plan: Plan) -> Path:
+    """The first folder under `runs` that is free, or holds an unfinished run of the same plan."""
+    name = f"{file_name(instance)}_{plan.agent}_{plan.seed}"
+    for number in itertools.count(1):
+        path = Path("runs", name if number == 1 else f"{name}_{number}")
+        with suppress(InputError):
+            _resumable(path, plan, overwrite=False)
+            break
+    return path
 
 
 def _resumable(

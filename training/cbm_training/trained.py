@@ -13,6 +13,7 @@ import cbm_gym
 from cbm_gym import InputError, Instance
 from cbm_gym.atomic import StrPath, atomic_file, refuse_existing
 from cbm_gym.catalog import InstanceLike
+from cbm_solvers.policies import checked_observations
 from cbm_training.agents import algorithm
 from cbm_training.documents import Document
 from cbm_training.plan import Plan, layout
@@ -54,17 +55,11 @@ class Agent:
         """The preferred allowed action for each of observations [N, n + 1] and masks [N, A]."""
         from cbm_training.tensors import preferred_actions
 
-        observations, masks = np.asarray(observations), np.asarray(masks)
-        shape, actions = self.instance.shape, self.instance.num_actions
-        if (
-            observations.shape[1:] != (len(shape),)
-            or masks.shape != (len(observations), actions)
-            or ((observations < 0) | (observations >= shape)).any()
-        ):
+        observations = checked_observations(observations, self.instance.shape)
+        masks, expected = np.asarray(masks), (len(observations), self.instance.num_actions)
+        if masks.shape != expected:
             raise InputError(
-                f"the agent is set up for {self.instance}, so it takes that instance's "
-                f"observations [N, {len(shape)}] and masks [N, {actions}]; these, of shapes "
-                f"{observations.shape} and {masks.shape}, do not fit"
+                f"masks: must have the shape {list(expected)}, not {list(masks.shape)}"
             )
         return preferred_actions(self.network, observations, masks)
 

@@ -45,7 +45,7 @@ class DQNLearner(ModelLearner):
             batch_size=settings.batch_size,
             train_freq=1,
             target_update_interval=settings.target_update_interval,
-            policy_kwargs={"net_arch": list(settings.hidden)},
+            policy_kwargs={"net_arch": list(settings.hidden), "optimizer_kwargs": {"fused": True}},
             seed=seed,
             device="cpu",
         )

@@ -64,7 +64,7 @@ class PPOLearner(ModelLearner):
             clip_range=settings.clip_range,
             vf_coef=settings.vf_coef,
             max_grad_norm=settings.max_grad_norm,
-            policy_kwargs=policy_kwargs,
+            policy_kwargs={"optimizer_kwargs": {"eps": 1e-5, "fused": True}} | policy_kwargs,
             seed=seed,
             device="cpu",
         )

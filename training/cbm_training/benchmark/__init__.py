@@ -1,0 +1,7 @@
+"""Running instances × agents × seeds, and summarising the records."""
+
+from cbm_training.benchmark.records import Record, read_records
+from cbm_training.benchmark.runner import run_benchmark
+from cbm_training.benchmark.summary import Summary, summarize
+
+__all__ = ["Record", "Summary", "read_records", "run_benchmark", "summarize"]

@@ -1,0 +1,63 @@
+"""One file per run: what was asked, and what came of it."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, NonNegativeInt
+
+from cbm_gym import InputError
+from cbm_gym.atomic import StrPath
+from cbm_training.documents import Data, Document, SavedScore, file_name
+from cbm_training.plan import Budget
+from cbm_training.trained import Manifest
+
+SUFFIX = ".record.json"
+
+
+class Run(Data):
+    """One agent on one instance. The seed serves both training and scoring, on separate streams."""
+
+    instance: str
+    fingerprint: str
+    agent: str
+    seed: NonNegativeInt
+    budget: Budget
+    settings: dict[str, Any]  # those that differ from the agent's defaults
+    precision: Annotated[float, Field(gt=0, lt=1)]
+    source_sha256: str | None  # of the user's module or saved agent
+
+    @property
+    def name(self) -> str:
+        """A file name of its own for each instance, agent and seed."""
+        return f"{file_name(self.instance)}_{file_name(self.agent)}_{self.seed}"
+
+    def __str__(self) -> str:
+        return f"{self.agent} on {self.instance}, seed {self.seed}"
+
+
+class Paired(Data):
+    """The fields of a `Comparison`."""
+
+    difference: float
+    half_width: float
+    cost: float
+    other_cost: float
+    episodes: int
+
+
+class Record(Document):
+    """A finished run has a `score`, and a failed one an `error`."""
+
+    run: Run
+    versions: dict[str, str]
+    score: SavedScore | None = None
+    against_index: Paired | None = None  # where there is no optimum
+    training: Manifest | None = None  # if the run trained one of our agents
+    error: str | None = None
+
+
+def read_records(folder: StrPath) -> list[Record]:
+    """All records in a folder."""
+    if not Path(folder).is_dir():
+        raise InputError(f"{folder}: no such folder")
+    return [Record.read(path) for path in sorted(Path(folder).glob(f"*{SUFFIX}"))]

@@ -1,0 +1,196 @@
+"""Running what a benchmark still lacks, and keeping a record of each run."""
+
+import itertools
+import os
+import shutil
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import cbm_gym
+from cbm_gym import InputError, Instance, checks
+from cbm_gym.atomic import OverwriteError, StrPath, refuse_existing
+from cbm_gym.catalog import InstanceLike
+from cbm_solvers.threads import thread_count
+from cbm_training.agents import AGENTS, algorithm
+from cbm_training.benchmark import sources
+from cbm_training.benchmark.executors import run_locally, run_on_cluster
+from cbm_training.benchmark.jobs import Files, Job, Outcome, write_files
+from cbm_training.benchmark.records import SUFFIX, Record, Run, read_records
+from cbm_training.benchmark.summary import SUMMARY_FILES, summarize
+from cbm_training.documents import validated
+from cbm_training.extras import require_extra
+from cbm_training.plan import Budget
+from cbm_training.resolve import kind_of
+
+
+@dataclass(frozen=True)
+class _Entrant:
+    """An agent, with those of the benchmark's arguments that apply to it."""
+
+    name: str
+    budget: Budget = field(default_factory=Budget)
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    files: Files = field(default_factory=dict)
+    is_saved_agent: bool = False
+
+
+def run_benchmark(
+    instances: Iterable[InstanceLike],
+    agents: Iterable[str],
+    out: StrPath,
+    *,
+    seeds: Iterable[int] = (0,),
+    steps: int | None = None,
+    minutes: float | None = None,
+    settings: Mapping[str, Any] | None = None,
+    precision: float = 0.005,
+    keep_agents: bool = False,
+    curve_points: int = 0,
+    workers: int | None = None,
+    threads: int = 1,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    on_record: Callable[[Record, int], None] | None = None,
+) -> list[Record]:
+    """Run every agent on every instance with every seed, and return the records of those runs.
+
+    An agent is one of `AGENTS`, which is trained first, or whatever `resolve_policy` takes. The
+    folder `out` receives the records and a summary of all that it holds. Runs that have finished
+    there are skipped; `overwrite` repeats those that were made with other arguments or files.
+    Runs use `workers` local processes of `threads` threads, or the Dask `scheduler` at an address.
+    `on_record` is given each new record, and the count of runs still to come.
+    """
+    out = Path(out)
+    threads = checks.whole_number(threads, "threads", 1)
+    workers = max(1, thread_count() // threads) if workers is None else workers
+    workers = checks.whole_number(workers, "workers", 1)
+    if checks.whole_number(curve_points, "curve_points", 0) and not keep_agents:
+        raise InputError("curve_points: a curve is saved with its agent, so keep the agents too")
+    if scheduler is not None:
+        require_extra("cluster", "a scheduler")
+    budget = validated(Budget, {"steps": steps, "minutes": minutes}, "")
+    named = _by_name(_listed(instances, "instances"))
+    entrants = [_entrant(name, budget, settings or {}) for name in _listed(agents, "agents")]
+    records = _earlier_records(out, named, overwrite)
+
+    runs, jobs = [], []
+    for name, entrant, seed in itertools.product(named, entrants, _listed(seeds, "seeds")):
+        run = _run(name, named[name], entrant, seed, precision)
+        runs.append(run)
+        if _is_finished(run, records.get(run.name), out, overwrite):
+            continue
+        job = Job(
+            run=run,
+            instance=cbm_gym.to_dict(named[name].replace(name=name)),
+            is_saved_agent=entrant.is_saved_agent,
+            search_path=tuple(map(os.path.abspath, sys.path)) if scheduler is None else (),
+            keep_agent=keep_agents,
+            curve_points=curve_points,
+            threads=threads,
+        )
+        # Locally a module is imported where it lies, beside the files that it may need.
+        jobs.append((job, entrant.files if scheduler is not None or job.is_saved_agent else {}))
+
+    outcomes = run_on_cluster(jobs, scheduler) if scheduler and jobs else run_locally(jobs, workers)
+    with closing(outcomes):
+        for count, outcome in enumerate(outcomes, start=1):
+            _keep(outcome, out)
+            records[outcome.record.run.name] = outcome.record
+            if on_record:
+                on_record(outcome.record, len(jobs) - count)
+    summarize(out).write(out)
+    return [records[run.name] for run in runs]
+
+
+def _listed(values: Any, what: str) -> list[Any]:
+    listed = list(dict.fromkeys(checks.items(values, what)))
+    if not listed:
+        raise InputError(f"{what}: needs at least one")
+    return listed
+
+
+def _by_name(sources: list[InstanceLike]) -> dict[str, Instance]:
+    named: dict[str, Instance] = {}
+    for source in sources:
+        instance = cbm_gym.load(source)
+        name = instance.name or (
+            instance.fingerprint[:12] if isinstance(source, Instance) else Path(source).stem
+        )
+        if named.setdefault(name, instance).fingerprint != instance.fingerprint:
+            raise InputError(f"instances: two different ones are named {name!r}; rename one")
+    return named
+
+
+def _entrant(name: str, budget: Budget, settings: Mapping[str, Any]) -> _Entrant:
+    if name in AGENTS:
+        if settings:
+            changed = algorithm(name).settings(settings, f"settings of {name}")
+            settings = changed.model_dump(mode="json", include=set(settings))
+        return _Entrant(name, budget, settings)
+    kind = kind_of(name, also=AGENTS)
+    if kind == "folder":
+        return _Entrant(name, files=sources.saved_agent_files(Path(name)), is_saved_agent=True)
+    if kind == "code":
+        return _Entrant(name, budget, files=sources.module_files(name))
+    return _Entrant(name)
+
+
+def _run(name: str, instance: Instance, entrant: _Entrant, seed: int, precision: float) -> Run:
+    content = {
+        "instance": name,
+        "fingerprint": instance.fingerprint,
+        "agent": entrant.name,
+        "seed": seed,
+        "budget": entrant.budget,
+        "settings": entrant.settings,
+        "precision": precision,
+        "source_sha256": sources.digest(entrant.files),
+    }
+    return validated(Run, content, "")
+
+
+def _earlier_records(out: Path, named: dict[str, Instance], overwrite: bool) -> dict[str, Record]:
+    """By the names of their runs. A folder holds one instance of each name."""
+    out.mkdir(parents=True, exist_ok=True)
+    records = read_records(out)
+    for name in () if records else SUMMARY_FILES:
+        refuse_existing(out / name, overwrite)
+    for run in (record.run for record in records):
+        if run.instance in named and named[run.instance].fingerprint != run.fingerprint:
+            raise InputError(
+                f"{out}: holds records of a different instance named {run.instance!r}; "
+                "choose another folder, or rename the instance"
+            )
+    return {record.run.name: record for record in records}
+
+
+def _is_finished(run: Run, record: Record | None, out: Path, overwrite: bool) -> bool:
+    if record is None or record.score is None:
+        return False
+    differing = [name for name, value in run if value != getattr(record.run, name)]
+    if not differing or overwrite:
+        return not differing
+    advice = "ask to repeat it (--overwrite, or overwrite=True)"
+    if differing == ["source_sha256"]:
+        warnings.warn(
+            f"{run}: is skipped, but its files have changed since; {advice}", stacklevel=3
+        )
+        return True
+    raise OverwriteError(
+        f"{out}: holds a run of {run}, that differs in its {differing[0]}; "
+        f"choose another folder, or {advice}"
+    )
+
+
+def _keep(outcome: Outcome, out: Path) -> None:
+    """The record comes last, because it is what marks the run as finished."""
+    name = outcome.record.run.name
+    if outcome.trained:
+        shutil.rmtree(out / "agents" / name, ignore_errors=True)
+        write_files(out / "agents" / name, outcome.trained)
+    outcome.record.write(out / f"{name}{SUFFIX}")

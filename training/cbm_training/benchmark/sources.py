@@ -1,0 +1,34 @@
+"""The files behind a user's agent, for workers that share no disk with the user."""
+
+import hashlib
+import sysconfig
+from importlib.util import find_spec
+from pathlib import Path
+
+from cbm_gym import InputError
+from cbm_training.benchmark.jobs import Files
+from cbm_training.resolve import search_current_folder
+from cbm_training.trained import MANIFEST, Manifest
+
+
+def saved_agent_files(folder: Path) -> Files:
+    """The files that loading the agent needs."""
+    names = MANIFEST, Manifest.read(folder / MANIFEST).weights_file
+    return {name: (folder / name).read_bytes() for name in names}
+
+
+def module_files(specification: str) -> Files:
+    """The module of `module:name`, if it is a single file that is not installed. It is not run."""
+    name = specification.split(":")[0].split(".")[0]
+    search_current_folder()
+    found = None if name == "__main__" else find_spec(name)
+    if found is None:
+        raise InputError(f"agent: {specification}: there is no module {name!r} to import")
+    path = Path(found.origin or "")
+    installed = any(path.is_relative_to(sysconfig.get_path(key)) for key in ("purelib", "stdlib"))
+    return {path.name: path.read_bytes()} if path.name == f"{name}.py" and not installed else {}
+
+
+def digest(files: Files) -> str | None:
+    """A hash that changes when the files do."""
+    return hashlib.sha256(b"".join(files.values())).hexdigest() if files else None

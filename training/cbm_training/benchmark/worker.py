@@ -1,0 +1,79 @@
+"""The process of one run: train or fetch the policy, score it and write the record."""
+
+import os
+import random
+import shutil
+import sys
+import threading
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import cbm_gym
+import cbm_solvers
+from cbm_gym import Instance
+from cbm_training.agents import AGENTS
+from cbm_training.benchmark.jobs import JOB, RECORD, SENT, TRAINED, Job
+from cbm_training.benchmark.records import Paired, Record
+from cbm_training.documents import SavedScore
+from cbm_training.plan import versions
+from cbm_training.resolve import resolve_policy
+from cbm_training.trained import load
+from cbm_training.training import train
+
+
+def carry_out(job: Job, folder: Path) -> Record:
+    """The record of a job whose files are in `folder`."""
+    run, instance = job.run, cbm_gym.from_dict(job.instance)
+    policy = _policy(job, instance, folder)
+    options: dict[str, Any] = {"precision": run.precision, "seed": run.seed}
+    score = cbm_solvers.score(policy, instance, details=False, **options)
+    paired = None
+    if score.reference_kind == "lower_bound":
+        index = cbm_solvers.baseline("index", instance)
+        paired = Paired(**cbm_solvers.compare(policy, index, instance, **options).to_dict())
+    return Record(
+        run=run,
+        versions=versions(),
+        score=SavedScore.of(score),
+        against_index=paired,
+        training=policy.manifest if run.agent in AGENTS else None,
+    )
+
+
+def _policy(job: Job, instance: Instance, folder: Path) -> Any:
+    run = job.run
+    if run.agent in AGENTS:
+        return train(
+            instance,
+            run.agent,
+            seed=run.seed,
+            settings=run.settings,
+            out=folder / TRAINED if job.keep_agent else None,
+            curve_points=job.curve_points,
+            threads=job.threads,
+            **dict(run.budget),
+        )
+    if job.is_saved_agent:
+        return load(folder / SENT, instance)
+    sys.path[:0] = [str(folder / SENT), *job.search_path]
+    random.seed(run.seed)
+    np.random.seed(run.seed % 2**32)  # noqa: NPY002 (users' code may draw from it)
+    return resolve_policy(run.agent, instance, seed=run.seed, **dict(run.budget))
+
+
+def _end_with_the_parent(folder: Path) -> None:
+    """Standard input closes when the parent dies, however it dies."""
+    os.read(0, 1)
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(1)
+
+
+def main(folder: Path) -> None:
+    threading.Thread(target=_end_with_the_parent, args=(folder,), daemon=True).start()
+    carry_out(Job.read(folder / JOB), folder).write(folder / RECORD)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
