@@ -1,7 +1,18 @@
 """How long an asset lasts if it is left alone."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
+
+
+def failure_outlook(
+    deterioration: NDArray[np.float64], discounts: Sequence[float]
+) -> NDArray[np.float64]:
+    """E[discount^(periods until failure)], as [conditions, discounts]. It is 1 once failed."""
+    working, identity = deterioration.copy(), np.eye(len(deterioration))
+    working[-1] = 0
+    return np.linalg.solve(identity - np.multiply.outer(discounts, working), identity[-1]).T
 
 
 def mean_time_to_failure(deterioration: NDArray[np.float64]) -> float:

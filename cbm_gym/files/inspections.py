@@ -11,6 +11,7 @@ from cbm_gym.atomic import StrPath
 from cbm_gym.errors import InstanceError
 from cbm_gym.files.tables import TOTALS, Layout, Table, find_column, read_table
 from cbm_gym.files.text import folded, read_text
+from cbm_gym.lifetime import mean_time_to_failure
 from cbm_gym.limits import MAX_CONDITIONS, MAX_VALUES
 
 _LOG: Layout = {"asset": ("asset",), "period": ("period",), "condition": ("condition",)}
@@ -135,3 +136,5 @@ def _warn_of_doubts(estimate: Estimate) -> None:
             f"{', '.join(map(str, estimate.unobserved))}; each is assumed to worsen by one step "
             "a period, and the last to stay failed"
         )
+    if np.isinf(mean_time_to_failure(estimate.deterioration)):
+        checks.warn("by this estimate a new asset may never fail; the log may be too short")

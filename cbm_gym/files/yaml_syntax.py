@@ -10,17 +10,9 @@ from typing import Any
 
 import yaml
 
-from cbm_gym import checks
+from cbm_gym import checks, limits
 from cbm_gym.errors import InstanceError
 from cbm_gym.files.text import check_count, folded
-from cbm_gym.limits import (
-    MAX_CONDITIONS,
-    MAX_EDGES,
-    MAX_KEYS,
-    MAX_LISTS,
-    MAX_NESTING,
-    MAX_SLOW_VALUES,
-)
 
 _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _VALUES = "values in YAML, counting what aliases repeat; JSON takes more"
@@ -30,7 +22,7 @@ _NAME_KEYS = ("node", "start")  # where `null` is a name
 
 def parse_yaml(text: str) -> Any:
     """The one document in `text`."""
-    check_count(sum(map(text.count, (",", "- ", "-\n", ": "))), MAX_SLOW_VALUES, _VALUES)
+    check_count(sum(map(text.count, (",", "- ", "-\n", ": "))), limits.MAX_SLOW_VALUES, _VALUES)
     try:
         parser = _Parser(text)
         return _Builder(iter(parser.get_event, None)).document()
@@ -91,7 +83,9 @@ class _Builder:
 
     def sequence(self, depth: int, key: str | None) -> list[Any]:
         # A list within a list is an edge or a row of a matrix.
-        limit, what = (MAX_CONDITIONS, "conditions") if key is None else (MAX_EDGES, "items")
+        limit, what = (
+            (limits.MAX_CONDITIONS, "conditions") if key is None else (limits.MAX_EDGES, "items")
+        )
         items: list[Any] = []
         for event in self.events:
             if type(event) is yaml.ScalarEvent and not event.anchor:  # nearly all of a large file
@@ -119,7 +113,7 @@ class _Builder:
             if key in entries:
                 raise _refusal(event, f"duplicate key {checks.shown(key)}")
             self.keys += 1
-            check_count(self.keys, MAX_KEYS, "keys")
+            check_count(self.keys, limits.MAX_KEYS, "keys")
             merges |= key == "<<" and not getattr(event, "style", None)
             entries[key] = self.value(next(self.events), depth, key=folded(key[:100]))
             self.check_limits()
@@ -137,10 +131,9 @@ class _Builder:
         return entries
 
     def check_limits(self) -> None:
-        if self.values > MAX_SLOW_VALUES or self.lists > MAX_LISTS or self.deepest > MAX_NESTING:
-            check_count(self.deepest, MAX_NESTING, "levels of nesting")
-            check_count(self.lists, MAX_LISTS, "lists, such as edges")
-            check_count(self.values, MAX_SLOW_VALUES, _VALUES)
+        check_count(self.deepest, limits.MAX_NESTING, "levels of nesting")
+        check_count(self.lists, limits.MAX_LISTS, "lists, such as edges")
+        check_count(self.values, limits.MAX_SLOW_VALUES, _VALUES)
 
 
 def _is_null(scalar: str, key: str) -> bool:

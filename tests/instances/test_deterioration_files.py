@@ -110,7 +110,13 @@ def test_estimate_names_what_it_could_not_see(write):
     assert estimate.counts.tolist() == [[1, 0, 1, 0], [0] * 4, [1, 0, 0, 0], [0] * 4]
     assert estimate.deterioration[[1, 3]].tolist() == [[0, 0, 1, 0], [0, 0, 0, 1]]
     assert estimate.unobserved == (1, 3)
-    expected = ["not paired (1)", "only once add nothing: ['b']", "improve", "repair: 1, 3"]
+    expected = [
+        "not paired (1)",
+        "only once add nothing: ['b']",
+        "improve",
+        "repair: 1, 3",
+        "never fail",
+    ]
     for warning, words in zip(caught, expected, strict=True):
         assert words in str(warning.message)
 
