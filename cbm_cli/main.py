@@ -1,6 +1,8 @@
 """The entry point: gathers the commands and turns bad input into one message and exit code 2."""
 
+import io
 import signal
+import sys
 import warnings
 
 import typer
@@ -31,6 +33,8 @@ app.command()(benchmark)
 
 def main() -> None:
     """Run `cbm`."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack a letter of a node's name
+        sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_, **__: print_problem("warning", str(message))
     try:
         app(prog_name="cbm")

@@ -23,6 +23,9 @@ _NAME_KEYS = ("node", "start")  # where `null` is a name
 def parse_yaml(text: str) -> Any:
     """The one document in `text`."""
     check_count(sum(map(text.count, (",", "- ", "-\n", ": "))), limits.MAX_SLOW_VALUES, _VALUES)
+    listed = text.count("- [") + text.count("- - ")  # edges, and the rows of each matrix
+    rows = limits.MAX_CONDITIONS * text.lower().count("deterioration")
+    check_count(listed - rows, limits.MAX_EDGES, "edges")
     try:
         parser = _Parser(text)
         return _Builder(iter(parser.get_event, None)).document()
