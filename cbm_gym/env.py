@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym.catalog import InstanceLike, load
-from cbm_gym.dynamics import build_model
+from cbm_gym.dynamics import IDLE, REPAIR, build_model
 from cbm_gym.encodings import action_encoding, observation_encoding
 from cbm_gym.errors import InputError
+from cbm_gym.rendering import FRAMES_PER_SECOND, Renderer
 from cbm_gym.starts import start_states
 from cbm_gym.stepping import step_one, undispatched
 
@@ -43,9 +44,13 @@ class MaintenanceEnv(gymnasium.Env[Any, Any]):
     - `observation`: "state", "one_hot", "features" or "index".
     - `actions`: "moves", or "assets", where 0 idles and 1 + i heads for asset i and repairs it.
     - `random_start`: the default of the option `random`.
+    - `render_mode`: "ansi" (text), "rgb_array" (an image) or "human" (a window).
     """
 
-    metadata: dict[str, Any] = {"render_modes": []}  # noqa: RUF012 (Gymnasium's convention)
+    metadata: dict[str, Any] = {  # noqa: RUF012 (Gymnasium's convention)
+        "render_modes": ["ansi", "rgb_array", "human"],
+        "render_fps": FRAMES_PER_SECOND,
+    }
 
     def __init__(
         self,
@@ -58,6 +63,7 @@ class MaintenanceEnv(gymnasium.Env[Any, Any]):
     ) -> None:
         self.instance = load(instance)
         self.render_mode = render_mode
+        self._renderer = Renderer(self.instance, render_mode, self.metadata["render_modes"])
         self._random_start = random_start
         self._model = build_model(self.instance)
         self._encode = observation_encoding(observation, self.instance)
@@ -66,6 +72,7 @@ class MaintenanceEnv(gymnasium.Env[Any, Any]):
         self.action_space = self._choices.space
         self._draws = np.zeros(len(self.instance.assets))
         self._state = self.instance.state()
+        self._period, self._last_action = 0, IDLE
         self._bind_kernel()
 
     @property
@@ -80,6 +87,9 @@ class MaintenanceEnv(gymnasium.Env[Any, Any]):
         super().reset(seed=seed)
         options = {"random": self._random_start, **(options or {})}
         self._state = start_states(self.instance, 1, options, self.np_random)[0]
+        self._period, self._last_action = 0, IDLE
+        if self.render_mode == "human":
+            self.render()
         return self._observe(), {"action_mask": self._mask()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -89,6 +99,9 @@ class MaintenanceEnv(gymnasium.Env[Any, Any]):
         invalid, repair, downtime, travel = self._kernel(
             self._model, self._state, action, self._draws
         )
+        self._period, self._last_action = self._period + 1, action
+        if self.render_mode == "human":
+            self.render()
         info = {
             "repair_cost": repair,
             "downtime_cost": downtime,
@@ -101,6 +114,15 @@ class MaintenanceEnv(gymnasium.Env[Any, Any]):
     def action_masks(self) -> NDArray[np.bool_]:
         """Which actions are allowed now."""
         return self._mask().view(np.bool_)
+
+    def render(self) -> Any:
+        """The state as text or as an image [height, width, 3], or else None, by `render_mode`."""
+        repaired = self._last_action == REPAIR
+        return self._renderer.render(self._state.tolist(), self._period, repaired)
+
+    def close(self) -> None:
+        """Close the window of the mode "human"."""
+        self._renderer.close()
 
     def _standard_action(self, action: Any) -> int:
         try:

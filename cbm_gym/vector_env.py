@@ -10,9 +10,10 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from cbm_gym.catalog import InstanceLike, load
-from cbm_gym.dynamics import build_model
+from cbm_gym.dynamics import IDLE, REPAIR, build_model
 from cbm_gym.encodings import Array, action_encoding, checked_actions, observation_encoding
 from cbm_gym.errors import InputError
+from cbm_gym.rendering import FRAMES_PER_SECOND, Renderer
 from cbm_gym.starts import start_states
 from cbm_gym.stepping import step_many
 
@@ -33,7 +34,8 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
     """
 
     metadata: dict[str, Any] = {  # noqa: RUF012 (Gymnasium's convention)
-        "render_modes": [],
+        "render_modes": ["ansi", "rgb_array"],
+        "render_fps": FRAMES_PER_SECOND,
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
 
@@ -59,6 +61,7 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode
+        self._renderer = Renderer(self.instance, render_mode, self.metadata["render_modes"])
         self._random_start = random_start
         self._model = build_model(self.instance)
         self._encode = observation_encoding(observation, self.instance)
@@ -110,10 +113,19 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
         """Which actions are allowed now, as [num_envs, actions]."""
         return self._masks().view(np.bool_)
 
+    def render(self) -> tuple[Any, ...] | None:
+        """One text or image for each copy, or None without a `render_mode`."""
+        if self.render_mode is None:
+            return None
+        return tuple(
+            self._renderer.render(state, self._period, action == REPAIR)
+            for state, action in zip(self._states.tolist(), self._last_actions, strict=True)
+        )
+
     def _begin(self, options: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
         options = {"random": self._random_start, **options}
         self._states = start_states(self.instance, self.num_envs, options, self.np_random)
-        self._period = 0
+        self._period, self._last_actions = 0, np.full(self.num_envs, IDLE)
         return self._encode(self._states), self._marked({"action_mask": self._masks()})
 
     def _play(self, actions: NDArray[np.int64]) -> tuple[Array, dict[str, Any]]:
@@ -121,7 +133,7 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
         invalid, amounts = np.empty(self.num_envs, bool), np.empty((4, self.num_envs))
         self.np_random.random(out=self._draws)
         step_many(self._model, self._states, actions, self._draws, invalid, amounts)
-        self._period += 1
+        self._period, self._last_actions = self._period + 1, actions
         info = {
             "repair_cost": amounts[1],
             "downtime_cost": amounts[2],

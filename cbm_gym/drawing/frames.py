@@ -1,0 +1,111 @@
+"""States as images, and a window that shows them."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from cbm_gym.drawing import shapes
+from cbm_gym.drawing.canvas import frame, paint
+from cbm_gym.drawing.layout import lay_out
+from cbm_gym.instance import Instance
+
+Image = NDArray[np.uint8]
+
+_DPI = 100
+_PIXELS_PER_UNIT = 96
+_LONGEST_SIDE = 960
+_LEAST_WIDTH = 480
+_FOOTER = 40
+_BLOCK = 16  # video codecs want sides that are multiples of this
+
+
+class Camera:
+    """Draws what never changes once, and each state over it."""
+
+    def __init__(self, instance: Instance) -> None:
+        self._layout = lay_out(instance)
+        box = self._layout.box
+        scale = min(_PIXELS_PER_UNIT, _LONGEST_SIDE / max(box.width, box.height))
+        width, height = (
+            _BLOCK * math.ceil(side / _BLOCK)
+            for side in (max(scale * box.width, _LEAST_WIDTH), scale * box.height + _FOOTER)
+        )
+        figure = Figure(((width + 0.5) / _DPI, (height + 0.5) / _DPI), _DPI, facecolor="white")
+        self._canvas, footer = FigureCanvasAgg(figure), _FOOTER / height
+        self._axes = figure.add_axes((0, footer, 1, 1 - footer))
+        frame(self._axes, box)
+        paint(self._axes, shapes.background(self._layout))
+
+        entries = shapes.condition_key(max(instance.shape[:-1]) - 1)
+        entries += [(shapes.resource(0, 0.08), "resource"), (shapes.repair_mark(0), "repair")]
+        key, key_box = shapes.key(entries)
+        key_axes = figure.add_axes((0.01, 0.1 * footer, 1 - 110 / width, 0.8 * footer), anchor="W")
+        frame(key_axes, key_box)
+        paint(key_axes, key)
+        self._caption = figure.text(
+            1 - 8 / width, footer / 2, "", ha="right", va="center", size=9, color=shapes.MUTED
+        )
+        self._canvas.draw()
+        self._background = self._canvas.copy_from_bbox(figure.bbox)
+
+    def image(self, state: Sequence[int], period: int, repaired: bool) -> Image:
+        """One state, as [height, width, 3]."""
+        self._canvas.restore_region(self._background)
+        for artist in paint(self._axes, shapes.state(self._layout, state, repairing=repaired)):
+            self._axes.draw_artist(artist)
+            artist.remove()
+        self._caption.set_text(f"period {period}")
+        self._axes.draw_artist(self._caption)
+        return np.array(np.asarray(self._canvas.buffer_rgba())[..., :3])
+
+
+class Window:
+    """Shows images on the screen. Where there is none, it warns once and shows nothing."""
+
+    def __init__(self, title: str, first: Image) -> None:
+        self._picture: Any = None
+        from matplotlib import pyplot
+
+        try:
+            figure = pyplot.figure(figsize=(first.shape[1] / _DPI, first.shape[0] / _DPI))
+        except ImportError:  # a backend was chosen that needs a screen
+            figure = None
+        if figure and figure.canvas.manager and figure.canvas.required_interactive_framework:
+            axes = figure.add_axes((0, 0, 1, 1))
+            axes.set_axis_off()
+            self._picture = axes.imshow(first)
+            figure.canvas.manager.set_window_title(title)
+            figure.show()
+            return
+        if figure:
+            pyplot.close(figure)
+        warnings.warn(
+            "render_mode 'human' shows nothing, as Matplotlib has no window to draw in; "
+            "use 'rgb_array' or 'ansi'",
+            stacklevel=2,
+        )
+
+    @property
+    def is_open(self) -> bool:
+        """False without a screen, and once the user has closed the window."""
+        from matplotlib import pyplot
+
+        return self._picture is not None and pyplot.fignum_exists(self._picture.figure.number)
+
+    def show(self, image: Image, seconds: float) -> None:
+        """Show an image for so long."""
+        self._picture.set_data(image)
+        self._picture.figure.canvas.draw_idle()
+        self._picture.figure.canvas.start_event_loop(seconds)
+
+    def close(self) -> None:
+        from matplotlib import pyplot
+
+        if self.is_open:
+            pyplot.close(self._picture.figure)

@@ -1,0 +1,135 @@
+"""Where the nodes go: at the instance's coordinates where it has them, else in a stable layout."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from cbm_gym.graph import trip_nodes
+from cbm_gym.instance import Instance
+
+Points = NDArray[np.complex128]
+Numbers = NDArray[np.int64]
+
+_PIVOTS = 40
+_MOST_NODES_TO_REFINE = 200
+_WIDEST = 24  # units; beyond this, the nodes on trips move closer together
+_SEPARATION = 0.9
+_FIRST_STEP = 0.55  # the least distance from the end of a trip to the first node on it
+_GOLDEN_ANGLE = 2.399963
+
+
+def named_numbers(instance: Instance) -> Numbers:
+    """The numbers of the nodes that do not lie on a trip, in order."""
+    numbers = instance.graph.numbers
+    return np.unique([0, *(numbers[name] for edge in instance.edges for name in edge[:2])])
+
+
+def place_nodes(instance: Instance) -> Points:
+    """A point for each node. Nodes that would hide each other are moved apart."""
+    named = named_numbers(instance)
+    points = np.zeros(len(instance.nodes), complex)
+    if len(named) > 1:
+        points[named] = _completed(instance, named)
+        _fill_trips(instance, points, first_step=0)
+        between_named = _spacing(points[named])
+        extent = max(np.ptp(points.real), np.ptp(points.imag))
+        unit = max(_spacing(points), min(between_named, extent / _WIDEST))
+        points[named] = _moved_apart(points[named] / max(unit, extent / (2 * len(named) + _WIDEST)))
+        _fill_trips(instance, points, _FIRST_STEP)
+    return points
+
+
+def _completed(instance: Instance, named: Numbers) -> Points:
+    """The given positions, with the computed layout fitted to them for the other nodes."""
+    names = [instance.nodes[node] for node in named]
+    known = np.flatnonzero([name in instance.positions for name in names])
+    given = np.array([complex(*instance.positions[names[k]]) for k in known])
+    if len(set(given)) < 2:
+        return _computed(instance, named)
+    given /= max(np.abs(given.real).max(), np.abs(given.imag).max())
+    given -= given.mean()
+    if len(known) == len(named):
+        return given
+
+    def fitted(free: Points) -> Points:
+        free = free - free[known].mean()
+        return free * np.vdot(free[known], given) / np.vdot(free[known], free[known])
+
+    free = _computed(instance, named)
+    points = min(fitted(free), fitted(free.conj()), key=lambda p: np.abs(p[known] - given).sum())
+    nearest = _tree(points[known]).query(_plane(points))[1]
+    return points + (given - points[known])[nearest]
+
+
+def _computed(instance: Instance, named: Numbers) -> Points:
+    """Distances on the page follow those in the graph: pivot scaling, then Kamada and Kawai."""
+    small = len(named) <= _MOST_NODES_TO_REFINE
+    pivots = named if small else named[np.linspace(0, len(named) - 1, _PIVOTS).astype(int)]
+    distances = instance.graph.distances(pivots)[:, named].astype(float)
+    distances /= distances.max()
+    squares = distances.T**2
+    squares -= squares.mean(axis=0)
+    squares -= squares.mean(axis=1, keepdims=True)
+    axes, lengths, _ = np.linalg.svd(squares, full_matrices=False)
+    plane = axes[:, :2] * np.sqrt(lengths[:2] / 2)
+    points = plane @ [1, 1j] + 1e-3 * _spiral(len(named))
+    if small:
+        import networkx
+
+        found = networkx.kamada_kawai_layout(
+            networkx.empty_graph(len(named)),
+            dist={u: dict(enumerate(row)) for u, row in enumerate(distances)},
+            pos=dict(enumerate(_plane(points))),
+        )
+        points = np.array(list(found.values())) @ [1, 1j]
+    return _upright(instance, named, points)
+
+
+def _upright(instance: Instance, named: Numbers, points: Points) -> Points:
+    """Turn a layout so that its edges tend to run along the axes, and it is wider than tall."""
+    numbers = instance.graph.numbers
+    ends = np.searchsorted(named, [[numbers[u], numbers[v]] for u, v, _ in instance.edges])
+    steps = points[ends[:, 1]] - points[ends[:, 0]]
+    points = points * np.exp(-0.25j * np.angle(np.sum(steps**4)))
+    return points if np.ptp(points.real) >= np.ptp(points.imag) else points * 1j
+
+
+def _fill_trips(instance: Instance, points: Points, first_step: float) -> None:
+    numbers = instance.graph.numbers
+    for edge in instance.edges:
+        if edge[2] > 1:
+            start, end = points[numbers[edge[0]]], points[numbers[edge[1]]]
+            margin = max(1 / edge[2], min(first_step / (abs(end - start) or 1), 0.4))
+            shares = np.linspace(margin, 1 - margin, edge[2] - 1)
+            points[[numbers[name] for name in trip_nodes(edge)]] = start + shares * (end - start)
+
+
+def _spacing(points: Points) -> float:
+    """The median distance from a point to the nearest other."""
+    distinct = np.unique(points)
+    return float(np.median(_tree(distinct).query(_plane(distinct), k=2)[0][:, 1]))
+
+
+def _moved_apart(points: Points) -> Points:
+    for _ in range(200 if len(points) <= 2000 else 10):
+        first, second = _tree(points).query_pairs(0.99 * _SEPARATION, output_type="ndarray").T
+        if not len(first):
+            break
+        apart = points[second] - points[first] + 1e-6 * _spiral(len(first))
+        push = 0.3 * (_SEPARATION / np.abs(apart) - 1) * apart
+        np.add.at(points, second, push)
+        np.subtract.at(points, first, push)
+    return points
+
+
+def _spiral(count: int) -> Points:
+    """Directions that all differ, to break symmetries without random numbers."""
+    return np.exp(1j * _GOLDEN_ANGLE * np.arange(count))
+
+
+def _plane(points: Points) -> NDArray[np.float64]:
+    return np.column_stack([points.real, points.imag])
+
+
+def _tree(points: Points) -> KDTree:
+    return KDTree(_plane(points))

@@ -1,0 +1,106 @@
+"""The render modes of the environments, and episodes as GIFs."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cbm_gym.atomic import StrPath, atomic_file
+from cbm_gym.errors import InputError, suggestion
+from cbm_gym.instance import Instance
+
+if TYPE_CHECKING:
+    from cbm_gym.drawing.frames import Camera, Window
+
+__all__ = ["save_gif"]
+
+FRAMES_PER_SECOND = 4
+
+_BAR = 10  # the most characters in an asset's bar of wear
+
+
+class Renderer:
+    """Renders states in one mode. Matplotlib is loaded with the first image, not before."""
+
+    def __init__(self, instance: Instance, mode: str | None, modes: Sequence[str]) -> None:
+        if mode is not None and mode not in modes:
+            hint = suggestion(str(mode), modes)
+            raise InputError(f"render_mode: must be one of {', '.join(modes)}, not {mode!r}{hint}")
+        self._instance, self._mode = instance, mode
+        self._window: Window | None = None
+
+    def render(self, state: Sequence[int], period: int, repaired: bool) -> Any:
+        """Text, an image or None, for the state after `period` periods."""
+        if self._mode == "ansi":
+            return _text(self._instance, state, period)
+        if self._mode == "rgb_array":
+            return self._camera.image(state, period, repaired)
+        if self._mode == "human" and (self._window is None or self._window.is_open):
+            from cbm_gym.drawing.frames import Window
+
+            image = self._camera.image(state, period, repaired)
+            self._window = self._window or Window(self._instance.name or "cbm-gym", image)
+            if self._window.is_open:
+                self._window.show(image, 1 / FRAMES_PER_SECOND)
+        return None
+
+    def close(self) -> None:
+        """Close the window, if there is one."""
+        if self._window:
+            self._window.close()
+        self._window = None
+
+    @cached_property
+    def _camera(self) -> "Camera":
+        from cbm_gym.drawing.frames import Camera
+
+        return Camera(self._instance)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_instance": self._instance, "_mode": self._mode, "_window": None}
+
+
+def save_gif(
+    frames: Iterable[NDArray[np.uint8]],
+    path: StrPath,
+    *,
+    fps: float = FRAMES_PER_SECOND,
+    overwrite: bool = False,
+) -> None:
+    """Write frames of the mode "rgb_array" as a GIF that loops."""
+    from PIL import Image
+
+    if not 0 < fps <= 50:
+        raise InputError(f"fps: must be above 0 and at most 50, not {fps!r}")
+    with atomic_file(path, overwrite=overwrite) as file:
+        images = []
+        for frame in frames:
+            if np.ndim(frame) != 3:
+                raise InputError("frames: must be images from the render mode 'rgb_array'")
+            images.append(Image.fromarray(frame).quantize(method=Image.Quantize.FASTOCTREE))
+        if not images:
+            raise InputError("frames: there are none")
+        first, *rest = images
+        first.save(file, "GIF", save_all=True, append_images=rest, duration=1000 / fps, loop=0)
+
+
+def _text(instance: Instance, state: Sequence[int], period: int) -> str:
+    *conditions, node = state
+
+    def name(number: int) -> str:
+        return "".join(c if c.isprintable() else repr(c)[1:-1] for c in instance.nodes[number])
+
+    names = [name(number) for number in range(len(conditions))]
+    width = max(map(len, names))
+    lines = [f"period {period}, resource at {name(node)}"]
+    for number, (asset, condition) in enumerate(zip(instance.assets, conditions, strict=True)):
+        length = min(asset.failed, _BAR)
+        bar = "#" * math.floor(length * condition / asset.failed)
+        lines.append(
+            f"{'>' if number == node else ' '} {names[number]:{width}} [{bar:.<{length}}] "
+            f"{condition}{' failed' if condition == asset.failed else ''}"
+        )
+    return "\n".join(lines) + "\n"
