@@ -1,12 +1,12 @@
 """Training an agent within a budget."""
 
 import os
-import time
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -105,9 +105,9 @@ class _Trainer:
         return agent
 
     def _learn(self) -> None:
-        started = time.perf_counter()
+        started = perf_counter()
         outcome = self.learner.learn(self.progress.spent)
-        seconds = time.perf_counter() - started
+        seconds = perf_counter() - started
         self._update(
             steps=self.progress.steps + outcome.steps, seconds=self.progress.seconds + seconds
         )

@@ -1,0 +1,212 @@
+import json
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+
+import psutil
+import pytest
+from typer.testing import CliRunner
+
+import cbm_gym
+import cbm_solvers
+import cbm_training
+import naive
+from cbm_cli.main import app
+from cbm_gym import InputError
+from cbm_training.benchmark import executors, read_records, run_benchmark
+from cbm_training.benchmark.jobs import JOB, SENT, Outcome, read_files, write_files
+from cbm_training.benchmark.worker import carry_out
+
+KEPT_AGENT = Path(__file__).parents[1] / "fixtures" / "training" / "agent"
+
+MODULE = """
+import os, pathlib, time
+import numpy as np
+
+def drawn(instance, seed):
+    print("noise")
+    if seed == 1 and (mark := os.environ.get("HANG_ONCE")) and not os.path.lexists(mark):
+        pathlib.Path(mark).symlink_to(str(os.getpid()))
+        time.sleep(120)
+    weights = np.random.random(instance.num_actions)
+    return lambda observations, masks: masks * weights / (masks @ weights)[:, None]
+
+def raises(instance):
+    raise RuntimeError("no policy today")
+
+def dies(instance):
+    os.kill(os.getpid(), 9)
+"""
+
+
+@pytest.fixture(autouse=True)
+def _user_folder(tmp_path, monkeypatch):
+    (tmp_path / "mine.py").write_text(MODULE)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+@pytest.fixture
+def started(monkeypatch, tmp_path):
+    """Carry jobs out in this process, which is quicker, and list their runs."""
+    runs = []
+
+    def execute(job, sent, stop):
+        runs.append(job.run)
+        folder = tmp_path / f"job{len(runs)}"
+        job.write(folder / JOB)
+        write_files(folder / SENT, sent)
+        return Outcome(carry_out(job, folder), read_files(folder / "trained"))
+
+    monkeypatch.setattr(executors, "execute", execute)
+    monkeypatch.setenv("CBM_THREADS", "1")
+    yield runs
+    sys.modules.pop("mine", None)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 100
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def test_failed_runs_are_reported_and_stop_nothing_and_are_tried_again(request):
+    words = ["benchmark", "banana", "--agents", "mine:raises,mine:dies,idle", "--out", "out"]
+    result = CliRunner().invoke(app, [*words, "--json"])
+    printed = json.loads(result.stdout)
+    assert result.exit_code == 1
+    assert printed["failures"] == {
+        "mine:dies on banana, seed 0": "its process ended with signal 9",
+        "mine:raises on banana, seed 0": "RuntimeError: no policy today",
+    }
+    assert [row["cost"] for row in printed["rows"]] == [pytest.approx(1816.140325)]
+
+    Path("mine.py").write_text(MODULE + "raises = dies = drawn")
+    started = request.getfixturevalue("started")
+    assert CliRunner().invoke(app, words).exit_code == 0
+    assert [run.agent for run in started] == ["mine:raises", "mine:dies"]
+    assert "Failed" not in Path("out/summary.md").read_text()
+
+
+def test_a_rerun_skips_finished_runs_and_never_passes_off_others_as_them(started):
+    arguments = ["banana"], ["idle", "mine:drawn"], "out"
+    first = run_benchmark(*arguments, steps=5)
+    assert run_benchmark(*arguments, steps=5, seeds=[0, 1])[::2] == first
+    assert [run.seed for run in started] == [0, 0, 1, 1]
+    assert first[0].run.fingerprint == cbm_gym.load("banana").fingerprint
+    assert first[0].versions["numpy"]
+
+    with pytest.raises(InputError, match="differs in its budget"):
+        run_benchmark(*arguments, steps=6)
+    with pytest.raises(InputError, match="different instance named 'banana'"):
+        run_benchmark([cbm_gym.load("banana").replace(travel=1)], ["idle"], "out")
+    Path("mine.py").write_text(MODULE + "\n")
+    with pytest.warns(UserWarning, match="files have changed"):
+        run_benchmark(*arguments, steps=5)
+    assert len(started) == 4
+    run_benchmark(*arguments, steps=6, overwrite=True)
+    assert [run.agent for run in started[4:]] == ["mine:drawn"]
+
+    summary = Path("out/summary.csv").read_text()
+    Path("out/summary.csv").unlink()
+    assert CliRunner().invoke(app, ["benchmark", "--out", "out"]).exit_code == 0
+    assert Path("out/summary.csv").read_text() == summary
+
+
+def test_trained_agents_are_kept_and_saved_ones_are_scored(started):
+    pytest.importorskip("torch")
+    settings = {"num_envs": 4, "batch_size": 64}
+    agents = ["ppo", str(KEPT_AGENT)]
+    records = run_benchmark(
+        ["banana"], agents, "out", steps=64, settings=settings, keep_agents=True
+    )
+    for record, folder in zip(records, ["out/agents/banana_ppo_0", KEPT_AGENT], strict=True):
+        score = cbm_solvers.score(cbm_training.load(folder, "banana"), "banana")
+        assert record.score.cost == score.cost
+    assert records[0].training.command.startswith(
+        "cbm train banana --agent ppo --seed 0 --steps 64"
+    )
+
+
+def test_without_an_optimum_a_record_holds_the_paired_difference_to_index(started, monkeypatch):
+    monkeypatch.setattr("cbm_solvers.scoring.is_enumerable", lambda instance: False)
+    instance = naive.random_instance(1, discount=0.5)
+    (record,) = run_benchmark([instance], ["random"], "out", precision=0.05)
+    random, index = (cbm_solvers.baseline(name, instance) for name in ("random", "index"))
+    exact = [cbm_solvers.score(p, instance, method="exact").cost for p in (random, index)]
+    paired = record.against_index
+    assert record.score.reference_kind == "lower_bound"
+    assert paired.difference == pytest.approx(exact[0] - exact[1], abs=2 * paired.half_width)
+    assert "against index" in Path("out/summary.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"agents": ["pop"]}, "did you mean 'ppo'"),
+        ({"agents": ["yours:policy"]}, "no module 'yours'"),
+        ({"agents": []}, "agents: needs at least one"),
+        ({"instances": "banana"}, "instances: must be a list"),
+        ({"seeds": [-1]}, "seed"),
+        ({"precision": 0}, "precision"),
+        ({"minutes": 0}, "minutes"),
+        ({"out": "."}, "summary.md: already exists"),
+    ],
+)
+def test_bad_arguments_start_no_run(started, arguments, message):
+    Path("summary.md").write_text("my notes")
+    with pytest.raises(InputError, match=message):
+        run_benchmark(**{"instances": ["banana"], "agents": ["idle"], "out": "out"} | arguments)
+    assert not started
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_scores_once_each(tmp_path):
+    pytest.importorskip("distributed")
+    mark, address_file = tmp_path / "hanging", tmp_path / "scheduler.json"
+    elsewhere = tmp_path / "elsewhere"  # from where the workers cannot import the user's module
+    elsewhere.mkdir()
+    arguments = {"instances": ["banana"], "agents": ["mine:drawn"], "seeds": [0, 1, 2]}
+    arrived = []
+
+    with ThreadPoolExecutor(1) as pool, ExitStack() as stack:
+
+        def start(module, *words):
+            process = subprocess.Popen(
+                [sys.executable, "-m", module, "--host", "127.0.0.1", "--no-dashboard", *words],
+                cwd=elsewhere,
+                env=os.environ | {"HANG_ONCE": str(mark)},
+                stderr=subprocess.DEVNULL,
+            )
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+            return process
+
+        common = "--dashboard-address", "127.0.0.1:0", "--scheduler-file", address_file
+        start("distributed.cli.dask_scheduler", "--port", "0", *common)
+        workers = [
+            start("distributed.cli.dask_worker", "--no-nanny", "--nthreads", "1", *common)
+            for _ in range(2)
+        ]
+        wait_for(lambda: address_file.exists() and address_file.read_text().endswith("}"))
+        running = pool.submit(
+            run_benchmark,
+            **arguments,
+            out="cluster",
+            scheduler=json.loads(address_file.read_text())["address"],
+            on_record=lambda record, _: arrived.append(record.run.seed),
+        )
+        wait_for(lambda: mark.is_symlink() or running.done())
+        hanging = psutil.Process(int(os.readlink(mark)))
+        (victim,) = (worker for worker in workers if worker.pid == hanging.ppid())
+        victim.kill()
+        records = running.result(timeout=100)
+
+    wait_for(lambda: not hanging.is_running() or hanging.status() == psutil.STATUS_ZOMBIE)
+    assert sorted(arrived) == [0, 1, 2]
+    assert len({record.score.cost for record in records}) == 3
+    assert read_records("cluster") == records == run_benchmark(**arguments, out="local")

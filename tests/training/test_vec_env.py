@@ -1,0 +1,45 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import naive
+
+pytest.importorskip("stable_baselines3")
+
+from sb3_contrib.common.maskable.utils import get_action_masks, is_masking_supported
+from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor
+
+from cbm_training.vec_env import MaintenanceVecEnv
+
+
+def test_one_copy_plays_exactly_as_the_librarys_own_vec_env():
+    arguments = {"instance": naive.random_instance(3), "max_episode_steps": 5}
+    ours = MaintenanceVecEnv(num_envs=1, **arguments)
+    theirs = DummyVecEnv([lambda: gym.make("CBMMobile-v0", **arguments)])
+    for env in (ours, theirs):
+        env.seed(7)
+        env.set_options({"random": True})
+    np.testing.assert_equal(ours.reset(), theirs.reset())
+    for actions in np.random.default_rng(0).integers(ours.action_space.n, size=(20, 1)):
+        found, expected = ours.step(actions), theirs.step(actions)
+        found[3][0].setdefault("TimeLimit.truncated", False)
+        np.testing.assert_equal(found, expected)
+        np.testing.assert_equal(ours.reset_infos, theirs.reset_infos)
+        np.testing.assert_equal(get_action_masks(ours), get_action_masks(theirs))
+
+
+def test_without_infos_it_still_bootstraps_and_masks():
+    env = VecMonitor(MaintenanceVecEnv("banana", 3, max_episode_steps=1, infos=False))
+    env.reset()
+    observations, rewards, dones, infos = env.step(np.array([0, 2, 3]))
+    rewards += 1  # as Stable-Baselines3 does when it bootstraps
+    assert dones.all()
+    assert observations[:, -1].tolist() == [6, 6, 6]
+    assert [info["terminal_observation"][-1] for info in infos] == [6, 5, 7]
+    assert all(info["TimeLimit.truncated"] for info in infos)
+    assert is_masking_supported(env)
+    assert get_action_masks(env).shape == (3, 5)
+
+
+def test_the_time_limit_suits_the_discount():
+    assert MaintenanceVecEnv("lillgrund", 2).get_attr("max_episode_steps") == [2000, 2000]
