@@ -11,8 +11,10 @@ from cbm_cli.benchmark import benchmark
 from cbm_cli.console import print_problem
 from cbm_cli.instances import list_instances, show
 from cbm_cli.new import new
+from cbm_cli.reporting import report
 from cbm_cli.scoring import score
 from cbm_cli.solving import solve
+from cbm_cli.sweeping import sweep
 from cbm_cli.training import train
 from cbm_gym import InputError
 
@@ -27,6 +29,8 @@ app.command()(show)
 app.command()(new)
 app.command()(solve)
 app.command()(score)
+app.command()(report)
+app.command()(sweep)
 app.command()(train)
 app.command()(benchmark)
 

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.text
-from matplotlib import patches
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import PatchCollection
+from matplotlib.collections import PathCollection
+from matplotlib.path import Path
 
 from cbm_gym.drawing.layout import Box
 from cbm_gym.drawing.shapes import Disc, Polygon, Ring, Shape, Text
@@ -26,21 +27,28 @@ def frame(axes: Axes, box: Box) -> None:
 def paint(axes: Axes, shapes: Sequence[Shape]) -> list[Artist]:
     """Add the shapes in order, with all text on top."""
     solids = [shape for shape in shapes if not isinstance(shape, Text)]
-    collection = PatchCollection(
-        map(_patch, solids), facecolors=[shape.colour for shape in solids], linewidths=0
+    collection = PathCollection(
+        list(map(_path, solids)), facecolors=[shape.colour for shape in solids], linewidths=0
     )
     texts = [_ScaledText(shape) for shape in shapes if isinstance(shape, Text) and shape.text]
     return [axes.add_collection(collection, autolim=False), *map(axes.add_artist, texts)]
 
 
-def _patch(shape: Disc | Ring | Polygon) -> patches.Patch:
-    x, y = shape.centre.real, shape.centre.imag
+def _path(shape: Disc | Ring | Polygon) -> Path:
     if isinstance(shape, Disc):
-        return patches.Circle((x, y), shape.radius)
+        return _circle(shape.centre, shape.radius)
     if isinstance(shape, Ring):
-        outer = shape.radius + shape.width / 2
-        return patches.Wedge((x, y), outer, 0, 360, width=min(shape.width, outer))
-    return patches.Polygon([(x + corner.real, y + corner.imag) for corner in shape.corners])
+        outer, inner = shape.radius + shape.width / 2, shape.radius - shape.width / 2
+        hole = _circle(shape.centre, inner, turn=-1)
+        return Path.make_compound_path(_circle(shape.centre, outer), hole)
+    corners = shape.centre + np.array([*shape.corners, 0])
+    return Path(np.column_stack([corners.real, corners.imag]), closed=True)
+
+
+def _circle(centre: complex, radius: float, turn: int = 1) -> Path:
+    unit = Path.unit_circle()
+    scaled = np.multiply(unit.vertices, (radius, turn * radius))
+    return Path(np.add(scaled, (centre.real, centre.imag)), unit.codes)
 
 
 class _ScaledText(matplotlib.text.Text):
@@ -48,7 +56,8 @@ class _ScaledText(matplotlib.text.Text):
 
     def __init__(self, shape: Text) -> None:
         super().__init__(shape.centre.real, shape.centre.imag, shape.text, color=shape.colour)
-        self.set(ha="center", va="center_baseline", parse_math=False, usetex=False, in_layout=False)
+        self.set(ha="center" if shape.centred else "left", va="center_baseline")
+        self.set(parse_math=False, usetex=False, in_layout=False)
         self._size = shape.size
 
     def draw(self, renderer: Any) -> None:

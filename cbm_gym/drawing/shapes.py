@@ -41,6 +41,7 @@ class Text(NamedTuple):
     text: str
     size: float
     colour: str
+    centred: bool = True  # or else it begins at `centre`
 
 
 Shape = Disc | Ring | Polygon | Text
@@ -84,16 +85,18 @@ def auxiliary_nodes(layout: Layout) -> list[Shape]:
 def asset_face(centre: complex, condition: int, failed: int) -> list[Shape]:
     """An asset, darker with wear. Only a failed one is dark enough to carry white text."""
     share = 1.0 if condition == failed else 0.7 * condition / max(failed - 1, 1)
-    return token(centre, ASSET_RADIUS, shade(WEAR, share), str(condition), asset=True)
+    return token(centre, ASSET_RADIUS, shade(WEAR, share), str(condition), asset=True, room=1)
 
 
-def token(centre: complex, radius: float, colour: str, text: str, *, asset: bool) -> list[Shape]:
-    """A node that carries a number. An asset has a dark rim."""
-    size = radius * min(1.15, 1.55 / (LETTER_WIDTH * max(len(text), 1)))
+def token(
+    centre: complex, radius: float, colour: str, text: str, *, asset: bool, room: int = 3
+) -> list[Shape]:
+    """A node that carries a number, with `room` for so many characters. An asset has a dark rim."""
+    size = radius * min(1.15, 1.6 / (LETTER_WIDTH * max(len(text), room)))
     light = np.dot(_channels(colour), [0.3, 0.59, 0.11]) > 140
     return [
         Disc(centre, radius, colour),
-        Ring(centre, radius, 0.035 if asset else 0.015, INK if asset else FAINT),
+        Ring(centre, radius, 0.04 if asset else 0.015, INK if asset else FAINT),
         Text(centre, text, size, INK if light else PAPER),
     ]
 
@@ -108,9 +111,12 @@ def action_mark(layout: Layout, node: int, action: int, colour: str | None = Non
     centre, radius = layout.points[node], layout.radii[node]
     if action == IDLE:
         return idle_mark(centre, radius, colour or BLUE)
+    neighbours = layout.instance.graph.around(node)
     if action == REPAIR:
-        return repair_mark(centre + 0.85 * radius * (1 + 1j), colour or GREEN)
-    target = layout.instance.graph.around(node)[action - TRAVEL]
+        edges = layout.points[neighbours] - centre
+        corner = max(1 + 1j, -1 + 1j, key=lambda c: np.abs(np.angle(edges / c)).min(initial=0.6))
+        return repair_mark(centre + 0.92 * radius * corner, colour or GREEN)
+    target = neighbours[action - TRAVEL]
     way = layout.points[target] - centre
     heading = way / abs(way) if way else 1
     length = np.clip(abs(way) - radius - layout.radii[target] - 0.12, 0.1, 0.4)
@@ -139,10 +145,9 @@ def key(entries: Iterable[tuple[list[Shape], str]]) -> tuple[list[Shape], Box]:
     shapes: list[Shape] = []
     x, size = 0.4, 0.27
     for symbol, meaning in entries:
-        width = 0.56 * size * len(meaning)
         shapes += [shape._replace(centre=shape.centre + x) for shape in symbol]
-        shapes.append(Text(x + 0.42 + width / 2, meaning, size, MUTED))
-        x += width + 1.1
+        shapes.append(Text(x + 0.38, meaning, size, MUTED, centred=False))
+        x += 0.53 * size * len(meaning) + 1.1
     return shapes, Box(0, -0.4, x - 0.5, 0.8)
 
 

@@ -36,9 +36,10 @@ def _element(shape: Shape) -> str:
             f'<circle cx="{x}" cy="{y}" r="{_numbers(shape.radius)}" fill="none" '
             f'stroke="{shape.colour}" stroke-width="{_numbers(shape.width)}"/>'
         )
+    anchor = "middle" if shape.centred else "start"
     return (
         f'<text x="{x}" y="{y}" font-size="{_numbers(shape.size)}" fill="{shape.colour}" '
-        f'text-anchor="middle" dominant-baseline="central">{escape(shape.text)}</text>'
+        f'text-anchor="{anchor}" dominant-baseline="central">{escape(shape.text)}</text>'
     )
 
 

@@ -1,0 +1,140 @@
+"""Positioning: what the policy does at each node, and where that leads the resource."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import cbm_gym
+from cbm_gym import Instance
+from cbm_gym.catalog import InstanceLike
+from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL
+from cbm_solvers.analysis.playing import check_counts
+from cbm_solvers.analysis.sensitivity import PolicyMaker, make_policy, vary
+from cbm_solvers.analysis.subject import Subject
+from cbm_solvers.evaluation.enumeration import all_states, policy_values, tabulate
+from cbm_solvers.exact.problem import Floats, Integers
+from cbm_solvers.solving import safe_tolerance, solve
+
+_MOST_LEVELS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """With the assets in `conditions`, the chosen actions at each node, by node number.
+
+    `values` are the policy's expected discounted costs from each node, if they are known.
+    """
+
+    instance: Instance
+    conditions: tuple[int, ...]
+    actions: tuple[tuple[int, ...], ...]
+    values: Floats | None = field(repr=False)
+
+    @property
+    def idling_nodes(self) -> tuple[str, ...]:
+        """The nodes at which the resource stays for as long as no condition changes."""
+        pairs = zip(self.instance.nodes, self.actions, strict=True)
+        return tuple(node for node, actions in pairs if IDLE in actions)
+
+
+@dataclass(frozen=True)
+class Pursuit:
+    """What the policy does in the states where one asset is strictly the worst, and elsewhere.
+
+    The shares sum to 1. Wear is the condition over the last condition. Of tied actions, the first
+    in the order of the fields counts.
+    """
+
+    states: int
+    approaches: float  # moves closer to the worst asset
+    repairs_another: float
+    idles: float
+    moves_otherwise: float
+    exhaustive: bool  # or else the states are a sample
+
+
+def decisions(
+    policy: Any, instance: InstanceLike, conditions: ArrayLike | None = None
+) -> Decisions:
+    """The actions at every node, by default in the start's conditions. A solution adds values."""
+    subject = Subject(policy, instance)
+    return _decisions(subject, conditions, subject.solution.values if subject.solution else None)
+
+
+def positioning(
+    instance: InstanceLike,
+    travel_costs: Sequence[float],
+    *,
+    levels: Sequence[int] | None = None,
+    policy: str | PolicyMaker = "optimal",
+) -> tuple[tuple[Decisions, ...], ...]:
+    """Decisions by [travel cost][level], where a level puts every asset in that one condition.
+
+    `policy` is a baseline's name, or a function from an instance to a policy. Values are included
+    wherever the policy can be asked in every state.
+    """
+    instance = cbm_gym.load(instance)
+    failed = np.array(instance.shape[:-1]) - 1
+    if levels is None:
+        levels = np.unique(np.linspace(0, failed.max(), _MOST_LEVELS).round().astype(int)).tolist()
+    for level in levels:
+        check_counts(0, levels=level)
+    grid = []
+    for varied in [vary(instance, "travel", cost) for cost in travel_costs]:
+        if policy == "optimal":
+            solution = solve(varied, safe_tolerance(varied))
+            subject, values = Subject(solution, varied), solution.values
+        else:
+            subject = Subject(make_policy(policy, varied), varied)
+            values = _values(subject)
+        grid.append(tuple(_decisions(subject, np.minimum(x, failed), values) for x in levels))
+    return tuple(grid)
+
+
+def pursuit(
+    policy: Any, instance: InstanceLike, *, samples: int | None = None, seed: int = 0
+) -> Pursuit:
+    """How often the resource heads for the worst asset.
+
+    Where the states are too many, or with `samples`, they are drawn from simulated runs.
+    """
+    subject = Subject(policy, instance, samples, seed)
+    instance = subject.instance
+    distances = instance.graph.distances(np.arange(len(instance.assets)))
+    batches = (s for _, s in all_states(instance)) if subject.exhaustive else [subject.sample]
+    counts = np.sum([_count_pursuits(subject, states, distances) for states in batches], axis=0)
+    approaches, repairs, idles, moves = (counts / max(counts.sum(), 1)).tolist()
+    return Pursuit(int(counts.sum()), approaches, repairs, idles, moves, subject.exhaustive)
+
+
+def _count_pursuits(subject: Subject, states: Integers, distances: Any) -> Integers:
+    graph = subject.instance.graph
+    wear = states[:, :-1] / (np.array(subject.instance.shape[:-1]) - 1)
+    worst, most = wear.argmax(axis=1), wear.max(axis=1, keepdims=True)
+    counted = ((wear == most).sum(axis=1) == 1) & (most[:, 0] > 0) & (worst != states[:, -1])
+    chosen, nodes, worst = subject.chosen(states[counted]), states[counted, -1], worst[counted]
+    rows, moves = np.nonzero(chosen[:, TRAVEL:])
+    targets = graph.neighbours[graph.first[nodes[rows]] + moves]
+    closer = distances[worst[rows], targets] < distances[worst[rows], nodes[rows]]
+    approaches = np.isin(np.arange(len(nodes)), rows[closer])
+    kinds = np.select([approaches, chosen[:, REPAIR], chosen[:, IDLE]], [0, 1, 2], 3)
+    return np.bincount(kinds, minlength=4)
+
+
+def _values(subject: Subject) -> Floats | None:
+    instance = subject.instance
+    if not subject.exhaustive:
+        return None
+    return policy_values(instance, tabulate(subject.policy, instance)).reshape(instance.shape)
+
+
+def _decisions(subject: Subject, conditions: ArrayLike | None, values: Floats | None) -> Decisions:
+    instance = subject.instance
+    states = np.tile(instance.state(conditions), (len(instance.nodes), 1))
+    states[:, -1] = np.arange(len(instance.nodes))
+    fixed = tuple(states[0, :-1].tolist())
+    actions = tuple(tuple(np.flatnonzero(row).tolist()) for row in subject.chosen(states))
+    return Decisions(instance, fixed, actions, None if values is None else np.array(values[fixed]))

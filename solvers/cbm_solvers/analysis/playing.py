@@ -1,0 +1,87 @@
+"""Plain runs of a policy, period after period, without discounting."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import cbm_gym
+from cbm_gym import InputError, Instance
+from cbm_gym.catalog import InstanceLike
+from cbm_gym.lifetime import mean_time_to_failure
+from cbm_gym.vector_env import MaintenanceVectorEnv
+from cbm_solvers.exact.problem import Floats, Integers
+from cbm_solvers.policies import Policy, as_policy, ask, is_stateful
+from cbm_solvers.solution import Solution
+
+_LIVES_TO_WARM_UP = 5
+_WARM_UP_RANGE = 500, 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Episode:
+    """Row t holds the state in period t, the action taken in it, and its cost."""
+
+    instance: Instance
+    states: Integers = field(repr=False)
+    actions: Integers = field(repr=False)
+    costs: Floats = field(repr=False)
+
+
+class Period(NamedTuple):
+    """One row for each run."""
+
+    states: Integers
+    actions: Integers
+    costs: Floats
+
+
+def episode(policy: Any, instance: InstanceLike, *, periods: int = 200, seed: int = 0) -> Episode:
+    """Play from the start state. With the same seed, all policies meet the same luck."""
+    instance = cbm_gym.load(instance)
+    check_counts(1, periods=periods)
+    played = islice(play(playable(policy, instance), instance, 1, seed), periods)
+    return Episode(instance, *map(np.concatenate, zip(*played, strict=True)))
+
+
+def playable(policy: Any, instance: Instance) -> Policy:
+    """A callable policy, also from a `Solution` of this instance."""
+    if not isinstance(policy, Solution):
+        return as_policy(policy, instance)
+    if policy.instance.fingerprint != instance.fingerprint:
+        raise InputError("policy: is the solution of another instance; give its .policy instead")
+    return policy.policy
+
+
+def play(policy: Policy, instance: Instance, runs: int, seed: int) -> Iterator[Period]:
+    """Endless runs from the start state, side by side."""
+    check_counts(0, seed=seed)
+    environments = MaintenanceVectorEnv(instance, num_envs=runs)
+    states, _ = environments.reset(seed=seed)
+    choices = np.random.default_rng([seed, *b"choices"])
+    if is_stateful(policy):
+        policy.reset(runs)  # type: ignore[attr-defined]
+    while True:
+        actions = ask(policy, instance, states)
+        if actions.ndim == 2:
+            running = actions.cumsum(axis=1)
+            actions = (running > choices.random((runs, 1)) * running[:, -1:]).argmax(axis=1)
+        following, rewards, *_ = environments.step(actions)
+        yield Period(states, actions, 0.0 - rewards)
+        states = following
+
+
+def warm_up_periods(instance: Instance) -> int:
+    """Long enough for the start state to be forgotten: a few lives of the longest-lived asset."""
+    matrices = {id(asset.deterioration): asset.deterioration for asset in instance.assets}
+    longest = max(filter(np.isfinite, map(mean_time_to_failure, matrices.values())), default=0)
+    return int(np.clip(_LIVES_TO_WARM_UP * longest, *_WARM_UP_RANGE))
+
+
+def check_counts(least: int, **counts: Any) -> None:
+    """Refuse arguments that are not whole numbers from `least` up."""
+    for name, count in counts.items():
+        if not isinstance(count, int | np.integer) or count < least:
+            raise InputError(f"{name}: must be a whole number of {least} or more, not {count!r}")

@@ -1,0 +1,201 @@
+"""The structural results of Sanoubar et al. (2023): when they apply, and whether they hold.
+
+    Proposition 1   v does not fall as an asset's condition worsens.
+    Theorem 1       If repair is optimal in some condition, it is optimal in every worse one.
+    Theorem 2       If travel from l to b is optimal, v(x, l) ≥ λ·v(x, b), strictly so if travel
+                    costs something.
+
+Two numbers of a solution are told apart only beyond its `tie_tolerance` τ. Each check allows for
+the τ of every comparison in it, so rounding and ties never yield a counter-example.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import cbm_gym
+from cbm_gym import Asset, InputError, Instance
+from cbm_gym.catalog import InstanceLike
+from cbm_gym.dynamics import REPAIR, TRAVEL
+from cbm_solvers.analysis.subject import Subject
+from cbm_solvers.evaluation.enumeration import all_states
+from cbm_solvers.exact.problem import Floats
+from cbm_solvers.solution import Solution
+
+_EXAMPLES = Path(__file__).parent / "examples"
+_ROUNDING = 1e-12
+_LISTED = 10
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """Which assets have each property, and which results then apply to the whole instance.
+
+    A chain is `ifr` if its tail sums do not fall with the condition. Repair costs are `gentle` if
+    they are constant before failure, and rise at failure by no more than the downtime cost.
+    """
+
+    ifr: tuple[bool, ...]
+    upper_triangular: tuple[bool, ...]
+    repair_nondecreasing: tuple[bool, ...]
+    repair_gentle: tuple[bool, ...]
+    proposition_1: bool
+    theorem_1: bool
+    theorem_2: bool
+
+
+class State(NamedTuple):
+    """Conditions, and the resource's node by name."""
+
+    conditions: tuple[int, ...]
+    node: str
+
+
+@dataclass(frozen=True)
+class Check:
+    """Of so many `cases`, so many are `violations`. The first ten are the `counter_examples`.
+
+    A counter-example is two states: the one that sets the expectation, and the one that breaks it.
+    """
+
+    cases: int
+    violations: int
+    counter_examples: tuple[tuple[State, State], ...]
+    exhaustive: bool  # or else the cases are a sample
+
+    @property
+    def holds(self) -> bool:
+        """Whether no violation was found."""
+        return self.violations == 0
+
+    @property
+    def share(self) -> float:
+        """The share of the cases that are violations."""
+        return self.violations / max(self.cases, 1)
+
+
+class _Batch(NamedTuple):
+    cases: int
+    violations: int
+    pairs: Iterable[tuple[Any, Any]]  # of observations
+
+
+def assumptions(instance: InstanceLike) -> Assumptions:
+    """Which results of the article apply."""
+    assets = cbm_gym.load(instance).assets
+    matrices = {id(asset.deterioration): asset.deterioration for asset in assets}
+    shapes = {key: (_is_ifr(p), not np.tril(p, -1).any()) for key, p in matrices.items()}
+    ifr, triangular = zip(*(shapes[id(asset.deterioration)] for asset in assets), strict=True)
+    rising = tuple(list(asset.repair) == sorted(asset.repair) for asset in assets)
+    gentle = tuple(map(_is_gentle, assets))
+    monotone = all(ifr + rising)
+    return Assumptions(
+        ifr=ifr,
+        upper_triangular=triangular,
+        repair_nondecreasing=rising,
+        repair_gentle=gentle,
+        proposition_1=monotone,
+        theorem_1=monotone and all(gentle),
+        theorem_2=monotone and all(triangular),
+    )
+
+
+def check_monotone_values(solution: Solution) -> Check:
+    """Proposition 1. A case is a state, and the same state with one asset one condition worse."""
+
+    def batches() -> Iterator[_Batch]:
+        values = solution.values
+        for asset, step in enumerate(np.eye(values.ndim, dtype=int)[:-1]):
+            falls = np.diff(values, axis=asset) < -solution.tie_tolerance
+            found = np.flatnonzero(falls)
+            states = np.transpose(np.unravel_index(found[:_LISTED], falls.shape))
+            yield _Batch(falls.size, len(found), zip(states, states + step, strict=True))
+
+    return _check(_checked_solution(solution).instance, batches())
+
+
+def check_control_limit(
+    policy: Any, instance: InstanceLike, *, samples: int | None = None, seed: int = 0
+) -> Check:
+    """Theorem 1, for a solution or any policy. A case is an asset and the others' conditions.
+
+    It is a violation if at the asset's node the policy repairs in some condition, but not in a
+    worse one. Where the states are too many, or with `samples`, the others' conditions are drawn
+    from simulated runs.
+    """
+    subject = Subject(policy, instance, samples, seed)
+
+    def batches() -> Iterator[_Batch]:
+        for asset in range(len(subject.instance.assets)):
+            ladders = subject.ladders(asset, subject.situations(asset))
+            shortfall = subject.shortfall(np.concatenate(ladders))[:, REPAIR]
+            shortfall = shortfall.reshape(ladders.shape[:2])
+            repairs = shortfall <= subject.tolerance
+            breaks = (repairs.cumsum(axis=1) > 0) & (shortfall > 3 * subject.tolerance)
+            rows = np.flatnonzero(breaks.any(axis=1))
+            before, after = (ladders[rows, rung[rows].argmax(axis=1)] for rung in (repairs, breaks))
+            yield _Batch(len(ladders), len(rows), zip(before, after, strict=True))
+
+    return _check(subject.instance, batches(), subject.exhaustive)
+
+
+def check_travel_bound(solution: Solution) -> Check:
+    """Theorem 2. A case is an optimal move, from the first state of a pair to the second."""
+    instance, slack = _checked_solution(solution).instance, 2 * solution.tie_tolerance
+    subject, graph, values = Subject(solution, instance), instance.graph, solution.values
+    least_margin = slack if instance.travel > 2 * slack else -slack
+
+    def batches() -> Iterator[_Batch]:
+        for _, states in all_states(instance):
+            rows, moves = np.nonzero(subject.chosen(states)[:, TRAVEL:])
+            here, there = states[rows], states[rows]
+            there[:, -1] = graph.neighbours[graph.first[here[:, -1]] + moves]
+            wrong = values[*here.T] - instance.discount * values[*there.T] < least_margin
+            yield _Batch(len(rows), int(wrong.sum()), zip(here[wrong], there[wrong], strict=True))
+
+    return _check(instance, batches())
+
+
+def example(name: str) -> Instance:
+    """A small instance outside Theorem 1's conditions: "steep-repair" or "abandoned"."""
+    paths = {path.stem: path for path in sorted(_EXAMPLES.glob("*.json"))}
+    if name not in paths:
+        raise InputError(f"example: must be one of {', '.join(paths)}, not {name!r}")
+    return cbm_gym.load(paths[name])
+
+
+def named_state(instance: Instance, observation: Any) -> State:
+    """An observation with its node by name."""
+    *conditions, node = map(int, observation)
+    return State(tuple(conditions), instance.nodes[node])
+
+
+def _check(instance: Instance, batches: Iterable[_Batch], exhaustive: bool = True) -> Check:
+    cases = violations = 0
+    listed: list[tuple[State, State]] = []
+    for batch in batches:
+        cases, violations = cases + batch.cases, violations + batch.violations
+        for first, second in islice(batch.pairs, _LISTED - len(listed)):
+            listed.append((named_state(instance, first), named_state(instance, second)))
+    return Check(cases, violations, tuple(listed), exhaustive)
+
+
+def _checked_solution(solution: Any) -> Solution:
+    if not isinstance(solution, Solution):
+        raise InputError(f"solution: must be what solve returns, not {type(solution).__name__}")
+    return solution
+
+
+def _is_ifr(matrix: Floats) -> bool:
+    tails = matrix[:, ::-1].cumsum(axis=1)[:, :-1]
+    return bool((np.diff(tails, axis=0) >= -_ROUNDING).all())
+
+
+def _is_gentle(asset: Asset) -> bool:
+    *working, failed = asset.repair
+    jump = failed - working[-1]
+    return len(set(working)) == 1 and 0 <= jump <= asset.downtime + _ROUNDING * failed
