@@ -59,7 +59,7 @@ def train(
         TemporaryDirectory() if out is None else nullcontext(out) as folder,
         open_run(Path(folder), plan, overwrite) as run,
         torch_threads(threads),
-        progress_bar(f"training {agent}", progress) as report,
+        progress_bar(f"{'resuming' if run.state else 'training'} {agent}", progress) as report,
     ):
         command = plan.command(name or instance.name or "INSTANCE")
         command += f" --threads {threads}" if threads > 1 else ""
@@ -84,9 +84,16 @@ class _Trainer:
         seed = int(stream.generate_state(1)[0])
         self.learner = kind.learner(self.instance, kind.settings(plan.settings), seed)
         if self.run.state:
-            self.learner.restore(self.run.state)
+            try:
+                self.learner.restore(self.run.state)
+            except (KeyError, RuntimeError) as error:
+                raise cbm_gym.InputError(
+                    f"{self.run.path}: its checkpoint does not fit this release's {plan.agent}; "
+                    "delete it to start afresh"
+                ) from error
 
     def finish(self, report: Report) -> Agent:
+        before = self.progress.spent
         try:
             while self.progress.spent < 1:
                 self._learn()
@@ -94,7 +101,7 @@ class _Trainer:
                     self._add_point()
                 if self.run.checkpoint_is_due:
                     self._checkpoint()
-                report(self.progress.spent, self._note())
+                report((self.progress.spent - before) / (1 - before), self._note())
         except KeyboardInterrupt:
             self._checkpoint()
             raise

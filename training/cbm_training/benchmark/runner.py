@@ -38,6 +38,10 @@ class _Entrant:
     files: Files = field(default_factory=dict)
     is_saved_agent: bool = False
 
+    @property
+    def needs_torch(self) -> bool:
+        return self.is_saved_agent or self.name in (*AGENTS, "pretrained")
+
 
 def run_benchmark(
     instances: Iterable[InstanceLike],
@@ -76,6 +80,8 @@ def run_benchmark(
     budget = validated(Budget, {"steps": steps, "minutes": minutes}, "")
     named = _by_name(_listed(instances, "instances"))
     entrants = [_entrant(name, budget, settings or {}) for name in _listed(agents, "agents")]
+    if scheduler is None and any(entrant.needs_torch for entrant in entrants):
+        require_extra("train", "training or loading an agent")
     records = _earlier_records(out, named, overwrite)
 
     runs, jobs = [], []

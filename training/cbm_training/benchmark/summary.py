@@ -191,8 +191,8 @@ def _instance_table(title: str, rows: Sequence[Row], paired: bool) -> Table:
         )
         for row in rows
     ]
-    columns = slice(None if paired else -1)
-    return Table(title, header[columns], [line[columns] for line in cells])
+    width = len(header) if paired else len(header) - 1
+    return Table(title, header[:width], [line[:width] for line in cells])
 
 
 def _aggregate_table(title: str, aggregates: Sequence[Aggregate]) -> Table:

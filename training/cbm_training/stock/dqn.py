@@ -58,7 +58,7 @@ class DQNLearner(ModelLearner):
         left = max(0.0, 1 - spent / settings.exploration_fraction)
         rate = left + (1 - left) * settings.exploration_final_eps
         model.exploration_rate = rate
-        model.exploration_schedule = lambda _: rate  # type: ignore[assignment]
+        model.exploration_schedule = lambda _: rate
         filled = model.num_timesteps >= settings.learning_starts
         model.gradient_steps = settings.gradient_steps if filled else 0
         return super().learn(spent)

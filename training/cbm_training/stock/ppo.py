@@ -9,7 +9,7 @@ from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from torch import nn
 
 from cbm_gym import Instance
-from cbm_training.learner import Algorithm, Round
+from cbm_training.learner import Algorithm
 from cbm_training.stock.learning import (
     ModelLearner,
     ModelSettings,
@@ -27,7 +27,7 @@ class PPOSettings(ModelSettings):
     n_epochs: PositiveInt
     gae_lambda: Share
     clip_range: PositiveFloat
-    ent_coef: NonNegativeFloat  # at the start; it falls to 0 in a straight line
+    ent_coef: NonNegativeFloat  # it stays: small advantages are only found late, by exploring
     vf_coef: PositiveFloat
     max_grad_norm: PositiveFloat
 
@@ -62,6 +62,7 @@ class PPOLearner(ModelLearner):
             n_epochs=settings.n_epochs,
             gae_lambda=settings.gae_lambda,
             clip_range=settings.clip_range,
+            ent_coef=settings.ent_coef,
             vf_coef=settings.vf_coef,
             max_grad_norm=settings.max_grad_norm,
             policy_kwargs={"optimizer_kwargs": {"eps": 1e-5, "fused": True}} | policy_kwargs,
@@ -71,11 +72,6 @@ class PPOLearner(ModelLearner):
         super().__init__(
             model, env, network(model.policy), settings, settings.n_steps * env.num_envs
         )
-        self._ent_coef = settings.ent_coef
-
-    def learn(self, spent: float) -> Round:
-        self.model.ent_coef = self._ent_coef * (1 - spent)
-        return super().learn(spent)
 
 
 def _learner(instance: Instance, settings: StockSettings, seed: int) -> PPOLearner:
