@@ -19,10 +19,10 @@ from cbm_solvers.heuristics.scenarios import mean_cost, record_tape
 from cbm_solvers.progress import Report, progress_bar
 from cbm_solvers.threads import parallel_map
 
-_GENERATIONS = 24
+_GENERATIONS = 40
 _POPULATION = 32
 _MOST_EPISODES = 1000  # per candidate in the last generation
-_WORK = 4e9  # products in the rule's sums, per generation
+_WORK = 5e9  # products in the rule's sums, per generation
 _TABLE_WORK = 2e9  # entries of the rule's tables, in all
 
 
@@ -36,7 +36,7 @@ def tuned_heuristic(name: str, instance: Instance, progress: bool | None = None)
             search = _cross_entropy if family.ranges else _race
             return dict(search(family, layout, generator, report)), {}
 
-    parameters, _ = cached(f"{name} parameters 2 {instance.fingerprint}", compute)
+    parameters, _ = cached(f"{name} parameters 3 {instance.fingerprint}", compute)
     return Heuristic(name, instance, parameters, layout.model, family.build(layout, parameters))
 
 
