@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from cbm_gym import Instance
 from cbm_gym.compiling import kernel
 from cbm_gym.dynamics import REPAIR, TRAVEL, Model, advance, build_model
+from cbm_gym.lifetime import failure_outlook
 from cbm_solvers.evaluation.streams import Keys, stream_keys, uniform
 from cbm_solvers.exact.problem import Floats, Integers
 from cbm_solvers.policies import Policy, ask, is_stateful
@@ -148,10 +149,7 @@ def _threats(instance: Instance) -> _Threats:
     for i, asset in enumerate(instance.assets):
         matrix = asset.deterioration
         if id(matrix) not in solved:
-            working, failed = matrix.copy(), np.eye(len(matrix))[-1]
-            working[-1] = 0
-            systems = np.eye(len(matrix)) - np.multiply.outer(_OUTLOOKS, working)
-            chances = np.linalg.solve(systems, failed).T
+            chances = failure_outlook(matrix, _OUTLOOKS)
             solved[id(matrix)] = chances, matrix @ chances
         for table, chances in zip(threats, solved[id(matrix)], strict=True):
             table[i, : len(matrix)] = asset.downtime * chances

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from cbm_gym.compiling import kernel
-from cbm_solvers.exact import simd
+from cbm_solvers import simd
 from cbm_solvers.exact.problem import Floats, Integers, Problem
 from cbm_solvers.threads import parallel_map, spans
 

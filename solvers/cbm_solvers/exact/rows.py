@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 
 from cbm_gym.compiling import kernel
 from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL
-from cbm_solvers.exact import simd
+from cbm_solvers import simd
 from cbm_solvers.exact.problem import Floats, Problem, table_shape
-from cbm_solvers.exact.simd import LANES
+from cbm_solvers.simd import LANES
 
 _PASSES = 12
 _NEGLIGIBLE = 2.0**-60

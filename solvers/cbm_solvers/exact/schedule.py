@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_solvers.exact.problem import Integers, Problem, table_shape
-from cbm_solvers.exact.simd import LANES
+from cbm_solvers.simd import LANES
 
 _MOST_LANES = 4 * LANES
 _TYPICAL_STEPS = 256

@@ -21,7 +21,7 @@ import numpy as np
 
 from cbm_gym.compiling import kernel
 from cbm_gym.dynamics import IDLE
-from cbm_solvers.exact import simd
+from cbm_solvers import simd
 from cbm_solvers.exact.expectation import expect_others
 from cbm_solvers.exact.problem import (
     Actions,
@@ -35,7 +35,7 @@ from cbm_solvers.exact.problem import (
 )
 from cbm_solvers.exact.rows import Bundle, new_bundle, solve_bundle
 from cbm_solvers.exact.schedule import Schedule, first_places, plan_sweep, ring_entries, wavefront
-from cbm_solvers.exact.simd import LANES
+from cbm_solvers.simd import LANES
 from cbm_solvers.threads import parallel_map, thread_count
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cbm_gym import Asset, Instance
 from cbm_gym.dynamics import Model, build_model
-from cbm_solvers.exact import simd
+from cbm_solvers import simd
 from cbm_solvers.exact.problem import Floats, Integers
 from cbm_solvers.memory import TooLargeError, available_memory, format_bytes
 from cbm_solvers.threads import spans, thread_count

@@ -6,6 +6,7 @@ fixed, so the same state always gets the same action.
 """
 
 import math
+import os
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -22,8 +23,6 @@ from cbm_solvers.heuristics.scenarios import Tape, play, record_tape
 from cbm_solvers.heuristics.tuning import estimate_costs
 from cbm_solvers.policies import Masks, checked_observations
 from cbm_solvers.threads import parallel_map, spans
-
-import os
 
 _SCENARIOS = int(os.environ.get("RS", 128))
 _FIRST_SCENARIOS = 8
@@ -66,19 +65,23 @@ class Rollout:
 
 
 def rollout_over(base: Heuristic) -> Rollout:
-    """Record the scenarios, and value what follows them by assets that are alone.
+    """Record the scenarios."""
+    periods = int(os.environ.get("RH", 40))
+    tape = record_tape(base.instance, _SCENARIOS * periods, np.random.default_rng(list(b"rollout")))
+    return Rollout(base, _Futures(tape, closing_values(base), periods, _SCENARIOS, _DROP, _SWITCH))
 
-    Those are called on at the rate at which they cost in sum what the rule costs.
+
+def closing_values(base: Heuristic) -> Floats:
+    """Values [assets, conditions] for what follows a rollout: those of assets that are alone.
+
+    They are called on at the rate at which they cost in sum what the rule costs.
     """
     instance, layout = base.instance, Layout(base.instance)
-    generator = np.random.default_rng(list(b"rollout"))
+    generator = np.random.default_rng(list(b"closing"))
     (cost,) = estimate_costs(FAMILIES[base.name], layout, [base.parameters], 4, generator)
     start = np.arange(len(instance.assets)), instance.state()[:-1]
     sums = [-layout.alone(rate)[0][start].sum() for rate in CALL_RATES]
-    closing, _ = layout.alone(math.exp(np.interp(-cost, sums, np.log(CALL_RATES))))
-    periods = int(os.environ.get("RH", 40))
-    tape = record_tape(instance, _SCENARIOS * periods, generator)
-    return Rollout(base, _Futures(tape, closing, periods, _SCENARIOS, _DROP, _SWITCH))
+    return layout.alone(math.exp(np.interp(-cost, sums, np.log(CALL_RATES))))[0]
 
 
 @kernel()

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 from cbm_gym import Instance
 from cbm_gym.compiling import kernel
 from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL, Model
-from cbm_solvers.exact import simd
+from cbm_solvers import simd
 from cbm_solvers.exact.problem import Floats, Integers
 from cbm_solvers.policies import Masks, checked_observations
 from cbm_solvers.threads import parallel_map, spans
