@@ -80,7 +80,7 @@ def save_gif(
         for frame in frames:
             if np.ndim(frame) != 3:
                 raise InputError("frames: must be images from the render mode 'rgb_array'")
-            images.append(Image.fromarray(frame).quantize(method=Image.Quantize.FASTOCTREE))
+            images.append(Image.fromarray(frame).quantize())
         if not images:
             raise InputError("frames: there are none")
         first, *rest = images

@@ -30,6 +30,7 @@ def paint(axes: Axes, shapes: Sequence[Shape]) -> list[Artist]:
     collection = PathCollection(
         list(map(_path, solids)), facecolors=[shape.colour for shape in solids], linewidths=0
     )
+    collection.set_snap(False)  # or edges of one width would come out in several
     texts = [_ScaledText(shape) for shape in shapes if isinstance(shape, Text) and shape.text]
     return [axes.add_collection(collection, autolim=False), *map(axes.add_artist, texts)]
 

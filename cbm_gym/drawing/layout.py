@@ -11,9 +11,9 @@ from cbm_gym.drawing.placement import Points, named_numbers, place_nodes
 from cbm_gym.instance import Instance
 
 ASSET_RADIUS = 0.24
-AUXILIARY_RADIUS = 0.08
 LETTER_WIDTH = 0.62  # of the font's size, on average
 
+_AUXILIARY_RADIUS = 0.08
 _TRIP_RADIUS = 0.05
 _MOST_NAMES = 400
 _LONGEST_NAME = 22
@@ -51,17 +51,21 @@ def lay_out(instance: Instance, *, roomy: bool = False) -> Layout:
     starts, ends = points[sources], points[graph.neighbours]
     shortest_edge = np.full(len(points), np.inf)
     np.minimum.at(shortest_edge, sources, np.abs(ends - starts))
-    radii = np.minimum(ASSET_RADIUS if roomy else _TRIP_RADIUS, 0.3 * shortest_edge)
-    radii[named] = ASSET_RADIUS if roomy else AUXILIARY_RADIUS
-    radii[: len(instance.assets)] = ASSET_RADIUS
+    extent = max(np.ptp(points.real), np.ptp(points.imag))
+    largest = np.clip(extent / 42, ASSET_RADIUS, 0.34) if roomy else ASSET_RADIUS
+    radii = np.minimum(largest if roomy else _TRIP_RADIUS, 0.3 * shortest_edge)
+    radii[named] = largest if roomy else _AUXILIARY_RADIUS
+    radii[: len(instance.assets)] = largest
 
-    size = float(np.clip(max(np.ptp(points.real), np.ptp(points.imag)) / 55, 0.17, 0.3))
-    texts = {int(node): shortened(instance.nodes[node]) for node in named[:_MOST_NAMES]}
+    size = float(np.clip(extent / 55, 0.17, 0.27))
     names = {}
     if len(named) <= _MOST_NAMES:
-        on_edges = np.linspace(starts, ends, 24)[:, sources < graph.neighbours].ravel()
+        texts = {int(node): shortened(instance.nodes[node]) for node in named}
+        on_edges = np.linspace(starts, ends, 24, dtype=np.complex128)[
+            :, sources < graph.neighbours
+        ].ravel()
         names = _place_names(texts, size, points, radii, on_edges)
-    reach = (ASSET_RADIUS + 0.2) * (1 + 1j)
+    reach = (largest + 0.2) * (1 + 1j)
     corners = [points - reach, points + reach]
     for text, centre in names.values():
         corners.append(centre + np.array([-1, 1]) * (_half_size(text, size) + 0.1 + 0.1j))

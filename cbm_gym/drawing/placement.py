@@ -34,7 +34,8 @@ def place_nodes(instance: Instance) -> Points:
         between_named = _spacing(points[named])
         extent = max(np.ptp(points.real), np.ptp(points.imag))
         unit = max(_spacing(points), min(between_named, extent / _WIDEST))
-        points[named] = _moved_apart(points[named] / max(unit, extent / (2 * len(named) + _WIDEST)))
+        points /= max(unit, extent / (2 * len(named) + _WIDEST))
+        points[named] = _moved_apart(points[named])
         _fill_trips(instance, points, _FIRST_STEP)
     return points
 

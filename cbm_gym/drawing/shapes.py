@@ -54,7 +54,7 @@ def state(layout: Layout, observation: Sequence[int], *, repairing: bool = False
     return [*resource(layout.points[node], layout.radii[node]), *nodes(layout, conditions), *marks]
 
 
-def background(layout: Layout, *, names: bool = True) -> list[Shape]:
+def background(layout: Layout) -> list[Shape]:
     """The edges and the names."""
     graph, points, assets = layout.instance.graph, layout.points, len(layout.instance.assets)
     shapes: list[Shape] = [
@@ -63,7 +63,7 @@ def background(layout: Layout, *, names: bool = True) -> list[Shape]:
         for other in graph.around(node)
         if node < other
     ]
-    for node, (text, centre) in layout.names.items() if names else ():
+    for node, (text, centre) in layout.names.items():
         shapes.append(Text(centre, text, layout.name_size, INK if node < assets else MUTED))
     return shapes
 

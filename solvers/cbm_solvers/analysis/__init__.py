@@ -5,8 +5,8 @@ policy, and then all actions tied for best count as chosen.
 """
 
 from cbm_solvers.analysis.centralities import Centrality, IdlingFit, centrality, idling_fit
-from cbm_solvers.analysis.moves import Decisions, Pursuit, decisions, positioning, pursuit
 from cbm_solvers.analysis.heat import Whereabouts, whereabouts
+from cbm_solvers.analysis.moves import Decisions, Pursuit, decisions, positioning, pursuit
 from cbm_solvers.analysis.playing import Episode, episode
 from cbm_solvers.analysis.repairs import Thresholds, thresholds
 from cbm_solvers.analysis.sensitivity import Sweep, sweep, vary

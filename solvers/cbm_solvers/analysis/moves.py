@@ -84,12 +84,9 @@ def positioning(
         check_counts(0, levels=level)
     grid = []
     for varied in [vary(instance, "travel", cost) for cost in travel_costs]:
-        if policy == "optimal":
-            solution = solve(varied, safe_tolerance(varied))
-            subject, values = Subject(solution, varied), solution.values
-        else:
-            subject = Subject(make_policy(policy, varied), varied)
-            values = _values(subject)
+        solution = solve(varied, safe_tolerance(varied)) if policy == "optimal" else None
+        subject = Subject(solution or make_policy(policy, varied), varied)
+        values = _values(subject)
         grid.append(tuple(_decisions(subject, np.minimum(x, failed), values) for x in levels))
     return tuple(grid)
 
@@ -126,6 +123,8 @@ def _count_pursuits(subject: Subject, states: Integers, distances: Any) -> Integ
 
 def _values(subject: Subject) -> Floats | None:
     instance = subject.instance
+    if subject.solution:
+        return subject.solution.values
     if not subject.exhaustive:
         return None
     return policy_values(instance, tabulate(subject.policy, instance)).reshape(instance.shape)

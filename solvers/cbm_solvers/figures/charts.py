@@ -20,6 +20,14 @@ from cbm_solvers.evaluation.results import Score
 _COLOURS = (BLUE, VERMILION, GREEN, "#cc79a7", "#e69f00", "#56b4e9", INK)
 _MARKERS = "os^DvPXh"
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_ABOVE = {
+    "loc": "lower left",
+    "bbox_to_anchor": (0, 1),
+    "borderaxespad": 0,
+    "columnspacing": 1,
+    "handlelength": 1.4,
+    "handletextpad": 0.4,
+}
 _ASSETS_PER_COLUMN = 28
 _TIMINGS = {
     "two or more conditions earlier": "#08306b",
@@ -71,8 +79,10 @@ def plot_sweep(sweep: Sweep, *, policy: str | None = None) -> Figure:
     policy = next(iter(sweep.scores)) if policy is None else policy
     if policy not in sweep.scores:
         raise InputError(f"policy: must be one of {', '.join(sweep.scores)}, not {policy!r}")
-    figure, scores, name = _figure(11.5, 6.6), sweep.scores[policy], shortened(policy)
-    costs, gaps, bounds, periods, available, preventive = figure.subplots(2, 3).flat
+    figure, scores, name = _figure(11.5, 7), sweep.scores[policy], shortened(policy)
+    costs, gaps, bounds, periods, available, preventive = figure.subplots(
+        2, 3, gridspec_kw={"hspace": 0.08, "wspace": 0.05}
+    ).flat
 
     def part(field: str) -> list[float]:
         return [getattr(found.breakdown, field) for found in scores]
@@ -82,17 +92,22 @@ def plot_sweep(sweep: Sweep, *, policy: str | None = None) -> Figure:
             axes.plot(sweep.values, points, **_style(k))[0]
             for k, points in enumerate(series.values())
         ]
-        if len(lines) > 1 or axes in (gaps, bounds):
-            _legend(axes, lines, list(series))
-        _dress(axes, title, MEANINGS[sweep.parameter])
+        _dress(axes, MEANINGS[sweep.parameter])
+        columns = 4 if sum(map(len, series)) <= 32 else 3
+        if any(series):
+            _legend(axes, lines, list(series), ncols=columns, **_ABOVE)
+        room = 8 + 14 * math.ceil(len(series) / columns)
+        axes.set_title(title, loc="left", size=10.5, color=INK, pad=room, y=1, **_LITERAL)
         if sweep.parameter not in ("travel", "discount") and sweep.values[0] > 0:
             axes.set_xscale("log", base=2)
             axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         if axes not in (costs, bounds):
-            axes.yaxis.set_major_formatter(PercentFormatter(1))
+            axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.6g}%"))
 
     parts = {kind: part(f"{kind}_cost") for kind in ("downtime", "repair", "travel")}
-    chart(costs, f"Cost of {name}", {**parts, "total": [found.cost for found in scores]})
+    chart(
+        costs, f"Cost and its parts ({name})", {**parts, "total": [found.cost for found in scores]}
+    )
     others = {key: found for key, found in sweep.scores.items() if key != "optimal"} or sweep.scores
     bounded = scores[0].reference_kind == "lower_bound"
     title = "At most this far from optimal" if bounded else "Gap to the optimum"
@@ -103,9 +118,9 @@ def plot_sweep(sweep: Sweep, *, policy: str | None = None) -> Figure:
     for k, found in enumerate(others.values()):
         _gap_band(gaps, sweep.values, found, _style(k)["color"])
     shares = {kind: part(f"{kind}_share") for kind in ("idle", "repair", "travel")}
-    chart(periods, f"Periods of {name}", shares)
-    chart(available, f"Availability under {name}", {"": part("availability")})
-    chart(preventive, f"Repairs before failure under {name}", {"": part("preventive_share")})
+    chart(periods, f"Share of the periods ({name})", shares)
+    chart(available, f"Availability ({name})", {"": part("availability")})
+    chart(preventive, f"Preventive repairs ({name})", {"": part("preventive_share")})
     for axes in periods, preventive:
         axes.set_ylim(-0.03, 1.03)
     return figure
@@ -122,7 +137,7 @@ def plot_learning_curves(curves: Mapping[str, Sequence[CurvePoint]]) -> Figure:
         lines += axes.plot(steps, cost, **_style(k))
         axes.fill_between(steps, cost - error, cost + error, color=_style(k)["color"], alpha=0.15)
     lines.append(axes.axhline(first.reference, color=INK, linestyle="--", linewidth=1))
-    _legend(axes, lines, [*curves, first.reference_kind.replace("_", " ")])
+    _legend(axes, lines, [*curves, first.reference_kind.replace("_", " ")], loc="upper right")
     _dress(axes, x="training steps", y="expected discounted cost")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     if 0 < 4 * first.reference < axes.dataLim.ymax:
@@ -156,8 +171,7 @@ def _style(series: int) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "markersize": 4.5, "linewidth": 1.6}
 
 
-def _dress(axes: Axes, title: str = "", x: str = "", y: str = "", *, grid: bool = True) -> None:
-    axes.set_title(title, loc="left", size=10.5, color=INK, **_LITERAL)
+def _dress(axes: Axes, x: str, y: str = "", *, grid: bool = True) -> None:
     axes.set_xlabel(x, color=MUTED, size=9)
     axes.set_ylabel(y, color=MUTED, size=9)
     axes.spines[["top", "right", "left"]].set_visible(False)
