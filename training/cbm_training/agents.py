@@ -9,6 +9,8 @@ from cbm_training.learner import Algorithm
 _MODULES = {
     "ppo": "cbm_training.stock.ppo",
     "dqn": "cbm_training.stock.dqn",
+    "graph-ppo": "cbm_training.graph.ppo",
+    "policy-iteration": "cbm_training.graph.policy_iteration",
 }
 
 AGENTS = tuple(_MODULES)

@@ -15,6 +15,7 @@ from cbm_solvers.progress import Report
 
 _FOLDS = 8
 _EPISODES_PER_CONTROL = 4
+_IMPLAUSIBLE_MEAN = 5  # standard errors
 _FIRST_EPISODES = 256
 _EPISODES_TO_TRUST_NO_NOISE = 4096
 _MOST_EPISODES = 1_000_000
@@ -92,13 +93,27 @@ def controlled_mean(outcomes: Floats, controls: Floats) -> Estimate:
 
     count, corrected = len(outcomes), outcomes.copy()
     folds = np.arange(count) % _FOLDS
-    for fold in range(_FOLDS if count >= _EPISODES_PER_CONTROL * controls.shape[1] else 0):
-        others = controls[folds != fold]
-        sizes = np.abs(others).max(axis=0) + np.finfo(float).tiny
-        centred = (others - others.mean(axis=0)) / sizes
-        usable = centred.std(axis=0) > 1e-9
-        targets = outcomes[folds != fold]
-        slopes = np.linalg.lstsq(centred[:, usable], targets - targets.mean(axis=0), rcond=1e-6)[0]
-        corrected[folds == fold] -= controls[folds == fold][:, usable] / sizes[usable] @ slopes
+    for fold in range(_FOLDS if 0 < _EPISODES_PER_CONTROL * controls.shape[1] <= count else 0):
+        slopes = _slopes(outcomes[folds != fold], controls[folds != fold])
+        corrected[folds == fold] -= controls[folds == fold] @ slopes
     error = corrected[:, 0].std(ddof=1) / math.sqrt(count)
     return Estimate(corrected.mean(axis=0), float(stdtrit(count - 1, 0.975) * error), count)
+
+
+def _slopes(outcomes: Floats, controls: Floats) -> Floats:
+    """Least squares, along those principal directions of the controls that can be trusted.
+
+    A direction whose mean is far from 0 is rounding noise, or awaits something rare that has not
+    happened in this sample. Correcting by it would be an extrapolation.
+    """
+    sizes = np.abs(controls).max(axis=0)
+    sizes[sizes <= 1e-9 * np.abs(outcomes).max()] = np.inf
+    scaled, count = controls / sizes, len(controls)
+    left, lengths, right = np.linalg.svd(scaled - scaled.mean(axis=0), full_matrices=False)
+    errors = lengths / count
+    kept = (errors > 1e-7) & (np.abs(right @ scaled.mean(axis=0)) < _IMPLAUSIBLE_MEAN * errors)
+    return (
+        (right[kept].T / lengths[kept])
+        @ (left[:, kept].T @ (outcomes - outcomes.mean(axis=0)))
+        / sizes[:, None]
+    )

@@ -29,7 +29,6 @@ from cbm_solvers.exact.problem import (
     Floats,
     Integers,
     Problem,
-    idle_everywhere,
     seek,
     table_shape,
 )
@@ -68,7 +67,7 @@ class Sweep:
 
     def __init__(self, problem: Problem, actions: Actions | None) -> None:
         self._problem = problem
-        self._actions = idle_everywhere(problem)[:0] if actions is None else actions
+        self._actions = np.empty((0, 0), np.uint8) if actions is None else actions
         self._schedule = schedule = plan_sweep(problem)
         blocks = wavefront(problem, schedule)
         self._places = {block: first_places(problem, schedule, block) for block in blocks}

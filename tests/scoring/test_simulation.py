@@ -1,0 +1,132 @@
+"""Simulated scores against exact ones."""
+
+import naive
+import numpy as np
+import pytest
+from scipy import stats
+
+import cbm_gym
+from cbm_gym import Asset, Instance
+from cbm_solvers import baseline, compare, score, scoring, solve
+from cbm_solvers.evaluation.episodes import Simulator
+from cbm_solvers.evaluation.estimation import controlled_mean
+
+QUICK = {"reference": False, "details": False, "method": "simulation"}
+
+
+@pytest.fixture(scope="module")
+def brisk():
+    """A small instance with short episodes."""
+    return cbm_gym.load("complete4").replace(discount=0.8, travel=0.5)
+
+
+@pytest.mark.parametrize("method", ["simulation", "regret"])
+def test_intervals_cover_the_exact_cost(brisk, method):
+    policy = baseline("reactive", brisk)
+    truth = score(policy, brisk).cost
+    options = QUICK | {"method": method, "precision": 0.04}
+    found = [score(policy, brisk, seed=seed, **options) for seed in range(300)]
+    covered = sum(abs(one.cost - truth) <= one.half_width for one in found)
+    assert stats.binomtest(covered, len(found), 0.95).pvalue > 0.005
+    assert stats.ttest_1samp([one.cost for one in found], truth).pvalue > 0.005
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("method", ["simulation", "regret"])
+def test_a_stochastic_policy_on_unseen_instances(seed, method):
+    instance = naive.random_instance(seed, discount=[0, 0.5, 0.9][seed % 3])
+    policy = baseline("random", instance)
+    found = score(policy, instance, method=method, episodes=2000)
+    assert found.cost == pytest.approx(
+        score(policy, instance).cost, abs=2 * found.half_width + 1e-5
+    )
+
+
+def test_idling_on_a_large_instance_has_a_closed_form():
+    instance = cbm_gym.load("surfnet").replace(discount=0.98)
+    expected = sum(
+        a.downtime * np.linalg.inv(np.eye(4) - 0.98 * a.deterioration)[a.condition, -1]
+        for a in instance.assets
+    )
+    found = score(baseline("idle", instance), instance, reference=False)
+    assert (found.method, found.reference_kind) == ("simulation", "lower_bound")
+    assert found.half_width <= 0.005 * found.cost
+    assert found.cost == pytest.approx(expected, abs=2 * found.half_width)
+
+
+def test_a_gap_to_a_bound_says_so(monkeypatch, brisk):
+    monkeypatch.setattr(scoring, "is_enumerable", lambda instance: False)
+    found = score(baseline("reactive", brisk), brisk, precision=0.05)
+    assert found.reference_kind == "lower_bound"
+    assert found.reference <= solve(brisk).cost
+    assert "at most" in str(found)
+
+
+def test_controls_and_regret_narrow_the_interval():
+    banana = cbm_gym.load("banana")
+    policy = solve(banana.replace(travel=1.5)).policy
+    costs = Simulator(banana, 0).run(policy, range(500)).costs
+    plain = controlled_mean(costs[:, None], np.zeros((500, 0))).half_width
+    controlled = score(policy, banana, episodes=500, **QUICK).half_width
+    assert controlled < plain / 2
+    assert score(policy, banana, method="regret", episodes=500).half_width < controlled / 4
+
+
+def test_a_seed_gives_one_result_at_any_thread_count():
+    instance = cbm_gym.load("hornsrev").replace(discount=0.9)
+    policy, options = baseline("reactive", instance), {"episodes": 2000, "reference": False}
+    one, three = (score(policy, instance, threads=count, **options) for count in (1, 3))
+    assert (one.cost, one.half_width, one.breakdown) == (
+        three.cost,
+        three.half_width,
+        three.breakdown,
+    )
+    assert score(policy, instance, seed=1, **options).cost != one.cost
+
+
+def test_an_asset_meets_the_same_luck_under_every_policy():
+    assets = [Asset(node, [[0.6, 0.4], [0.3, 0.7]], 1, 1) for node in "ab"]
+    instance = Instance(assets=assets, edges=[("a", "b")], travel=0, discount=0.8)
+
+    def course_of_b(action):
+        seen = []
+        Simulator(instance, 0).run(
+            lambda o, m: np.full(len(o), action),
+            range(50),
+            lambda s, a, w: (seen.extend(s[:, 1]), w)[1],
+        )
+        return seen
+
+    assert course_of_b(0) == course_of_b(1)
+    assert 0.3 < np.mean(course_of_b(0)) < 0.6
+
+
+def test_a_paired_difference(brisk):
+    one, other = solve(brisk).policy, baseline("reactive", brisk)
+    found = compare(one, other, brisk, precision=0.01)
+    truth = solve(brisk).cost - score(other, brisk).cost
+    assert found.half_width <= 0.01 * found.other_cost
+    assert found.difference == pytest.approx(truth, abs=2 * found.half_width)
+    same = compare(one, one, brisk)
+    assert (same.difference, same.half_width) == (0, 0)
+
+
+def test_a_policy_with_a_memory_is_simulated():
+    class EveryThird:
+        def reset(self, count):
+            self.clock = np.zeros(count, int)
+
+        def __call__(self, observations, masks):
+            self.clock += 1
+            return (self.clock % 3 == 0).astype(int)
+
+    instance = Instance(assets=[Asset("a", np.eye(2), 2, 5)], travel=0, discount=0.9)
+    found = score(EveryThird(), instance)
+    assert found.method == "regret"
+    assert found.cost == pytest.approx(7 * 0.9**2 / (1 - 0.9**3), abs=2 * found.half_width)
+
+
+def test_a_slow_policy_is_scored_by_regret(monkeypatch):
+    monkeypatch.setattr(scoring, "_SECONDS_TO_ENUMERATE", 0)
+    instance = cbm_gym.load("grid6").replace(discount=0.9)
+    assert score(baseline("reactive", instance), instance, precision=0.1).method == "regret"

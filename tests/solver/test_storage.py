@@ -1,0 +1,170 @@
+"""Saved solutions, the cache and checkpoints."""
+
+import multiprocessing
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cbm_gym
+from cbm_gym import InputError
+from cbm_solvers import Solution, solve, solving, storage
+from cbm_solvers.cache import cached
+
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "solver"
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("CBM_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The bounds that each run of the solver went through."""
+    runs, converge = [], solving.converge
+
+    def recording(*arguments, watch, **options):
+        runs.append([])
+        return converge(*arguments, watch=lambda b: (runs[-1].append(b), watch(b)), **options)
+
+    monkeypatch.setattr(solving, "converge", recording)
+    return runs
+
+
+def test_a_saved_solution_opens_whole_and_mapped(tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "_MAPPED_FROM_BYTES", 10_000)
+    solution = solve("banana")
+    solution.save(tmp_path / "banana.solution")
+    opened = Solution.load(tmp_path / "banana.solution")
+    assert isinstance(opened.values, np.memmap)
+    assert (opened.instance, opened.error_bound) == (solution.instance, solution.error_bound)
+    np.testing.assert_array_equal(opened.actions, solution.actions)
+    np.testing.assert_array_equal(
+        opened.q_values((1, 2, 3, 0), 2), solution.q_values((1, 2, 3, 0), 2)
+    )
+    with pytest.raises(InputError, match="already exists"):
+        solution.save(tmp_path / "banana.solution")
+
+
+def test_released_files_still_open(tmp_path, solves):
+    stored = Solution.load(FIXTURES / "solution-1.cbm")
+    np.testing.assert_allclose(stored.values, solve(stored.instance, cache=False).values, atol=2e-6)
+    checkpoint = tmp_path / "checkpoint"
+    checkpoint.write_bytes((FIXTURES / "checkpoint-1.cbm").read_bytes())
+    resumed = solve(stored.instance, cache=False, checkpoint=checkpoint)
+    assert resumed.cost == pytest.approx(stored.cost, abs=2e-6)
+    assert solves[1][0] < solves[0][0]
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda data: data[:-1], "truncated or damaged"),
+        (lambda data: data[:-100] + b"\xff" + data[-99:], "truncated or damaged"),
+        (lambda data: data.replace(b"error_bound", b"error_found"), "truncated or damaged"),
+        (lambda data: data.replace(b"solution 1", b"solution 2"), "newer"),
+        (lambda data: b"", "not a cbm-gym solution"),
+    ],
+)
+def test_a_damaged_solution_is_refused(tmp_path, damage, cause):
+    path = tmp_path / "bad.solution"
+    path.write_bytes(damage((FIXTURES / "solution-1.cbm").read_bytes()))
+    with pytest.raises(InputError, match=f"bad.solution: .*{cause}"):
+        Solution.load(path)
+
+
+def test_the_cache_goes_by_content(cache, solves):
+    banana = cbm_gym.load("banana")
+    first = solve(banana)
+    assert solve(banana.replace(name="other")).cost == first.cost
+    assert len(solves) == 1
+    assert solve(banana.replace(travel=0.6)).cost > first.cost
+    solve(banana, cache=False)
+    assert len(solves) == 3
+
+
+def test_a_damaged_entry_is_recomputed(cache, solves):
+    cost = solve("banana").cost
+    (entry,) = cache.glob("*.cbm")
+    entry.write_bytes(entry.read_bytes()[:-3000] + bytes(3000))
+    assert solve("banana").cost == solve("banana").cost == cost
+    assert len(solves) == 2
+
+
+@pytest.mark.parametrize("setting", ["", "off", "blocked/cache"])
+def test_a_cache_that_is_off_or_unusable_writes_nothing(tmp_path, monkeypatch, setting):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CBM_CACHE_DIR", setting)
+    (tmp_path / "blocked").write_text("a file")
+    assert solve("banana").cost == pytest.approx(103.163373)
+    assert os.listdir(tmp_path) == ["blocked"]
+
+
+def test_the_cache_drops_its_own_oldest_entries_only(cache, monkeypatch):
+    monkeypatch.setenv("CBM_CACHE_GB", "0.00002")
+    cache.mkdir()
+    (cache / "mine.cbm").write_bytes(bytes(50_000))
+    computed = []
+    for clock, key in enumerate("abacab"):
+        cached(key, lambda key=key: (computed.append(key) or {}, {"table": np.zeros(1000)}))
+        for entry in cache.glob("*.cbm"):
+            if entry.stat().st_mtime > 100:
+                os.utime(entry, (clock, clock))
+    assert computed == ["a", "b", "c", "b"]
+    assert (cache / "mine.cbm").exists()
+
+
+def _solve_and_sign(log):
+    def compute():
+        with open(log, "a") as file:
+            file.write("computed\n")
+        return {"cost": solve("grid6", cache=False, threads=2).cost}, {}
+
+    return cached("shared", compute)[0]["cost"]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_forked_workers_share_one_solve(cache, tmp_path):
+    cost = solve("grid6", cache=False, threads=2).cost  # the parent's threads are now running
+    context, log = multiprocessing.get_context("fork"), tmp_path / "log"
+    costs = context.SimpleQueue()
+    workers = [context.Process(target=lambda: costs.put(_solve_and_sign(log))) for _ in range(3)]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join(60)
+        assert worker.exitcode == 0
+    assert [costs.get() for _ in workers] == [cost] * 3
+    assert log.read_text() == "computed\n"
+
+
+@pytest.mark.parametrize(
+    "deterioration",
+    [None, [[0.9, 0.1, 0, 0], [0.01, 0.9, 0.09, 0], [0, 0, 0.9, 0.1], [0, 0, 0, 1]]],
+)
+def test_ctrl_c_leaves_a_checkpoint_to_resume_from(tmp_path, solves, deterioration):
+    document = cbm_gym.to_dict(cbm_gym.load("banana"))
+    instance = cbm_gym.from_dict(
+        document | {"deterioration": deterioration or document["deterioration"]}
+    )
+    path, whole, converge = tmp_path / "work", solve(instance, cache=False), solving.converge
+
+    def interrupt(bound):
+        if bound < 1e-2:
+            raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            solving, "converge", lambda *a, watch, **k: converge(*a, watch=interrupt, **k)
+        )
+        with pytest.raises(KeyboardInterrupt):
+            solve(instance, cache=False, checkpoint=path)
+    with pytest.raises(InputError, match="another instance"):
+        solve("complete4", cache=False, checkpoint=path)
+    resumed = solve(instance, cache=False, checkpoint=path)
+    assert solves[-1][0] < 1e-2
+    np.testing.assert_allclose(resumed.values, whole.values, rtol=0, atol=2e-6)
+    assert not path.exists()

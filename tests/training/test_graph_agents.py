@@ -1,0 +1,107 @@
+"""The graph network, its compiled twin, and the two agents that use it."""
+
+import gymnasium
+import naive
+import numpy as np
+import pytest
+import torch
+from sb3_contrib import MaskablePPO
+
+import cbm_gym
+import cbm_solvers
+from cbm_gym.dynamics import build_model
+from cbm_training import load, train
+from cbm_training.graph import GraphNetwork, GraphPolicy, network
+from cbm_training.graph.compiled import new_workspace, prefer, snapshot
+from cbm_training.graph.policy_iteration import PolicyIteration, PolicyIterationSettings
+from cbm_training.graph.soap import Soap
+
+
+def lively_network(instance, **sizes):
+    torch.manual_seed(0)
+    made = GraphNetwork(instance, **sizes)
+    torch.nn.init.normal_(made.kind_weight)
+    return made
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("counted", [0, 1000])
+def test_the_kernel_agrees_with_torch(seed, counted, monkeypatch):
+    monkeypatch.setattr(network, "_COUNTED_ROWS_PER_ASSET", counted)
+    instance = naive.random_instance(seed)
+    states, masks, _, _ = naive.enumerate_process(instance)
+    made = lively_network(instance, signals=32 * (1 + seed % 2), width=96)
+    expected = np.where(masks, made(torch.from_numpy(states)).detach().numpy(), -np.inf)
+    weights, model = snapshot(made), build_model(instance)
+    space = new_workspace(weights, instance.num_actions)
+    for state, preferences in zip(states, expected, strict=True):
+        assert prefer(model, weights, space, state) == space.preferences.argmax()
+        np.testing.assert_allclose(space.preferences, preferences, atol=1e-3)
+
+
+def test_the_order_of_the_assets_does_not_matter():
+    instance = cbm_gym.load("complete4")
+    reverse = instance.replace(assets=instance.assets[::-1])
+    one = lively_network(instance)(torch.tensor([[1, 4, 0, 3, 0]]))[0]
+    other = lively_network(reverse)(torch.tensor([[3, 0, 4, 1, 3]]))[0]
+    torch.testing.assert_close(one, other[[0, 1, 4, 3, 2]])
+
+
+def test_duels_measure_the_difference_of_q_values():
+    banana = cbm_gym.load("banana")
+    instance = banana.replace(assets=banana.assets[1:3], discount=0.9)
+    settings = PolicyIterationSettings(duels=60, scenarios=2000, periods=80, imitation_updates=0)
+    learner = PolicyIteration(instance, settings, seed=0)
+    states, masks, costs, transitions = process = naive.enumerate_process(instance)
+    actions = np.where(masks, learner.network(torch.from_numpy(states)).detach(), -np.inf).argmax(1)
+    q = costs + 0.9 * transitions @ naive.policy_values(instance, np.eye(5)[actions], process)
+    duels, _ = learner._hold_duels()
+    rows = np.ravel_multi_index(duels.states.T, instance.shape)
+    expected = q[rows, duels.actions[:, 1]] - q[rows, duels.actions[:, 0]]
+    assert np.abs(expected).max() > 0.5
+    np.testing.assert_allclose(duels.excess, expected, atol=0.1, rtol=0.1)
+
+
+def test_soap_solves_a_badly_conditioned_fit():
+    torch.manual_seed(0)
+    inputs = torch.randn(200, 6) * torch.logspace(0, -2, 6) @ torch.linalg.qr(torch.randn(6, 6)).Q
+    truth, weight = torch.randn(6, 3), torch.zeros(6, 3, requires_grad=True)
+    optimizer = Soap([weight])
+    for step in range(500):
+        optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 500)
+        optimizer.zero_grad()
+        (inputs @ (weight - truth)).square().mean().backward()
+        optimizer.step()
+    torch.testing.assert_close(weight.detach(), truth, atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("agent", "steps", "gap"), [("policy-iteration", 8_000_000, 0.01), ("graph-ppo", 250_000, 1.5)]
+)
+def test_an_agent_learns_without_the_solution_and_fits_other_instances(agent, steps, gap, tmp_path):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cbm_solvers.Solution, "__post_init__", lambda _: pytest.fail("solved"))
+        trained = train("banana", agent, steps=steps)
+    assert cbm_solvers.score(trained, "banana").gap < gap
+    trained.save(tmp_path / "agent")
+    moved = cbm_solvers.score(load(tmp_path / "agent", "complete4"), "complete4")
+    assert (
+        moved.cost < cbm_solvers.score(cbm_solvers.baseline("idle", "complete4"), "complete4").cost
+    )
+
+
+@pytest.mark.parametrize("seed", [1, 2, 5, 14])
+def test_policy_iteration_runs_on_unseen_instances(seed):
+    instance = naive.random_instance(seed, discount=[0, 0.8][seed > 1])
+    settings = {"imitation_updates": 40, "duels": 128, "batch_size": 128}
+    trained = train(instance, "policy-iteration", steps=100_000, settings=settings)
+    random = cbm_solvers.score(cbm_solvers.baseline("random", instance), instance)
+    assert cbm_solvers.score(trained, instance).cost <= random.cost
+
+
+def test_the_policy_class_serves_a_users_own_run():
+    env = gymnasium.make("CBMMobile-v0")
+    model = MaskablePPO(GraphPolicy, env, n_steps=64, policy_kwargs={"instance": "banana"}, seed=0)
+    assert cbm_solvers.score(model.learn(64), "banana").method == "exact"
+    with pytest.raises(cbm_gym.InputError, match="standard spaces"):
+        MaskablePPO(GraphPolicy, env, policy_kwargs={"instance": "grid6"})

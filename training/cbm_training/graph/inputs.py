@@ -1,0 +1,74 @@
+"""What the graph network knows about an instance. None of it is a weight."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from cbm_gym import Asset, Instance
+from cbm_gym.dynamics import TRAVEL
+from cbm_gym.lifetime import failure_outlook
+
+_OUTLOOKS = (0.7, 0.95, 0.99)
+FEATURES = 10 + len(_OUTLOOKS)
+
+
+class Inputs(nn.Module):
+    """Tables as buffers that are left out of the `state_dict`.
+
+    Assets that are alike share their rows of `features`, one row per condition.
+    """
+
+    features: Tensor  # [rows, FEATURES]
+    first_row: Tensor  # [assets]
+    distances: Tensor  # [nodes, assets]
+    steps: Tensor  # every distance that occurs
+    destinations: Tensor  # [nodes, actions]; an action that is not allowed stays put
+
+    def __init__(self, instance: Instance) -> None:
+        super().__init__()
+        assets, graph = instance.assets, instance.graph
+        unit = float(np.mean([asset.downtime + asset.repair[-1] for asset in assets])) or 1.0
+        first_rows: dict[object, int] = {}
+        features: list[NDArray[np.float64]] = []
+        for asset in assets:
+            if _kind(asset) not in first_rows:
+                first_rows[_kind(asset)] = len(features)
+                features.extend(_features(asset, instance, unit))
+        destinations = np.repeat(np.arange(len(graph.nodes))[:, None], instance.num_actions, 1)
+        moves = np.arange(instance.num_actions - TRAVEL) < graph.degrees[:, None]
+        destinations[:, TRAVEL:][moves] = graph.neighbours
+        distances = graph.distances(np.arange(len(assets))).T.astype(np.int64, order="C")
+        tables: dict[str, NDArray[np.generic]] = {
+            "features": np.array(features, np.float32),
+            "first_row": np.array([first_rows[_kind(asset)] for asset in assets]),
+            "distances": distances,
+            "steps": np.arange(distances.max() + 1, dtype=np.float32),
+            "destinations": destinations,
+        }
+        for name, table in tables.items():
+            self.register_buffer(name, torch.from_numpy(table), persistent=False)
+
+
+def _kind(asset: Asset) -> object:
+    return id(asset.deterioration), asset.repair, asset.downtime
+
+
+def _features(asset: Asset, instance: Instance, unit: float) -> NDArray[np.float64]:
+    wear = np.arange(asset.failed + 1) / asset.failed
+    outlook = failure_outlook(asset.deterioration, _OUTLOOKS)
+    columns = np.broadcast_arrays(
+        2 * wear - 1,
+        wear == 0,
+        wear == 1,
+        outlook[0, 1],
+        np.sqrt(1 - asset.deterioration.diagonal()),
+        np.log1p(np.divide(asset.repair, unit)),
+        math.log1p(asset.repair[-1] / unit),
+        math.log1p(asset.downtime / unit),
+        math.log1p(instance.travel / unit),
+        math.log10(1 - instance.discount) / 4 + 0.5,
+    )
+    return np.column_stack([*columns, 2 * outlook - 1])
