@@ -59,7 +59,7 @@ async function explore(section) {
       const here = [...codes.subarray(first, first + data.nodes.length)];
       const losing = [...here.keys()].filter((node) => here[node] & 1);
       const verdict = losing.length
-        ? `loses at ${losing.map((node) => data.nodes[node]).join(", ")}`
+        ? `loses at ${losing.length} of ${here.length} nodes`
         : "is optimal at every node";
       boards[k].draw({
         name,

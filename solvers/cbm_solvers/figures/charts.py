@@ -139,6 +139,7 @@ def plot_learning_curves(curves: Mapping[str, Sequence[CurvePoint]]) -> Figure:
     lines.append(axes.axhline(first.reference, color=INK, linestyle="--", linewidth=1))
     _legend(axes, lines, [*curves, first.reference_kind.replace("_", " ")], loc="upper right")
     _dress(axes, x="training steps", y="expected discounted cost")
+    axes.update_datalim([(0, first.reference)])
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     if 0 < 4 * first.reference < axes.dataLim.ymax:
         axes.set_yscale("log")
