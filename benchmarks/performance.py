@@ -1,8 +1,9 @@
-"""The speed and memory figures of docs/performance.md, and their plot. Needs Linux and a quiet machine.
+"""The speed and memory figures of docs/performance.md, and their plot.
 
     python benchmarks/performance.py [--grid12] [--plot docs/figures/scaling.png]
 
-mdpsolver and pymdptoolbox take part if they are installed. `--grid12` needs about 9 GB.
+It needs Linux and a quiet machine, and `--grid12` about 9 GB. mdpsolver and pymdptoolbox take part
+if they are installed.
 """
 
 import argparse

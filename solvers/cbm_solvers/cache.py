@@ -91,15 +91,14 @@ def _locked(path: Path) -> Iterator[None]:
 
 
 def _shrink(folder: Path, room: float) -> None:
-    entries = []
+    entries, stale = [], time.time() - _LITTER_AFTER_SECONDS
     for path in folder.iterdir():
         with suppress(FileNotFoundError):  # another process may be tidying up too
             status = path.stat()
             if _ENTRY.fullmatch(path.name):
                 entries.append((status.st_mtime, status.st_size, path))
-            elif _LITTER.fullmatch(path.name):
-                if time.time() - status.st_mtime > _LITTER_AFTER_SECONDS:
-                    path.unlink()
+            elif _LITTER.fullmatch(path.name) and status.st_mtime < stale:
+                path.unlink()
     for _, size, path in sorted(entries, reverse=True):
         room -= size
         if room < 0:

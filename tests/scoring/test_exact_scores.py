@@ -2,13 +2,13 @@
 
 import math
 
-import naive
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import cbm_gym
+import naive
 from cbm_gym import Asset, InputError, Instance
 from cbm_solvers import PolicyError, TooLargeError, baseline, score, scoring, solve
 from cbm_solvers.evaluation import enumeration

@@ -1,10 +1,10 @@
 """The rules do what their descriptions say, on built-in and unseen instances."""
 
-import naive
 import numpy as np
 import pytest
 
 import cbm_gym
+import naive
 from cbm_gym import InputError
 from cbm_gym.dynamics import action_masks
 from cbm_solvers import BASELINES, baseline, compare, score

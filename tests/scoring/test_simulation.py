@@ -1,11 +1,11 @@
 """Simulated scores against exact ones."""
 
-import naive
 import numpy as np
 import pytest
 from scipy import stats
 
 import cbm_gym
+import naive
 from cbm_gym import Asset, Instance
 from cbm_solvers import baseline, compare, score, scoring, solve
 from cbm_solvers.evaluation.episodes import Simulator

@@ -2,13 +2,13 @@
 
 import dataclasses
 
-import naive
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cbm_gym
+import naive
 from cbm_gym import Asset, InputError, Instance
 from cbm_solvers import ConvergenceError, solve
 from cbm_solvers.exact import converge, schedule

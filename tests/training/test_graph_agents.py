@@ -1,7 +1,6 @@
 """The graph network, its compiled twin, and the two agents that use it."""
 
 import gymnasium
-import naive
 import numpy as np
 import pytest
 import torch
@@ -9,6 +8,7 @@ from sb3_contrib import MaskablePPO
 
 import cbm_gym
 import cbm_solvers
+import naive
 from cbm_gym.dynamics import build_model
 from cbm_training import load, train
 from cbm_training.graph import GraphNetwork, GraphPolicy, network

@@ -28,8 +28,8 @@ from cbm_solvers.threads import parallel_map, spans
 _TAIL_WEIGHT = 0.1
 _OUTLOOKS = (0.0, 0.95, 0.995)  # discounts at which the threat of failure is measured
 
-# Hears the states, the policy's answers and the weights of a period. The rows are the first episodes
-# of the batch that are still running, longest-lived first. Returns a number to sum for each.
+# Hears the states, the policy's answers and the weights of a period. The rows are the episodes
+# that are still running, longest-lived first. Returns a number to sum for each.
 Observer = Callable[[Integers, NDArray[Any], Floats], Floats]
 
 

@@ -30,7 +30,6 @@ from cbm_solvers.exact.problem import (
     Integers,
     Problem,
     seek,
-    table_shape,
 )
 from cbm_solvers.exact.rows import Bundle, new_bundle, solve_bundle
 from cbm_solvers.exact.schedule import Schedule, first_places, plan_sweep, ring_entries, wavefront
@@ -240,7 +239,7 @@ def _gather(
     discount: float,
     rebate: float,
 ) -> None:
-    """Fill the bundle with D(x), λp, and the discounted values of the other rows that can follow."""
+    """Fill the bundle with D(x), λp, and the discounted values of the rows that can follow."""
     bundle, width = worker.bundle, schedule.width
     elsewhere, rings, nodes = bundle.elsewhere, worker.rings, len(bundle.values)
     for node in range(nodes):

@@ -6,9 +6,7 @@ fixed, so the same state always gets the same action.
 """
 
 import math
-import os
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -24,19 +22,11 @@ from cbm_solvers.heuristics.tuning import estimate_costs
 from cbm_solvers.policies import Masks, checked_observations
 from cbm_solvers.threads import parallel_map, spans
 
-_SCENARIOS = int(os.environ.get("RS", 128))
+_PERIODS = 40
+_SCENARIOS = 128
 _FIRST_SCENARIOS = 8
-_DROP = float(os.environ.get("RD", 1.0))  # standard errors behind the best
-_SWITCH = float(os.environ.get("RW", 1.0))  # standard errors ahead of the rule's action
-
-
-class _Futures(NamedTuple):
-    tape: Tape
-    closing: Floats
-    periods: int
-    scenarios: int
-    drop: float
-    switch: float
+_DROP = 1.0  # standard errors behind the best
+_SWITCH = 1.0  # standard errors ahead of the rule's action
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +34,8 @@ class Rollout:
     """One step of policy improvement over `base`."""
 
     base: Heuristic
-    futures: _Futures = field(repr=False)
+    tape: Tape = field(repr=False)
+    closing: Floats = field(repr=False)
 
     def __call__(self, observations: ArrayLike, masks: Masks | None = None) -> NDArray[np.int64]:
         states = checked_observations(observations, self.base.instance.shape)
@@ -55,10 +46,10 @@ class Rollout:
         actions, base = np.empty(len(states), np.int64), self.base
 
         def task(span: tuple[int, int]) -> None:
-            costs = np.empty((base.instance.num_actions, self.futures.scenarios))
+            costs = np.empty((base.instance.num_actions, _SCENARIOS))
             scratch = new_situation(base.rule), costs, np.empty(len(costs), np.bool_)
             rows = (table[slice(*span)] for table in (states, stops, actions))
-            _improve_rows(base.model, base.rule, self.futures, *scratch, *rows)
+            _improve_rows(base.model, base.rule, self.tape, self.closing, *scratch, *rows)
 
         parallel_map(task, spans(len(states), 8))
         return actions
@@ -66,9 +57,9 @@ class Rollout:
 
 def rollout_over(base: Heuristic) -> Rollout:
     """Record the scenarios."""
-    periods = int(os.environ.get("RH", 40))
-    tape = record_tape(base.instance, _SCENARIOS * periods, np.random.default_rng(list(b"rollout")))
-    return Rollout(base, _Futures(tape, closing_values(base), periods, _SCENARIOS, _DROP, _SWITCH))
+    generator = np.random.default_rng(list(b"rollout"))
+    tape = record_tape(base.instance, _SCENARIOS * _PERIODS, generator)
+    return Rollout(base, tape, closing_values(base))
 
 
 def closing_values(base: Heuristic) -> Floats:
@@ -88,7 +79,8 @@ def closing_values(base: Heuristic) -> Floats:
 def _improve_rows(
     model: Model,
     rule: Rule,
-    futures: _Futures,
+    tape: Tape,
+    closing: Floats,
     situation: Situation,
     costs: Floats,
     racing: Masks,
@@ -103,23 +95,29 @@ def _improve_rows(
         for action in range(len(racing)):
             racing[action] = is_allowed(model, state[len(state) - 1], action)
         played, rivals, best = 0, 1, usual
-        while rivals and played < futures.scenarios:
-            before, played = played, min(max(2 * played, _FIRST_SCENARIOS), futures.scenarios)
+        while rivals and played < _SCENARIOS:
+            before, played = played, min(max(2 * played, _FIRST_SCENARIOS), _SCENARIOS)
             for action in range(len(racing)):
                 for k in range(before, played if racing[action] else 0):
                     costs[action, k] = play(
-                        model, rule, situation, futures.tape, futures.closing,
-                        state, stop, action, k, futures.periods,
-                    )  # fmt: skip
-            best, rivals = _thin_out(costs, racing, played, usual, futures.drop)
+                        model,
+                        rule,
+                        situation,
+                        tape,
+                        closing,
+                        state,
+                        stop,
+                        action,
+                        k,
+                        _PERIODS,
+                    )
+            best, rivals = _thin_out(costs, racing, played, usual)
         lead, noise = _lead(costs, played, best, usual)
-        actions[row] = best if lead > futures.switch * noise else usual
+        actions[row] = best if lead > _SWITCH * noise else usual
 
 
 @kernel()
-def _thin_out(
-    costs: Floats, racing: Masks, played: int, usual: int, drop: float
-) -> tuple[int, int]:
+def _thin_out(costs: Floats, racing: Masks, played: int, usual: int) -> tuple[int, int]:
     """Drop actions that are clearly behind. Returns the best, and how many rival the usual one."""
     best, rivals = usual, 0
     for action in range(len(racing)):
@@ -128,7 +126,7 @@ def _thin_out(
     for action in range(len(racing)):
         if racing[action] and action != usual:
             lead, noise = _lead(costs, played, best, action)
-            racing[action] = action == best or lead < drop * noise
+            racing[action] = action == best or lead < _DROP * noise
             rivals += racing[action]
     return best, rivals
 

@@ -47,7 +47,7 @@ def estimate_costs(
     effort: float,
     generator: np.random.Generator,
 ) -> Floats:
-    """Each candidate's mean cost through the same fresh luck. An `effort` of 1 is a generation's."""
+    """Each candidate's mean cost through the same fresh luck. `effort` counts generations."""
     instance = layout.instance
     periods = min(math.ceil(2.5 / (1 - instance.discount)), 2000)
     per_period = (len(instance.assets) + 32) * (3 + instance.graph.degrees.mean())

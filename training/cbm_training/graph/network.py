@@ -1,8 +1,8 @@
 """A network whose weights are shared over assets and moves, so that they fit any instance.
 
 Each asset sends a vector of signals. They depend on its condition, deterioration and costs, and
-fade with graph distance at learnt rates. The *view* from a node is the root of the summed squares of
-the signals that reach it: a nearby failure stands out in it, and a crowd of worn assets adds up.
+fade with graph distance at learnt rates. The *view* from a node is the root of the summed squares
+of the signals that reach it: a nearby failure stands out, and a crowd of worn assets adds up.
 
 An action is judged by the view from where the resource is, and by how the action changes that view:
 a move changes the node, and a repair makes one asset new.

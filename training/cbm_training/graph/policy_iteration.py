@@ -48,8 +48,8 @@ class PolicyIterationSettings(Settings):
     remembered_rounds: PositiveInt = 32
     updates: PositiveInt = 3  # per round
     batch_size: PositiveInt = 1024
-    learning_rate: PositiveFloat = 4e-3  # at the start; it falls to 0 in a straight line
-    temperature: PositiveFloat = 0.1  # the cost of a unit of preference, in mean costs of a period
+    learning_rate: PositiveFloat = 0.012  # at the start; it falls to 0 in a straight line
+    temperature: PositiveFloat = 0.2  # the cost of a unit of preference, in mean costs of a period
 
 
 def _network(instance: Instance, settings: PolicyIterationSettings) -> GraphNetwork:
@@ -151,7 +151,7 @@ class PolicyIteration:
         return duels, steps
 
     def _fit(self) -> float:
-        """Fit the lead of each action over its rival to the measured cost, close calls above all."""
+        """Fit each action's lead over its rival to the measured cost, close calls above all."""
         share = -(-self._settings.batch_size // len(self._remembered))
         picks = self._generator.integers(self._settings.duels, size=share)
         states, actions, excess = (

@@ -1,6 +1,6 @@
 """The optimizer SOAP (Vyas et al., 2024): Adam in the eigenbases of each matrix's gradients.
 
-The networks here are small and badly conditioned, so the rotation costs little and saves many steps.
+The networks here are small and badly conditioned, so rotating costs little and saves many steps.
 """
 
 from collections.abc import Iterable
