@@ -4,8 +4,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Casts for kernels. An unsigned index spares them the test for a negative one.
+unsigned = cast(Callable[[Any], int], np.uint64)
+signed = cast(Callable[[Any], int], np.int64)
 
 
 def kernel(*, inline: bool = False, reorder: bool = False) -> Callable[[Function], Function]:
@@ -17,7 +22,7 @@ def kernel(*, inline: bool = False, reorder: bool = False) -> Callable[[Function
 
     Kernels are serial. Threads are Python's own, because Numba's pools do not survive a fork.
     """
-    options = {
+    options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
         "fastmath": {"contract", "reassoc", "nsz", "nnan"} if reorder else {"contract"},

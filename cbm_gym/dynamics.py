@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.compiling import kernel
+from cbm_gym.compiling import kernel, unsigned
 from cbm_gym.instance import Instance
 
 IDLE = 0
@@ -24,8 +24,6 @@ REPAIR = 1
 TRAVEL = 2  # TRAVEL + k leads to the k-th neighbour
 
 State = NDArray[np.integer[Any]]
-
-_unsigned = np.uint64  # an index of this type spares the kernels a test for negative indices
 
 
 class Model(NamedTuple):
@@ -86,7 +84,7 @@ def condition_matrices(instance: Instance, repaired: int | None) -> list[NDArray
 @kernel(inline=True)
 def is_allowed(model: Model, node: int, action: int) -> bool:
     """Whether an action of the action space is allowed at `node`."""
-    degree = model.first[_unsigned(node + 1)] - model.first[_unsigned(node)]
+    degree = model.first[unsigned(node + 1)] - model.first[unsigned(node)]
     return (action < TRAVEL + degree) & ((action != REPAIR) | (node < len(model.failed)))
 
 
@@ -95,7 +93,7 @@ def destination(model: Model, node: int, action: int) -> int:
     """Where an allowed action leaves the resource."""
     if action < TRAVEL:
         return node
-    return model.neighbours[_unsigned(model.first[_unsigned(node)] + action - TRAVEL)]
+    return model.neighbours[unsigned(model.first[unsigned(node)] + action - TRAVEL)]
 
 
 @kernel(inline=True, reorder=True)
@@ -125,13 +123,13 @@ def action_costs(model: Model, state: State, action: int) -> tuple[float, float,
 def next_condition(model: Model, asset: int, condition: int, draw: float) -> int:
     """The condition that follows `condition`, for a uniform `draw` in [0, 1)."""
     row = model.first_entry[asset] + condition * (model.failed[asset] + 1)
-    upper = model.cumulative[_unsigned(row + condition)]
-    lower = model.cumulative[_unsigned(row + condition - (condition > 0))]
+    upper = model.cumulative[unsigned(row + condition)]
+    lower = model.cumulative[unsigned(row + condition - (condition > 0))]
     if (draw < upper) & ((condition == 0) | (draw >= lower)):  # mostly, nothing changes
         return condition
-    while draw >= model.cumulative[_unsigned(row + condition)]:
+    while draw >= model.cumulative[unsigned(row + condition)]:
         condition += 1
-    while condition > 0 and draw < model.cumulative[_unsigned(row + condition - 1)]:
+    while condition > 0 and draw < model.cumulative[unsigned(row + condition - 1)]:
         condition -= 1
     return condition
 

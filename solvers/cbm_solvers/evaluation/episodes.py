@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym import Instance
-from cbm_gym.compiling import kernel
+from cbm_gym.compiling import kernel, unsigned
 from cbm_gym.dynamics import REPAIR, TRAVEL, Model, advance, build_model
 from cbm_gym.lifetime import failure_outlook
 from cbm_solvers.evaluation.streams import Keys, stream_keys, uniform
@@ -99,10 +99,12 @@ class Simulator:
             running = int(np.count_nonzero(lengths > period))
             asked = count if stateful else running  # a policy with a memory keeps all its rows
             answers = ask(policy, instance, states[:asked])
-            weights = self._weight(period) * (lengths[:asked] > period)
+            weights = np.where(lengths[:asked] > period, self._weight(period), 0.0)
             if observer:
-                rows = (table[:running] for table in (states, answers, weights))
-                observed[:running] += weights[:running] * observer(*rows)
+                rows = slice(running)
+                observed[rows] += weights[rows] * observer(
+                    states[rows], answers[rows], weights[rows]
+                )
             self._step(states[:asked], answers, keys, period, weights, totals)
             played += running
             report(played / total)
@@ -135,7 +137,8 @@ class Simulator:
             _draw_actions(np.ascontiguousarray(answers), keys, period, actions)
 
         def task(span: tuple[int, int]) -> None:
-            rows = (table[slice(*span)] for table in (states, actions, keys, weights, totals))
+            tables: tuple[Any, ...] = states, actions, keys, weights, totals
+            rows = (table[slice(*span)] for table in tables)
             scratch = np.empty(states.shape[1]), np.empty(states.shape[1], np.int64)
             _advance_rows(self._model, self._threats, period, *scratch, *rows)
 
@@ -181,7 +184,7 @@ def _advance_rows(
 ) -> None:
     """Play one period. The controls sum the surprises in the threats, plain and times the assets
     that are down already, since a failure costs more when the resource is busy."""
-    assets = np.uint64(len(model.failed))
+    assets = unsigned(len(model.failed))
     for row in range(len(states)):
         state, action, weight, total = states[row], actions[row], weights[row], totals[row]
         down, node = 0, state[assets]
@@ -200,7 +203,7 @@ def _advance_rows(
         for k in range(_OUTLOOK_COUNT):
             surprise = 0.0
             for i in range(assets):
-                was, now = np.uint64(before[i]), np.uint64(state[i])
+                was, now = unsigned(before[i]), unsigned(state[i])
                 surprise += threats.now[i, now, k] - threats.expected[i, was, k]
             if action == REPAIR:  # that asset's course is certain
                 surprise -= threats.now[node, 0, k] - threats.expected[node, before[node], k]

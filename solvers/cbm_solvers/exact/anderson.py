@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.compiling import kernel
+from cbm_gym.compiling import kernel, unsigned
 from cbm_solvers.exact.problem import Floats
 from cbm_solvers.threads import parallel_map, spans
 
@@ -150,7 +150,7 @@ def _observe(
     low, high, squares = np.inf, -np.inf, 0.0
     changes = history.residual_changes
     for begin in range(start, stop, _ENTRIES_IN_CACHE):
-        piece = range(np.uint64(begin), np.uint64(min(begin + _ENTRIES_IN_CACHE, stop)))
+        piece = range(unsigned(begin), unsigned(min(begin + _ENTRIES_IN_CACHE, stop)))
         for e in piece:
             residual = image[e] - point[e]
             changes[newest, e] = residual - history.residual[e]
@@ -177,7 +177,7 @@ def _observe(
 def _combine(history: _History, weights: Floats, point: Floats, start: int, stop: int) -> None:
     """point = image − Σ weights · image_changes."""
     for begin in range(start, stop, _ENTRIES_IN_CACHE):
-        piece = range(np.uint64(begin), np.uint64(min(begin + _ENTRIES_IN_CACHE, stop)))
+        piece = range(unsigned(begin), unsigned(min(begin + _ENTRIES_IN_CACHE, stop)))
         for e in piece:
             point[e] = history.image[e]
         for step in range(len(weights)):

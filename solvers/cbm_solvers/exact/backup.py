@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.compiling import kernel
+from cbm_gym.compiling import kernel, signed, unsigned
 from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL
 from cbm_solvers.exact.expectation import expect, expect_others, just_repaired
 from cbm_solvers.exact.problem import (
@@ -114,7 +114,7 @@ def q_values(problem: Problem, ahead: Lookahead, states: Integers, actions: int)
 @kernel(inline=True)
 def _q(problem: Problem, cursor: Cursor, after_move: Floats, node: int, action: int) -> float:
     """Q(x, node, action) − D(x), given the row's `after_move`."""
-    slot = np.uint64(problem.first[node] + action)
+    slot = unsigned(problem.first[node] + action)
     moving = problem.discount * after_move[problem.target[slot]]
     return problem.cost[slot] + (cursor.repair[node] if action == REPAIR else moving)
 
@@ -127,7 +127,7 @@ def _q_values(
         row, node = divmod(states[k], ahead.after_move.shape[1])
         seek(problem, cursor, row)
         downtime = price_repairs(problem, cursor, ahead.after_repair)
-        for action in range(np.int64(problem.first[node + 1] - problem.first[node])):
+        for action in range(signed(problem.first[node + 1] - problem.first[node])):
             out[k, action] = downtime + _q(problem, cursor, ahead.after_move[row], node, action)
 
 
@@ -135,11 +135,11 @@ def _q_values(
 def _best(
     problem: Problem, cursor: Cursor, after_move: Floats, policy: Actions, node: int
 ) -> float:
-    first, stop = problem.first[node], problem.first[node + np.uint64(1)]
-    best, chosen = _q(problem, cursor, after_move, node, IDLE), np.uint64(IDLE)
+    first, stop = problem.first[node], problem.first[node + unsigned(1)]
+    best, chosen = _q(problem, cursor, after_move, node, IDLE), unsigned(IDLE)
     q = _q(problem, cursor, after_move, node, REPAIR)
-    best, chosen = min(best, q), np.uint64(REPAIR) if q < best else chosen
-    for slot in range(first + np.uint64(TRAVEL), np.uint64(stop)):
+    best, chosen = min(best, q), unsigned(REPAIR) if q < best else chosen
+    for slot in range(first + unsigned(TRAVEL), unsigned(stop)):
         q = problem.cost[slot] + problem.discount * after_move[problem.target[slot]]
         best, chosen = min(best, q), slot - first if q < best else chosen
     policy[node] = chosen
@@ -176,7 +176,7 @@ def _back_up_rows(
     for row in range(stop - 1, start - 1, -1):
         shared = price_repairs(problem, cursor, ahead.after_repair) - rebate
         after_move, row_values = ahead.after_move[row], values[row]
-        for node in range(np.uint64(len(row_values))):
+        for node in range(unsigned(len(row_values))):
             value = shared
             if probabilities is not None:
                 value += _mean(problem, cursor, after_move, probabilities[row], node)
@@ -184,7 +184,7 @@ def _back_up_rows(
                 if optimise:
                     value += _best(problem, cursor, after_move, actions[row], node)
                 else:
-                    value += _q(problem, cursor, after_move, node, np.int64(actions[row, node]))
+                    value += _q(problem, cursor, after_move, node, signed(actions[row, node]))
             low, high = min(low, value - row_values[node]), max(high, value - row_values[node])
             row_values[node] = value
         step_back(problem, cursor)

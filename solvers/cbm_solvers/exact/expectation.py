@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from cbm_gym.compiling import kernel
+from cbm_gym.compiling import kernel, signed, unsigned
 from cbm_solvers import simd
 from cbm_solvers.exact.problem import Floats, Integers, Problem
 from cbm_solvers.threads import parallel_map, spans
@@ -85,10 +85,10 @@ def _expect_tiles(
         for row in range(height):
             here, there = row * _TILE_COLUMNS, row * inner
             if whole:
-                _copy_row(tile, here, flat, there + np.int64(offsets[0]))
+                _copy_row(tile, here, flat, there + signed(offsets[0]))
             else:
                 for c in range(width):
-                    tile[np.uint64(here + c)] = flat[np.uint64(there) + offsets[c]]
+                    tile[unsigned(here + c)] = flat[unsigned(there) + offsets[c]]
         stride = height * _TILE_COLUMNS
         for axis in range(len(sizes)):
             stride //= sizes[axis]
@@ -97,10 +97,10 @@ def _expect_tiles(
         for row in range(height):
             here, there = row * _TILE_COLUMNS, row * inner
             if whole:
-                _copy_row(flat, there + np.int64(offsets[0]), tile, here)
+                _copy_row(flat, there + signed(offsets[0]), tile, here)
             else:
                 for c in range(width):
-                    flat[np.uint64(there) + offsets[c]] = tile[np.uint64(here + c)]
+                    flat[unsigned(there) + offsets[c]] = tile[unsigned(here + c)]
 
 
 @kernel(inline=True)
@@ -122,7 +122,7 @@ def _multiply(matrix: Floats, size: int, stride: int, tile: Floats, out: Floats)
             for b in range(block, block + stride, 2 * simd.LANES):
                 left, right = simd.full(0.0), simd.full(0.0)
                 for y in range(low, high):
-                    weight, source = matrix[x, np.uint64(y)], b + y * stride
+                    weight, source = matrix[x, unsigned(y)], b + y * stride
                     left = left + weight * simd.load(tile, source)
                     right = right + weight * simd.load(tile, source + simd.LANES)
                 simd.store(out, b + x * stride, left)

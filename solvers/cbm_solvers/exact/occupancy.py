@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.compiling import kernel
+from cbm_gym.compiling import kernel, unsigned
 from cbm_gym.dynamics import REPAIR
 from cbm_solvers.exact.anderson import iterate
 from cbm_solvers.exact.backup import Lookahead, row_spans
@@ -127,8 +127,8 @@ def _act(
     stop: int,
 ) -> None:
     """Split each state's share into `moves` [rows, nodes reached] and `repairs` [rows, assets]."""
-    nodes = np.uint64(shares.shape[1])
-    for row in range(np.uint64(start), np.uint64(stop)):
+    nodes = unsigned(shares.shape[1])
+    for row in range(unsigned(start), unsigned(stop)):
         for node in range(nodes):
             moves[row, node] = 0
         if actions is not None:
@@ -141,7 +141,7 @@ def _act(
                 repairs[row, i] = shares[row, at] * (actions[row, at] == REPAIR)
         if probabilities is not None:
             for node in range(nodes):
-                for slot in range(problem.first[node], problem.first[node + np.uint64(1)]):
+                for slot in range(problem.first[node], problem.first[node + unsigned(1)]):
                     choice = slot - problem.first[node]
                     chance = probabilities[row, node, choice] * (choice != REPAIR)
                     moves[row, problem.target[slot]] += shares[row, node] * chance

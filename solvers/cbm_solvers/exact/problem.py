@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym import Instance
-from cbm_gym.compiling import kernel
+from cbm_gym.compiling import kernel, unsigned
 from cbm_gym.dynamics import REPAIR, TRAVEL, action_costs, build_model
 
 Floats = NDArray[np.float64]
@@ -141,8 +141,8 @@ def price_repairs(problem: Problem, cursor: Cursor, after_repair: Floats) -> flo
     """Set `cursor.repair` to repair(x_i) + λ·after_repair at each asset's node. Returns D(x)."""
     downtime = 0.0
     for i in range(len(problem.sizes)):
-        x = np.uint64(cursor.conditions[i])
-        future = problem.discount * after_repair[np.uint64(cursor.entry[i])]
-        cursor.repair[np.uint64(problem.node_of[i])] = problem.repair[i, x] + future
+        x = unsigned(cursor.conditions[i])
+        future = problem.discount * after_repair[unsigned(cursor.entry[i])]
+        cursor.repair[unsigned(problem.node_of[i])] = problem.repair[i, x] + future
         downtime += problem.downtime[i] * (cursor.conditions[i] == problem.sizes[i] - 1)
     return downtime

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.compiling import kernel
+from cbm_gym.compiling import kernel, signed, unsigned
 from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL
 from cbm_solvers import simd
 from cbm_solvers.exact.problem import Floats, Problem, table_shape
@@ -72,7 +72,7 @@ def solve_bundle(problem: Problem, bundle: Bundle, optimise: bool) -> None:
     if unsettled:
         for lane in range(LANES):
             if unsettled >> lane & 1:
-                _finish(problem, bundle, np.uint64(lane), optimise)
+                _finish(problem, bundle, unsigned(lane), optimise)
 
 
 @kernel(inline=True)
@@ -80,12 +80,12 @@ def _relax(problem: Problem, bundle: Bundle, optimise: bool) -> int:
     """Bellman-Ford, from the values of staying put. Returns a bit for each unsettled lane."""
     shared, stay = simd.load(bundle.shared, 0), simd.load(bundle.stay, 0) + _LEAST_STAY
     for_ever = 1.0 / (1.0 - stay)
-    nodes = np.uint64(len(bundle.values))
+    nodes = unsigned(len(bundle.values))
     for node in range(nodes):
-        at, first = node * np.uint64(LANES), np.uint64(problem.first[node])
+        at, first = node * unsigned(LANES), unsigned(problem.first[node])
         elsewhere = simd.load(bundle.elsewhere, at)
         idling = (shared + problem.cost[first] + elsewhere) * for_ever
-        repairing = shared + problem.cost[first + np.uint64(REPAIR)] + simd.load(bundle.repair, at)
+        repairing = shared + problem.cost[first + unsigned(REPAIR)] + simd.load(bundle.repair, at)
         if optimise:
             value = simd.minimum(idling, repairing)
         else:
@@ -100,14 +100,14 @@ def _relax(problem: Problem, bundle: Bundle, optimise: bool) -> int:
         unsettled = 0
         for position in range(nodes):
             node = bundle.order[turn & 1, position]
-            at = node * np.uint64(LANES)
+            at = node * unsigned(LANES)
             before = simd.load(bundle.values, at)
             if not optimise and simd.differing(before, np.inf) == 2**LANES - 1:
                 continue
             best, action = simd.full(np.inf), simd.load(bundle.actions, at) - TRAVEL
-            first = problem.first[node] + np.uint64(TRAVEL)
-            for slot in range(first, np.uint64(problem.first[node + np.uint64(1)])):
-                there = problem.target[slot] * np.uint64(LANES)
+            first = problem.first[node] + unsigned(TRAVEL)
+            for slot in range(first, unsigned(problem.first[node + unsigned(1)])):
+                there = problem.target[slot] * unsigned(LANES)
                 moving = problem.cost[slot] + simd.load(bundle.arrival, there)
                 if optimise:
                     best = simd.minimum(moving, best)
@@ -141,8 +141,8 @@ def _evaluate(problem: Problem, bundle: Bundle, lane: int) -> None:
     values, weight, pointer = bundle.values, bundle.weight, bundle.pointer
     stay = bundle.stay[lane]
     for node in range(len(values)):
-        action = np.int64(bundle.actions[node, lane])
-        slot = np.uint64(problem.first[node] + action)
+        action = signed(bundle.actions[node, lane])
+        slot = unsigned(problem.first[node] + action)
         target = problem.target[slot]
         after = bundle.repair[node, lane] if action == REPAIR else bundle.elsewhere[target, lane]
         value = bundle.shared[lane] + problem.cost[slot] + after
@@ -164,11 +164,11 @@ def _improve(problem: Problem, bundle: Bundle, lane: int, handicap: float) -> bo
     """Switch to the best action wherever it beats the value plus `handicap`. Says if any did."""
     shared, stay, improved = bundle.shared[lane], bundle.stay[lane], False
     for node in range(len(bundle.values)):
-        value, first = bundle.values[node, lane], np.int64(problem.first[node])
+        value, first = bundle.values[node, lane], signed(problem.first[node])
         best = value + handicap - _TIE * (abs(value) + abs(shared))
         before = bundle.actions[node, lane]
         for action in range(problem.first[node + 1] - first):
-            slot = np.uint64(first + action)
+            slot = unsigned(first + action)
             target = problem.target[slot]
             moving = stay * bundle.values[target, lane] + bundle.elsewhere[target, lane]
             after = bundle.repair[node, lane] if action == REPAIR else moving

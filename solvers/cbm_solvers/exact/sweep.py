@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_gym.compiling import kernel
+from cbm_gym.compiling import kernel, signed, unsigned
 from cbm_gym.dynamics import IDLE
 from cbm_solvers import simd
 from cbm_solvers.exact.expectation import expect_others
@@ -135,7 +135,7 @@ def _sweep_block(
         cursor = Cursor(worker.conditions[lane], worker.entry[lane], bundle.weight)
         seek(problem, cursor, top + lane)
         for asset in range(len(problem.sizes)):
-            _note_condition(problem, worker, np.uint64(lane), np.uint64(asset))
+            _note_condition(problem, worker, unsigned(lane), unsigned(asset))
     for step in range(schedule.steps + schedule.lag[0]):
         for first in range(0, lanes, LANES):
             _read_rows(problem, schedule, worker, job, top, step, first)
@@ -169,17 +169,17 @@ def _read_rows(
 ) -> None:
     """Fill the bundle with the value of each repair, and with the actions to follow."""
     lanes, bundle = len(schedule.lag), worker.bundle
-    for offset in range(np.uint64(LANES)):
-        lane = np.uint64(first) + offset
-        taken = step - schedule.lag[lane] if np.int64(lane) < lanes else -1
+    for offset in range(unsigned(LANES)):
+        lane = unsigned(first) + offset
+        taken = step - schedule.lag[lane] if signed(lane) < lanes else -1
         active = 0 <= taken < schedule.steps
         if active:
-            for asset in range(np.uint64(len(problem.sizes))):
-                entry = np.uint64(worker.entry[lane, asset] - taken * worker.advance[asset])
-                bundle.repair[np.uint64(problem.node_of[asset]), offset] = job.after_repair[entry]
+            for asset in range(unsigned(len(problem.sizes))):
+                entry = unsigned(worker.entry[lane, asset] - taken * worker.advance[asset])
+                bundle.repair[unsigned(problem.node_of[asset]), offset] = job.after_repair[entry]
         if len(job.actions):
-            row = np.uint64(top - taken * lanes + np.int64(lane) if active else top)
-            for node in range(np.uint64(len(bundle.actions))):
+            row = unsigned(top - taken * lanes + signed(lane) if active else top)
+            for node in range(unsigned(len(bundle.actions))):
                 bundle.actions[node, offset] = job.actions[row, node] if active else IDLE
     for asset in range(len(problem.sizes)):
         at = problem.node_of[asset] * LANES
@@ -199,21 +199,21 @@ def _write_rows(
 ) -> None:
     """Hand out the bundle's values, and move each lane to its next row, like an odometer."""
     lanes, values = len(schedule.lag), worker.bundle.values
-    for offset in range(np.uint64(min(LANES, lanes - first))):
-        lane = np.uint64(first) + offset
+    for offset in range(unsigned(min(LANES, lanes - first))):
+        lane = unsigned(first) + offset
         taken = step - schedule.lag[lane]
         if not 0 <= taken < schedule.steps:
             continue
-        for asset in range(np.uint64(len(problem.sizes))):
+        for asset in range(unsigned(len(problem.sizes))):
             if worker.conditions[lane, asset] == 0:
-                entry = np.uint64(worker.entry[lane, asset] - taken * worker.advance[asset])
-                job.repaired[entry] = values[np.uint64(problem.node_of[asset]), offset]
+                entry = unsigned(worker.entry[lane, asset] - taken * worker.advance[asset])
+                job.repaired[entry] = values[unsigned(problem.node_of[asset]), offset]
         if len(job.values):
-            row = np.uint64(top - taken * lanes + np.int64(lane))
-            for node in range(np.uint64(len(values))):
+            row = unsigned(top - taken * lanes + signed(lane))
+            for node in range(unsigned(len(values))):
                 job.values[row, node] = values[node, offset]
         for position in range(schedule.stepping - 1, schedule.cutting - 1, -1):
-            asset = np.uint64(position)
+            asset = unsigned(position)
             x = worker.conditions[lane, asset]
             worker.conditions[lane, asset] = x - 1 if x > 0 else problem.sizes[asset] - 1
             _note_condition(problem, worker, lane, asset)

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym import Instance
-from cbm_gym.compiling import kernel
+from cbm_gym.compiling import kernel, unsigned
 from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL, Model
 from cbm_solvers import simd
 from cbm_solvers.exact.problem import Floats, Integers
@@ -57,7 +57,7 @@ def new_situation(rule: Rule) -> Situation:
 @kernel(inline=True)
 def set_condition(rule: Rule, situation: Situation, asset: int, condition: int) -> None:
     """Change one asset's condition."""
-    i, x = np.uint64(asset), np.uint64(condition)
+    i, x = unsigned(asset), unsigned(condition)
     situation.state[i] = condition
     situation.urgency[i], situation.wear[i] = rule.urgency[i, x], rule.wear[i, x]
 
@@ -109,12 +109,12 @@ def decide(model: Model, rule: Rule, situation: Situation, stop: int) -> tuple[i
         best = rule.near[node, rule.tour[stop]]
     first = model.first[node]
     for link in range(first, model.first[node + 1]):
-        other = model.neighbours[np.uint64(link)]
+        other = model.neighbours[unsigned(link)]
         if touring:
             appeal = rule.near[other, rule.tour[stop]]
         else:
             strongest, summed = _pulls(rule, situation, other)
-            appeal = strongest + summed + rule.home[np.uint64(other)]
+            appeal = strongest + summed + rule.home[unsigned(other)]
         action = TRAVEL + link - first if appeal > best else action
         best = max(best, appeal)
     return REPAIR if due and action != IDLE else action, stop

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_gym.compiling import kernel
+from cbm_gym.compiling import kernel, unsigned
 from cbm_gym.dynamics import (
     REPAIR,
     Model,
@@ -78,9 +78,9 @@ def play(
         repair, outage, travel = action_costs(model, now, action)
         total += weight * (downtime + repair + outage + travel)
         weight *= model.discount
-        for entry in range(np.uint64(tape.first[period]), np.uint64(tape.first[period + 1])):
+        for entry in range(unsigned(tape.first[period]), unsigned(tape.first[period + 1])):
             asset = tape.asset[entry]
-            condition = next_condition(model, asset, now[np.uint64(asset)], tape.draw[entry])
+            condition = next_condition(model, asset, now[unsigned(asset)], tape.draw[entry])
             downtime += _change(model, rule, situation, asset, condition)
         if action == REPAIR:
             downtime += _change(model, rule, situation, now[assets], 0)
@@ -93,7 +93,7 @@ def play(
 @kernel(inline=True)
 def _change(model: Model, rule: Rule, situation: Situation, asset: int, condition: int) -> float:
     """Set a condition, and return the change in D(x)."""
-    i = np.uint64(asset)
+    i = unsigned(asset)
     was_down, is_down = situation.state[i] == model.failed[i], condition == model.failed[i]
     set_condition(rule, situation, asset, condition)
     return model.downtime[i] * is_down - model.downtime[i] * was_down

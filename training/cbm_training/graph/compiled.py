@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from cbm_gym.compiling import kernel
+from cbm_gym.compiling import kernel, signed, unsigned
 from cbm_gym.dynamics import REPAIR, TRAVEL, Model, destination, is_allowed
 from cbm_solvers import simd
 from cbm_solvers.exact.problem import Integers
@@ -76,11 +76,11 @@ def prefer(model: Model, weights: Weights, space: Workspace, state: Integers) ->
     """Set `space.preferences`, −∞ where an action is not allowed. Returns the best action."""
     _, steps, signals = weights.extra.shape
     assets, width = len(weights.first_row), len(space.context)
-    node, count = state[assets], np.uint64(0)
-    for i in range(np.uint64(assets)):
+    node, count = state[assets], unsigned(0)
+    for i in range(unsigned(assets)):
         space.worn[0, count] = i
         space.worn[1, count] = (weights.first_row[i] + state[i]) * steps * signals
-        count += np.uint64(state[i] > 0)
+        count += unsigned(state[i] > 0)
     for k in range(0, signals, SINGLE_LANES):
         simd.store(space.seen, k, _root(_squares(weights, space, count, node, k)))
     for j in range(0, width, SINGLE_LANES):
@@ -113,7 +113,7 @@ def _squares(weights: Weights, space: Workspace, count: int, node: int, k: int) 
     signals, distances = weights.extra.shape[2], weights.distances[node]
     total = simd.load(weights.all_new, node * signals + k)
     for w in range(count):
-        start = np.int64(space.worn[1, w]) + distances[space.worn[0, w]] * signals
+        start = signed(space.worn[1, w]) + distances[space.worn[0, w]] * signals
         total = total + simd.load(weights.extra, start + k)
     return total
 
@@ -129,6 +129,6 @@ def _product(vector: Singles, matrix: Singles, j: int) -> Any:
     even = odd = simd.full(np.float32(0))
     for k in range(0, len(vector), 2):
         start = k * matrix.shape[1] + j
-        even = even + vector[np.uint64(k)] * simd.load(matrix, start)
-        odd = odd + vector[np.uint64(k + 1)] * simd.load(matrix, start + matrix.shape[1])
+        even = even + vector[unsigned(k)] * simd.load(matrix, start)
+        odd = odd + vector[unsigned(k + 1)] * simd.load(matrix, start + matrix.shape[1])
     return even + odd

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.compiling import kernel
+from cbm_gym.compiling import kernel, unsigned
 from cbm_gym.dynamics import REPAIR, Model, action_costs, destination, failure_cost, next_condition
 from cbm_solvers.exact.problem import Floats, Integers
 from cbm_solvers.heuristics.scenarios import Tape
 from cbm_training.graph.compiled import Weights, Workspace, prefer
 
-MEMORY_SLOTS = 2**14
+_MEMORY_BITS = 14
+MEMORY_SLOTS = 2**_MEMORY_BITS
 
 
 class Arena(NamedTuple):
@@ -43,7 +44,7 @@ class Duels(NamedTuple):
 
 @kernel(inline=True)
 def _recall(arena: Arena, state: Integers, code: int) -> int:
-    slot = np.uint64(code) >> np.uint64(64 - 14)
+    slot = unsigned(code) >> unsigned(64 - _MEMORY_BITS)
     if arena.memory[slot, 0] != code or arena.memory[slot, 1] < 0:
         arena.memory[slot, 0] = code
         arena.memory[slot, 1] = prefer(arena.model, arena.weights, arena.space, state)
@@ -64,8 +65,8 @@ def _play(arena: Arena, state: Integers, action: int, period: int) -> tuple[floa
     model, tape, node = arena.model, arena.tape, state[len(state) - 1]
     repair, outage, travel = action_costs(model, state, action)
     cost = failure_cost(model, state) + repair + outage + travel
-    for entry in range(np.uint64(tape.first[period]), np.uint64(tape.first[period + 1])):
-        asset = np.uint64(tape.asset[entry])
+    for entry in range(unsigned(tape.first[period]), unsigned(tape.first[period + 1])):
+        asset = unsigned(tape.asset[entry])
         state[asset] = next_condition(model, tape.asset[entry], state[asset], tape.draw[entry])
     if action == REPAIR:
         state[node] = 0
