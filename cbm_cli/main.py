@@ -8,6 +8,7 @@ import warnings
 import typer
 
 from cbm_cli.benchmark import benchmark
+from cbm_cli.bound import bound
 from cbm_cli.console import print_problem
 from cbm_cli.instances import list_instances, show
 from cbm_cli.new import new
@@ -29,6 +30,7 @@ app.command()(show)
 app.command()(new)
 app.command()(solve)
 app.command()(score)
+app.command()(bound)
 app.command()(report)
 app.command()(sweep)
 app.command()(train)

@@ -1,60 +1,114 @@
-"""`lower_bound`: groups of assets, each with a resource of its own."""
+"""`lower_bound`: the best of the relaxations that a budget allows, with its cache and progress."""
 
 import math
-
-import numpy as np
+import numbers
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import cbm_gym
-from cbm_gym import Instance
+from cbm_gym import InputError, Instance
 from cbm_gym.catalog import InstanceLike
+from cbm_solvers.bounds.budget import PLANNED_SHARE, Estimates, OutOfTime, stopwatch
+from cbm_solvers.bounds.grouping import whole_cover
+from cbm_solvers.bounds.prices import no_prices, price_group
+from cbm_solvers.bounds.proof import least_cost
+from cbm_solvers.bounds.relaxation import Bound, relaxed_bounds
+from cbm_solvers.bounds.workload import workload_bounds
 from cbm_solvers.cache import Entry, cached
-from cbm_solvers.exact.converge import converge
-from cbm_solvers.exact.problem import build_problem
+from cbm_solvers.progress import progress_bar
 from cbm_solvers.solving import safe_tolerance
 from cbm_solvers.threads import using_threads
 
-_STATES_PER_SECOND = 1e6
+DEFAULT_SECONDS = 20.0
+
+_REVISION = 1
+_SMALL_SHARE = 0.1  # of the budget, for a bound that is only there to fall back on
+
+
+class Outcome(NamedTuple):
+    """The best bound found. Unless `finished`, the clock cut the planned work short."""
+
+    value: float
+    method: str
+    finished: bool
 
 
 def lower_bound(
     instance: InstanceLike,
     *,
-    seconds: float = 20.0,
+    seconds: float = DEFAULT_SECONDS,
+    group_size: int | None = None,
     cache: bool = True,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> float:
-    """A cost from the start state that no policy can beat."""
-    loaded = cbm_gym.load(instance)
+    """An expected discounted cost from the start state that no policy can beat.
+
+    `seconds` sets an amount of work, so the same call gives the same number. Work that takes longer
+    than that all the same is stopped, and what it has proven by then is returned.
+
+    If the instance can be solved in that time, the bound is its optimum less the solver's error.
+    `group_size` is the most assets that are solved together: below their count, it forces the
+    relaxation. docs/lower-bound.md has the method and its proof.
+    """
+    return find_bound(
+        cbm_gym.load(instance), seconds, group_size, cache=cache, threads=threads, progress=progress
+    ).value
+
+
+def find_bound(
+    instance: Instance,
+    seconds: float,
+    group_size: int | None,
+    *,
+    cache: bool,
+    threads: int | None,
+    progress: bool | None,
+) -> Outcome:
+    """`lower_bound`, with how it was reached."""
+    if not isinstance(seconds, numbers.Real) or not 0 < seconds < math.inf:
+        raise InputError(f"seconds: must be a number above 0, not {seconds!r}")
+    if group_size is not None and (not isinstance(group_size, numbers.Integral) or group_size < 1):
+        raise InputError(f"group_size: must be a whole number of 1 or more, not {group_size!r}")
+    size = int(min(group_size or math.inf, len(instance.assets)))
 
     def compute() -> Entry:
-        groups = _spread_groups(loaded, seconds * _STATES_PER_SECOND)
-        return {"bound": sum(_group_bound(loaded, group) for group in groups)}, {}
+        return _best_in_time(instance, float(seconds), size, progress)._asdict(), {}
 
     with using_threads(threads):
-        key = f"lower bound 0 {loaded.fingerprint} {float(seconds)!r}"
-        return float(cached(key, compute, enabled=cache)[0]["bound"])
+        key = f"lower bound {_REVISION} {instance.fingerprint} {float(seconds)!r} {size}"
+        return Outcome(**cached(key, compute, enabled=cache)[0])
 
 
-def _spread_groups(instance: Instance, states: float) -> list[list[int]]:
-    assets, nodes = len(instance.assets), len(instance.nodes)
-    size = 1
-    while size < assets and (
-        max(instance.shape[:-1]) ** (size + 1) * nodes * math.ceil(assets / (size + 1)) <= states
-    ):
-        size += 1
-    groups: list[list[int]] = [[] for _ in range(math.ceil(assets / size))]
-    distances = instance.graph.distances(np.arange(assets))[:, :assets]
-    free = list(range(assets))
-    for turn in range(assets):
-        group = groups[turn % len(groups)]
-        group.append(free.pop(int(np.sqrt(distances[group][:, free]).sum(axis=0).argmax())))
-    return groups
+def _best_in_time(instance: Instance, seconds: float, size: int, progress: bool | None) -> Outcome:
+    best, planned = Bound(0.0, "no cost is negative"), PLANNED_SHARE * seconds
+    with stopwatch() as elapsed, progress_bar(f"bounding {instance.name}", progress) as report:
+
+        def check() -> None:
+            if (spent := elapsed()) > seconds:
+                raise OutOfTime
+            report(spent / planned, f"at least {best.value:.6g}")
+
+        try:
+            for bound in _bounds(instance, planned, size, check):
+                best = bound if bound.value > best.value else best
+        except OutOfTime:
+            return Outcome(*best, finished=False)
+    return Outcome(*best, finished=True)
 
 
-def _group_bound(instance: Instance, group: list[int]) -> float:
-    problem = build_problem(instance, group)
-    problem = problem._replace(cost=problem.cost * (len(group) / len(instance.assets)))
-    values, _, error = converge(problem, max(1e-3, safe_tolerance(instance)))
-    start = instance.state()
-    return max(0.0, float(values[start[group] @ problem.strides, start[-1]]) - error)
+def _bounds(
+    instance: Instance, planned: float, size: int, check: Callable[[], None]
+) -> Iterator[Bound]:
+    estimates, (whole,) = Estimates(instance), whole_cover(len(instance.assets))
+    solving = estimates.optimum(whole) if size == len(instance.assets) else math.inf
+    fallback = min(_SMALL_SHARE * planned, solving)
+    for value in workload_bounds(instance, fallback, check):
+        yield Bound(value, "each asset alone, charged for the resource's time")
+    if solving > planned:
+        yield from relaxed_bounds(instance, planned, size, check)
+        return
+    yield from relaxed_bounds(instance, fallback, min(size, 2), check)
+    group = price_group(instance, no_prices(size, estimates.slots), whole)
+    value = least_cost(group, safe_tolerance(instance) / 2, check)
+    yield Bound(value, "the optimum, less the solver's error")

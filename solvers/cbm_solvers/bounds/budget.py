@@ -1,0 +1,83 @@
+"""A budget of seconds, turned into an amount of work that does not depend on the machine.
+
+The estimates are seconds on one core of a recent server. They choose what is attempted, so
+changing one changes the bounds, and calls for a new revision in the cache key.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from numba.core import event
+
+from cbm_gym import Instance
+from cbm_gym.dynamics import TRAVEL
+from cbm_solvers.bounds.grouping import Cover, Group
+from cbm_solvers.simd import LANES
+
+PLANNED_SHARE = 0.6  # the rest is for slower machines, and for estimates that fall short
+
+_MOST_STATES = 2**25  # of one group
+_MOST_STATES_BY_CONDITION = 2**22
+
+
+class OutOfTime(Exception):
+    """The clock has stopped the work."""
+
+
+@contextmanager
+def stopwatch() -> Iterator[Callable[[], float]]:
+    """Yield a function that reads the seconds spent working.
+
+    Compiling and waiting for a processor do not count, so that a first run and a run on a busy
+    machine get as far as any other.
+    """
+    wall, processor, compiling = time.monotonic(), time.process_time(), event.TimingListener()
+
+    def read() -> float:
+        elapsed = min(time.monotonic() - wall, time.process_time() - processor)
+        return max(0.0, elapsed - (compiling.duration if compiling.done else 0.0))
+
+    with event.install_listener("numba:compile", compiling):
+        yield read
+
+
+class Estimates:
+    """The seconds that work on one instance takes. Infinite if it needs too much memory."""
+
+    def __init__(self, instance: Instance) -> None:
+        self.nodes = len(instance.nodes)
+        self.slots = TRAVEL * self.nodes + len(instance.graph.neighbours)
+        self._sizes = instance.shape[:-1]
+        matrices = {id(asset.deterioration): asset.deterioration for asset in instance.assets}
+        bands = {key: np.unique(np.subtract(*each.nonzero())) for key, each in matrices.items()}
+        self._diagonals = [len(bands[id(asset.deterioration)]) for asset in instance.assets]
+
+    def optimum(self, whole: Group) -> float:
+        """Solving all assets together, without prices."""
+        return 12e-9 * self._terms([whole], _MOST_STATES)
+
+    def proof(self, cover: Cover, horizon: int) -> float:
+        """Solving the groups at their prices."""
+        setup = len(cover) * (3e-3 + 1e-4 * horizon + 2e-6 * len(self._sizes))
+        if cover[-1].layer:
+            return 2 * setup + 90e-9 * self._terms(cover, _MOST_STATES_BY_CONDITION)
+        return setup + (40e-9 + 0.6e-9 * horizon) * self._terms(cover, _MOST_STATES)
+
+    def sweep(self, cover: Cover) -> float:
+        """One period, backwards and forwards, in the search for prices."""
+        terms = self._terms(cover, _MOST_STATES_BY_CONDITION // 16, padding=LANES)
+        return (0.7e-9 if cover[-1].layer else 0.5e-9) * terms + 2e-6 * len(cover)
+
+    def _terms(self, cover: Cover, most_states: int, padding: int = 1) -> float:
+        """The multiplications and comparisons in one backup of every group."""
+        terms = 0
+        for _, assets in cover:
+            rows = math.prod(self._sizes[asset] for asset in assets)
+            if rows * self.nodes > most_states:
+                return math.inf
+            per_row = self.slots + self.nodes * sum(self._diagonals[asset] for asset in assets)
+            terms += -(-rows // padding) * padding * per_row
+        return terms

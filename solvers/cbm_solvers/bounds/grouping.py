@@ -1,0 +1,83 @@
+"""Which assets share a copy of the resource.
+
+Once the copies have to agree, near assets make the best groups. A partition is searched for by
+swapping assets between groups, to lessen the sum of √distance over the pairs within each.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_gym import Instance
+from cbm_solvers.exact.problem import Floats, Integers
+
+_REUNION = 1.0  # added to a pair's √distance each time that it has shared a group
+_ASSETS_TRIED = 400  # over all restarts of one search
+
+
+class Group(NamedTuple):
+    """Some assets of the partition numbered `layer`."""
+
+    layer: int
+    assets: list[int]
+
+
+Cover = list[Group]  # one partition of the assets, or several, layer by layer
+
+
+def separations(instance: Instance) -> Floats:
+    """How badly each two assets go together, as [assets, assets]."""
+    assets = len(instance.assets)
+    return np.sqrt(instance.graph.distances(np.arange(assets))[:, :assets])
+
+
+def whole_cover(assets: int, layers: int = 1) -> Cover:
+    """One group of all assets in each layer."""
+    return [Group(layer, list(range(assets))) for layer in range(layers)]
+
+
+def divide(cover: Cover, size: int, separation: Floats) -> Cover:
+    """Cut each group into the fewest, evenly filled, of at most `size` assets.
+
+    A later layer avoids the pairs that the earlier ones have made.
+    """
+    rng, separation = np.random.default_rng(0), separation.copy()
+    divided = []
+    for layer, assets in cover:
+        count = -(-len(assets) // size)
+        among = separation[np.ix_(assets, assets)] * (1 - np.eye(len(assets)))
+        labels = _partition(among, count, max(1, _ASSETS_TRIED // len(separation)), rng)
+        for label in range(count):
+            group = np.compress(labels == label, assets).tolist()
+            separation[np.ix_(group, group)] += _REUNION
+            divided.append(Group(layer, group))
+    return divided
+
+
+def _partition(separation: Floats, count: int, restarts: int, rng: np.random.Generator) -> Integers:
+    """The best that swaps reach from several random starts, as a label for each asset."""
+    if count in (1, len(separation)):
+        return np.arange(len(separation)) % count
+    starts = (rng.permutation(len(separation)) % count for _ in range(restarts))
+    found = (_swap(separation, labels) for labels in starts)
+    return min(found, key=lambda labels: separation[labels[:, None] == labels].sum())
+
+
+def _swap(separation: Floats, labels: Integers) -> Integers:
+    """Make each asset's best swap in turn, until none helps."""
+    everyone = np.arange(len(labels))
+    to_group = np.array([separation[labels == label].sum(axis=0) for label in np.unique(labels)])
+    improved = True
+    while improved:
+        improved = False
+        for i in everyone:
+            before = to_group[labels[i], i] + to_group[labels, everyone]
+            after = to_group[labels, i] + to_group[labels[i]] - 2 * separation[i]
+            gains = (before - after) * (labels != labels[i])
+            j = gains.argmax()
+            if gains[j] > 1e-9:
+                to_group[labels[i]] += separation[j] - separation[i]
+                to_group[labels[j]] += separation[i] - separation[j]
+                labels[[i, j]] = labels[[j, i]]
+                improved = True
+    return labels

@@ -1,0 +1,181 @@
+"""Spending a budget on groups of assets whose copies of the resource are priced into agreement.
+
+Prices are cheap to find for small groups, and joining groups can only raise the bound. So the
+largest groups that can be solved once are chosen first, and prices are tuned on their parts.
+"""
+
+import math
+from collections.abc import Callable, Generator, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_gym import Instance
+from cbm_solvers.bounds.budget import Estimates
+from cbm_solvers.bounds.grouping import Cover, divide, separations, whole_cover
+from cbm_solvers.bounds.prices import (
+    Prices,
+    no_prices,
+    overcharge,
+    price_group,
+    with_horizon,
+    with_layers,
+)
+from cbm_solvers.bounds.proof import least_cost
+from cbm_solvers.bounds.tuning import FIRST_SWEEPS, SWEEPS, tune
+
+_PROOF_SHARE = 0.55  # of the budget, for the largest groups
+_STEADY_SHARE = 0.08
+_PILOT_SHARE = 0.15
+_FEWEST_STEPS, _ENOUGH_STEPS, _MOST_STEPS = 25, 300, 2000
+_FIRST_RATE, _LATER_RATE = 0.4, 0.15
+_LONGEST_HORIZON = 64
+_MOST_PRICES = 2**23
+_MOST_LAYERS = 6
+_WORTHWHILE_GAIN = 1.03  # of prices by period; below it, layers gain more
+_TOLERANCE = 3e-4  # as a share of the bound
+
+
+class Bound(NamedTuple):
+    """A proven bound, and the relaxation that gave it."""
+
+    value: float
+    method: str
+
+
+def relaxed_bounds(
+    instance: Instance, planned: float, group_size: int, check: Callable[[], None]
+) -> Iterator[Bound]:
+    """Yield bounds, mostly rising, from groups of at most `group_size` in `planned` seconds."""
+    estimates = Estimates(instance)
+    alone = [whole_cover(1)[0]._replace(assets=[i]) for i in range(len(instance.assets))]
+    if estimates.proof(alone, 0) <= _PROOF_SHARE * planned / 2:
+        yield from _Climb(instance, estimates, planned, check).run(group_size)
+
+
+class _Climb:
+    """The prices found so far, what they prove, and the planned seconds that are left."""
+
+    def __init__(
+        self, instance: Instance, estimates: Estimates, planned: float, check: Callable[[], None]
+    ) -> None:
+        self.instance, self.estimates, self.check = instance, estimates, check
+        self.planned = self.left = planned
+        self.assets = len(instance.assets)
+        self.separation = separations(instance)
+        self.prices = no_prices(self.assets, estimates.slots)
+        self.proven = np.zeros((1, self.assets))  # each group's least cost, spread over its assets
+        self.scale = instance.largest_cost  # about the size of the bound
+
+    def run(self, group_size: int) -> Iterator[Bound]:
+        """Steady prices on pairs, then the further prices that pay here, then the large groups."""
+        horizon, allowed = self._horizon(), _PROOF_SHARE * self.planned
+        size, groups = self._largest(
+            whole_cover(self.assets),
+            group_size,
+            lambda cover: self.estimates.proof(cover, horizon) <= allowed,
+        )
+        pairs = divide(groups, 2, self.separation)
+        if self.estimates.proof(pairs, 0) <= _STEADY_SHARE * self.planned:
+            self.scale = yield from self._prove(pairs)
+            steady = yield from self._tune(pairs, _FIRST_RATE, _STEADY_SHARE * self.planned)
+            if not (yield from self._try_horizon(pairs, horizon, steady)):
+                groups = self._add_layers(groups, size)
+            yield from self._refine(groups, size)
+        yield from self._prove(groups, joined=True)
+
+    def _horizon(self) -> int:
+        """About the time of a round of the graph, within what the discount leaves of interest."""
+        discount, estimates = self.instance.discount, self.estimates
+        room = _MOST_PRICES // (self.assets * estimates.slots)
+        return int(min(estimates.nodes * 2 / 3, discount / (1 - discount), _LONGEST_HORIZON, room))
+
+    def _try_horizon(
+        self, pairs: Cover, horizon: int, steady: float
+    ) -> Generator[Bound, None, bool]:
+        """Keep prices by period if they pay, as they do when many assets start worn."""
+        before = self.prices
+        self.prices = with_horizon(before, horizon)
+        timed = yield from self._tune(pairs, _FIRST_RATE, _PILOT_SHARE * self.planned)
+        if timed <= _WORTHWHILE_GAIN * steady:
+            self.prices = before
+        return self.prices.horizon > 0
+
+    def _add_layers(self, groups: Cover, size: int) -> Cover:
+        """Overlay as many partitions as can be solved, so that prices can depend on conditions."""
+        for layers in range(_MOST_LAYERS if size > 1 else 1, 1, -1):
+            cover = divide(whole_cover(self.assets, layers), size, self.separation)
+            if self.estimates.proof(cover, 0) <= _PROOF_SHARE * self.left:
+                self.prices = with_layers(self.prices, layers, max(self.instance.shape[:-1]))
+                return cover
+        return groups
+
+    def _refine(self, groups: Cover, size: int) -> Iterator[Bound]:
+        """Spend what the last proof leaves on the largest parts that get enough steps."""
+        allowed = self.left - self.estimates.proof(groups, self.prices.horizon)
+        _, parts = self._largest(
+            groups, size, lambda cover: self._steps(cover, allowed) >= _ENOUGH_STEPS, least=2
+        )
+        rate = _LATER_RATE / self.prices.layers
+        if (yield from self._tune(parts, rate, allowed, _MOST_STEPS)) == -math.inf:
+            self.proven = np.full((self.prices.layers, self.assets), -math.inf)
+
+    def _largest(
+        self, cover: Cover, most: int, fits: Callable[[Cover], bool], least: int = 1
+    ) -> tuple[int, Cover]:
+        """The largest size into which `cover` can be cut so that it `fits`, and those groups."""
+        found = least, divide(cover, least, self.separation)
+        for size in range(least + 1, most + 1):
+            self.check()
+            if not fits(larger := divide(cover, size, self.separation)):
+                break
+            found = size, larger
+        return found
+
+    def _steps(self, cover: Cover, seconds: float) -> int:
+        """How many steps of tuning fit in `seconds`, with their proof."""
+        sweep, horizon = self.estimates.sweep(cover), self.prices.horizon
+        seconds -= self.estimates.proof(cover, horizon) + FIRST_SWEEPS * sweep
+        return int(seconds / (sweep * (horizon + SWEEPS))) if seconds > 0 else 0
+
+    def _tune(
+        self, cover: Cover, rate: float, seconds: float, most_steps: int = _ENOUGH_STEPS
+    ) -> Generator[Bound, None, float]:
+        """Tune the prices and prove what they give. Returns that, or −∞ if nothing was done."""
+        steps = min(self._steps(cover, seconds), most_steps)
+        unit = self.scale * (1 - self.instance.discount) / self.assets
+        if steps < _FEWEST_STEPS or unit <= 1e-12 * self.instance.largest_cost:
+            return -math.inf
+        sweeps = FIRST_SWEEPS + steps * (self.prices.horizon + SWEEPS)
+        self.left -= sweeps * self.estimates.sweep(cover)
+        self.prices = tune(
+            self.instance, cover, self.prices, unit=unit, rate=rate, steps=steps, check=self.check
+        )
+        return (yield from self._prove(cover))
+
+    def _prove(self, cover: Cover, *, joined: bool = False) -> Generator[Bound, None, float]:
+        """Solve the groups. If they join the last ones, there is a bound after each of them."""
+        self.left -= self.estimates.proof(cover, self.prices.horizon)
+        if not joined:
+            self.proven = np.full((self.prices.layers, self.assets), -math.inf)
+        excess = overcharge(self.prices) / (1 - self.instance.discount)
+        tolerance, method = _TOLERANCE * self.scale / len(cover), _describe(cover, self.prices)
+        for group in cover:
+            least = least_cost(
+                price_group(self.instance, self.prices, group), tolerance, self.check
+            )
+            self.proven[group] = least / len(group.assets)
+            rounding = 2 * np.finfo(float).eps * np.abs(self.proven).sum()
+            bound = Bound(float(math.fsum(self.proven.flat) - excess - rounding), method)
+            yield bound
+        return bound.value
+
+
+def _describe(cover: Cover, prices: Prices) -> str:
+    size = max(len(group.assets) for group in cover)
+    groups = f"{len(cover)} groups of up to {size}"
+    if prices.layers > 1:
+        return f"{groups} in {prices.layers} layers, priced by condition"
+    if prices.horizon:
+        return f"{groups}, priced by period for {prices.horizon} periods"
+    return f"{groups}, {'at steady prices' if prices.by_period.any() else 'without prices'}"

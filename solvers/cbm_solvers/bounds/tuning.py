@@ -1,0 +1,134 @@
+"""The search for prices: a slot gets dearer for the copies that play it more than the others.
+
+That is a supergradient of the bound. It is followed with Adam's scaling, with steps that shrink
+geometrically, and with the copies responding to prices a few steps ahead, because their responses
+lag and would otherwise swing. Every step sums to zero over the copies.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_gym import Instance
+from cbm_gym.compiling import kernel
+from cbm_solvers.bounds.grouping import Cover
+from cbm_solvers.bounds.prices import Prices, price_group
+from cbm_solvers.bounds.response import Scratch, indicators, new_copy, new_scratch, respond
+from cbm_solvers.exact.problem import Floats
+from cbm_solvers.threads import parallel_map
+
+SWEEPS = 8  # per step
+FIRST_SWEEPS = 200
+
+_MEMORY = 0.9  # of Adam's two averages
+_NEGLIGIBLE_SHARE = 1e-5
+_STEPS_AHEAD = 3.0
+_LAST_RATE = 0.02  # as a share of the first
+_SOFTNESS = 3.0  # in steps
+_EARLY_RATE = 8.0  # a price of one period moves so many times faster than a steady one
+
+
+class _Ascent(NamedTuple):
+    """Prices that must keep their sum over the first axis. All are [copies, rows, slots]."""
+
+    prices: Floats
+    offered: Floats
+    usage: Floats
+    mean: Floats
+    square: Floats
+
+
+def tune(
+    instance: Instance,
+    cover: Cover,
+    prices: Prices,
+    *,
+    unit: float,
+    rate: float,
+    steps: int,
+    check: Callable[[], None],
+) -> Prices:
+    """Better prices for the groups of `cover`. At first a step moves a price by `rate` units.
+
+    `check` is called often, and may raise.
+    """
+    groups = [price_group(instance, prices, group) for group in cover]
+    copies = [new_copy(group, unit) for group in groups]
+    shape = layers, assets, conditions, slots = prices.by_condition.shape
+    costs = np.array([group.costs for group in groups]) / unit
+    playable = np.isfinite(costs)
+    by_period = _ascent(costs)
+    by_condition = _ascent(prices.by_condition.reshape(layers, assets * conditions, slots) / unit)
+    in_condition = [indicators(group.problem, conditions) for group in groups]
+
+    @cache
+    def scratch_for(thread: int, entries: int, width: int) -> Scratch:
+        return new_scratch(entries, slots, width, prices.horizon)
+
+    def play(softness: Floats, sweeps: int, k: int) -> None:
+        check()
+        copy, indicator, (layer, members) = copies[k], in_condition[k], cover[k]
+        scratch = scratch_for(threading.get_ident(), len(copy.values), len(copy.downtime))
+        if conditions:
+            offered = by_condition.offered.reshape(shape)[layer, members].reshape(-1, slots)
+            np.matmul(offered.T, indicator, out=scratch.surcharge)
+        respond(copy, scratch, by_period.offered[k], softness, sweeps, by_period.usage[k])
+        if conditions:
+            periods = (indicator @ scratch.play.T).reshape(len(members), conditions, slots)
+            by_condition.usage.reshape(shape)[layer, members] = periods / periods[0].sum()
+
+    first_rates = rate * np.append(np.full(prices.horizon, _EARLY_RATE), 1)
+    for step in range(steps):
+        rates = first_rates * _LAST_RATE ** (step / steps)
+        sweeps = SWEEPS if step else FIRST_SWEEPS
+        parallel_map(partial(play, _SOFTNESS * rates, sweeps), range(len(cover)))
+        rates *= min(1, 10 * (1 - step / steps))  # the last tenth brings the prices to rest
+        _climb(by_period, rates, step, np.empty((3, slots)))
+        _climb(by_condition, np.full(assets * conditions, rates[-1]), step, np.empty((3, slots)))
+
+    changes = np.subtract(by_period.prices, costs, out=np.zeros(costs.shape), where=playable)
+    tuned = Prices(prices.by_period.copy(), unit * by_condition.prices.reshape(shape))
+    for (layer, members), change in zip(cover, changes, strict=True):
+        tuned.by_period[layer, members] += unit * change / len(members)
+    return tuned
+
+
+def _ascent(prices: Floats) -> _Ascent:
+    return _Ascent(prices.copy(), prices.copy(), *np.zeros((3, *prices.shape)))
+
+
+@kernel()
+def _climb(ascent: _Ascent, rates: Floats, step: int, sums: Floats) -> None:
+    """One step of Adam on each copy's excess usage, less the weighted mean over the copies."""
+    copies, rows, slots = ascent.prices.shape
+    unbias = 1 / (1 - _MEMORY ** (step + 1))
+    average, weights, pulls = sums[0], sums[1], sums[2]
+    for row in range(rows):
+        sums[:] = 0
+        for copy in range(copies):
+            usage = ascent.usage[copy, row]
+            for slot in range(slots):
+                average[slot] += usage[slot]
+        for copy in range(copies):
+            usage, mean = ascent.usage[copy, row], ascent.mean[copy, row]
+            square = ascent.square[copy, row]
+            for slot in range(slots):
+                excess = usage[slot] - average[slot] * (1 / copies)
+                mean[slot] += (1 - _MEMORY) * (excess - mean[slot])
+                square[slot] += (1 - _MEMORY) * (excess * excess - square[slot])
+                usage[slot] = 1 / (np.sqrt(square[slot] * unbias) + _NEGLIGIBLE_SHARE)
+            for slot in range(slots):  # `usage` is spent, and holds the weights
+                weights[slot] += usage[slot]
+                pulls[slot] += usage[slot] * mean[slot]
+        for slot in range(slots):
+            pulls[slot] /= weights[slot]
+        for copy in range(copies):
+            weight, mean, rate = ascent.usage[copy, row], ascent.mean[copy, row], rates[row]
+            prices, offered = ascent.prices[copy, row], ascent.offered[copy, row]
+            for slot in range(slots):
+                change = rate * weight[slot] * (mean[slot] - pulls[slot])
+                prices[slot] += change
+                offered[slot] = prices[slot] + _STEPS_AHEAD * change

@@ -1,0 +1,146 @@
+"""A bound that charges each asset for the resource's time. It needs no table over nodes.
+
+An asset is alone, with a flag that says whether it was the last one repaired. A repair takes a
+period. Without the flag, it also takes the trip from the nearest place that the resource can have
+come from. Periods cost `wage` and the flag costs `rent`; the fleet uses at most one of each per
+period, which is paid back. The proof is in docs/lower-bound.md.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_gym import Instance
+from cbm_solvers.exact.problem import Floats, Integers
+from cbm_solvers.threads import spans
+
+_ENTRIES_PER_BATCH = 2**20
+_MOST_IMPROVEMENTS = 50
+_MOST_TRIALS = 100
+_ROUNDOFF = np.finfo(float).eps
+_DROP, _KEEP, _REPAIR = range(3)  # the actions; the first two wait, and say what the flag does
+
+
+class _Batch(NamedTuple):
+    """Kinds of asset with equally many conditions."""
+
+    deterioration: list[Floats]
+    repair: Floats  # [kinds, conditions], with the period's downtime
+    downtime: Floats  # [kinds]
+    trip: Floats  # [kinds]
+    start: Integers  # [kinds], flag × conditions + condition
+    count: Floats  # [kinds]
+
+
+def workload_bounds(
+    instance: Instance, planned: float, check: Callable[[], None]
+) -> Iterator[float]:
+    """Yield rising bounds from a pattern search over wage and rent, in about `planned` seconds."""
+    batches = _batches(instance)
+    trial = sum(5e-4 + len(b.trip) * (2e-5 + 2e-9 * b.repair.shape[1] ** 3) for b in batches)
+
+    def bound(wage: float, rent: float) -> float:
+        total = 0.0
+        for batch in batches:
+            check()
+            total += batch.count @ _least_costs(instance, batch, wage, rent)
+        paid_back = (wage + rent) / (1 - instance.discount)
+        return float(
+            total - paid_back - (len(instance.assets) + 4) * _ROUNDOFF * (total + paid_back)
+        )
+
+    best = bound(0, 0)
+    yield best
+    # From the mean cost of a period, in factors that shrink whenever no direction helps.
+    charges = (1 - instance.discount) * max(best, 0) / np.array([2, 2 * len(instance.assets)])
+    factor, reached, failures = 4.0, -math.inf, 0
+    directions = np.array([[1, 1], [-1, -1], [1, 0], [-1, 0], [0, 1], [0, -1]])
+    for _ in range(int(min(_MOST_TRIALS, planned / trial))):
+        tried = charges * factor ** directions[failures % len(directions)]
+        if (found := bound(*tried)) > reached:
+            charges, reached = tried, found
+            yield found
+        else:
+            failures += 1
+            factor **= 1 if failures % len(directions) else 0.6
+
+
+def shortest_trips(instance: Instance) -> Floats:
+    """For each asset, the periods from the nearest other asset, or from the start if nearer."""
+    from scipy.sparse import csgraph, csr_array  # slow to import
+
+    graph, nodes = instance.graph, len(instance.nodes)
+    tails, heads = np.repeat(np.arange(nodes), graph.degrees), graph.neighbours
+    links = tails.astype(np.int32), heads.astype(np.int32)
+    distance, _, nearest = csgraph.dijkstra(
+        csr_array((np.ones(len(heads)), links), shape=(nodes, nodes)),
+        indices=np.union1d(np.arange(len(instance.assets)), instance.state()[-1:]),
+        min_only=True,
+        return_predecessors=True,
+    )
+    # A shortest trip from one of these places to another crosses from its cell into the next.
+    crossing = nearest[tails] != nearest[heads]
+    trips = np.full(nodes, float(nodes))
+    lengths = distance[tails] + 1 + distance[heads]
+    np.minimum.at(trips, nearest[tails][crossing], lengths[crossing])
+    return trips[: len(instance.assets)]
+
+
+def _batches(instance: Instance) -> list[_Batch]:
+    matrices = {id(asset.deterioration): asset.deterioration for asset in instance.assets}
+    start = instance.state()[-1]
+    counts: defaultdict[int, Counter[tuple[object, ...]]] = defaultdict(Counter)
+    for i, (asset, trip) in enumerate(zip(instance.assets, shortest_trips(instance), strict=True)):
+        size = asset.failed + 1
+        state = (i == start) * size + asset.condition
+        counts[size][id(asset.deterioration), asset.repair, asset.downtime, trip, state] += 1
+    batches = []
+    for size, counted in counts.items():
+        kinds = [(*kind, count) for kind, count in counted.items()]
+        for span in spans(len(kinds), max(1, _ENTRIES_PER_BATCH // size**2)):
+            keys, *columns = zip(*kinds[slice(*span)], strict=True)
+            repair, downtime, *rest = map(np.array, columns)
+            listed = [matrices[key] for key in keys]
+            batches.append(_Batch(listed, repair + downtime[:, None], downtime, *rest))
+    return batches
+
+
+def _least_costs(instance: Instance, batch: _Batch, wage: float, rent: float) -> Floats:
+    """Each kind's optimum from below: policy iteration, then MacQueen's bound less rounding.
+
+    States are [flag, condition], and q is [actions, kinds, flag, condition].
+    """
+    (kinds, size), discount = batch.repair.shape, instance.discount
+    matrices = np.array(batch.deterioration)
+    costs = np.zeros((3, kinds, 2, size))
+    costs[[_DROP, _KEEP], :, :, -1] = batch.downtime[:, None]
+    costs[_KEEP] += [[math.inf], [rent]]
+    costs[_REPAIR] = batch.repair[:, None] + wage + rent
+    costs[_REPAIR, :, 0] += (wage + instance.travel) * batch.trip[:, None]
+
+    def evaluate(policy: Integers) -> Floats:
+        chain = np.zeros((kinds, 2, size, 2, size))
+        for action in (_DROP, _KEEP):
+            chain[..., action, :] = (policy == action)[..., None] * matrices[:, None]
+        chain[..., 1, 0] += policy == _REPAIR
+        system = np.eye(2 * size) - discount * chain.reshape(kinds, 2 * size, -1)
+        paid = np.choose(policy, costs).reshape(kinds, -1, 1)
+        return np.linalg.solve(system, paid).reshape(policy.shape)
+
+    policy = costs.argmin(axis=0)
+    for _ in range(_MOST_IMPROVEMENTS):
+        values = evaluate(policy)
+        waiting = values @ matrices.transpose(0, 2, 1)
+        future = np.broadcast_arrays(waiting[:, :1], waiting[:, 1:], values[:, 1:, :1])
+        q = costs + discount * np.array(future)
+        largest = np.abs(values).max(axis=(1, 2)) + costs[_REPAIR].max(axis=(1, 2))
+        rounding = (size + 12) * _ROUNDOFF * largest
+        least_change = (q.min(axis=0) - values).min(axis=(1, 2))
+        if (least_change >= -rounding).all():
+            break
+        policy = q.argmin(axis=0)
+    at_start = values.reshape(kinds, -1)[np.arange(kinds), batch.start]
+    return np.maximum(0, at_start + (least_change - rounding) / (1 - discount))
