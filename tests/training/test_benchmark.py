@@ -118,6 +118,13 @@ def test_a_rerun_skips_finished_runs_and_never_passes_off_others_as_them(started
     assert Path("out/summary.csv").read_text() == summary
 
 
+def test_a_run_is_repeated_once_its_record_is_deleted(started):
+    first = run_benchmark(["banana"], ["idle"], "out")
+    Path("out/banana_idle_0.record.json").unlink()
+    assert run_benchmark(["banana"], ["idle"], "out") == first
+    assert len(started) == 2
+
+
 def test_trained_agents_are_kept_and_saved_ones_are_scored(started):
     pytest.importorskip("torch")
     settings = {"num_envs": 4, "batch_size": 64}

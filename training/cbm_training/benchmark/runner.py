@@ -21,7 +21,7 @@ from cbm_training.benchmark import sources
 from cbm_training.benchmark.executors import run_locally, run_on_cluster
 from cbm_training.benchmark.jobs import Files, Job, Outcome, write_files
 from cbm_training.benchmark.records import SUFFIX, Record, Run, read_records
-from cbm_training.benchmark.summary import SUMMARY_FILES, summarize
+from cbm_training.benchmark.summary import SUMMARY_FILES, holds_summary, summarize
 from cbm_training.documents import validated
 from cbm_training.extras import require_extra
 from cbm_training.plan import Budget
@@ -164,7 +164,7 @@ def _earlier_records(out: Path, named: dict[str, Instance], overwrite: bool) -> 
     """By the names of their runs. A folder holds one instance of each name."""
     out.mkdir(parents=True, exist_ok=True)
     records = read_records(out)
-    for name in () if records else SUMMARY_FILES:
+    for name in () if records or holds_summary(out) else SUMMARY_FILES:
         refuse_existing(out / name, overwrite)
     for run in (record.run for record in records):
         if run.instance in named and named[run.instance].fingerprint != run.fingerprint:

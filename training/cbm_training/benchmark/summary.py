@@ -110,6 +110,12 @@ def summarize(folder: StrPath) -> Summary:
     return Summary(rows, tuple(_aggregates(rows)), failures)
 
 
+def holds_summary(folder: Path) -> bool:
+    """Whether `Summary.write` has been used on the folder."""
+    path = folder / "summary.csv"
+    return path.is_file() and path.read_bytes().startswith(_csv(Row, ()).encode())
+
+
 def _position(record: Record) -> tuple[Any, ...]:
     run = record.run
     return (*BUILT_IN, run.instance).index(run.instance), run.instance, run.agent, run.seed
