@@ -15,18 +15,19 @@ from cbm_solvers.bounds.proof import least_cost
 from cbm_solvers.bounds.relaxation import Bound, relaxed_bounds
 from cbm_solvers.bounds.workload import workload_bounds
 from cbm_solvers.cache import Entry, cached
+from cbm_solvers.exact.converge import ConvergenceError
 from cbm_solvers.progress import progress_bar
 from cbm_solvers.solving import safe_tolerance
 from cbm_solvers.threads import using_threads
 
 DEFAULT_SECONDS = 20.0
 
-_REVISION = 1
+_REVISION = 2
 _SMALL_SHARE = 0.1  # of the budget, for a bound that is only there to fall back on
 
 
 class Outcome(NamedTuple):
-    """The best bound found. Unless `finished`, the clock cut the planned work short."""
+    """The best bound found. Unless `finished`, the planned work was cut short."""
 
     value: float
     method: str
@@ -92,7 +93,7 @@ def _best_in_time(instance: Instance, seconds: float, size: int, progress: bool 
         try:
             for bound in _bounds(instance, planned, size, check):
                 best = bound if bound.value > best.value else best
-        except OutOfTime:
+        except (OutOfTime, ConvergenceError):
             return Outcome(*best, finished=False)
     return Outcome(*best, finished=True)
 
@@ -100,15 +101,15 @@ def _best_in_time(instance: Instance, seconds: float, size: int, progress: bool 
 def _bounds(
     instance: Instance, planned: float, size: int, check: Callable[[], None]
 ) -> Iterator[Bound]:
-    estimates, (whole,) = Estimates(instance), whole_cover(len(instance.assets))
-    solving = estimates.optimum(whole) if size == len(instance.assets) else math.inf
+    estimates, whole = Estimates(instance), whole_cover(len(instance.assets))
+    solving = estimates.proof(whole, 0) if size == len(instance.assets) else math.inf
     fallback = min(_SMALL_SHARE * planned, solving)
     for value in workload_bounds(instance, fallback, check):
         yield Bound(value, "each asset alone, charged for the resource's time")
     if solving > planned:
         yield from relaxed_bounds(instance, planned, size, check)
         return
-    yield from relaxed_bounds(instance, fallback, min(size, 2), check)
-    group = price_group(instance, no_prices(size, estimates.slots), whole)
+    yield from relaxed_bounds(instance, fallback, max(size - 1, 1), check)
+    group = price_group(instance, no_prices(size, estimates.slots), whole[0])
     value = least_cost(group, safe_tolerance(instance) / 2, check)
     yield Bound(value, "the optimum, less the solver's error")

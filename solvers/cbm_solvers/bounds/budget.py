@@ -14,13 +14,15 @@ from numba.core import event
 
 from cbm_gym import Instance
 from cbm_gym.dynamics import TRAVEL
-from cbm_solvers.bounds.grouping import Cover, Group
+from cbm_solvers.bounds.grouping import Cover
 from cbm_solvers.simd import LANES
 
 PLANNED_SHARE = 0.6  # the rest is for slower machines, and for estimates that fall short
 
 _MOST_STATES = 2**25  # of one group
 _MOST_STATES_BY_CONDITION = 2**22
+_MOST_STATES_TUNED = 2**18
+_TERMS_IN_CACHE = 10**5
 
 
 class OutOfTime(Exception):
@@ -55,21 +57,18 @@ class Estimates:
         bands = {key: np.unique(np.subtract(*each.nonzero())) for key, each in matrices.items()}
         self._diagonals = [len(bands[id(asset.deterioration)]) for asset in instance.assets]
 
-    def optimum(self, whole: Group) -> float:
-        """Solving all assets together, without prices."""
-        return 12e-9 * self._terms([whole], _MOST_STATES)
-
     def proof(self, cover: Cover, horizon: int) -> float:
         """Solving the groups at their prices."""
         setup = len(cover) * (3e-3 + 1e-4 * horizon + 2e-6 * len(self._sizes))
         if cover[-1].layer:
             return 2 * setup + 90e-9 * self._terms(cover, _MOST_STATES_BY_CONDITION)
-        return setup + (40e-9 + 0.6e-9 * horizon) * self._terms(cover, _MOST_STATES)
+        return setup + (45e-9 + 0.6e-9 * horizon) * self._terms(cover, _MOST_STATES)
 
     def sweep(self, cover: Cover) -> float:
         """One period, backwards and forwards, in the search for prices."""
-        terms = self._terms(cover, _MOST_STATES_BY_CONDITION // 16, padding=LANES)
-        return (0.7e-9 if cover[-1].layer else 0.5e-9) * terms + 2e-6 * len(cover)
+        terms = self._terms(cover, _MOST_STATES_TUNED, padding=LANES)
+        slowed = cover[-1].layer or terms > _TERMS_IN_CACHE * len(cover)
+        return (0.85e-9 if slowed else 0.65e-9) * terms + 3e-6 * len(cover)
 
     def _terms(self, cover: Cover, most_states: int, padding: int = 1) -> float:
         """The multiplications and comparisons in one backup of every group."""

@@ -11,8 +11,9 @@ import numpy as np
 from cbm_gym import Instance
 from cbm_solvers.exact.problem import Floats, Integers
 
-_REUNION = 1.0  # added to a pair's √distance each time that it has shared a group
-_ASSETS_TRIED = 400  # over all restarts of one search
+_REUNION = 2.0  # added to a pair's √distance each time that it has shared a group
+_MOST_RESTARTS = 8
+_ASSETS_TRIED = 400  # over all restarts, so that a large fleet has one
 
 
 class Group(NamedTuple):
@@ -42,13 +43,15 @@ def divide(cover: Cover, size: int, separation: Floats) -> Cover:
     A later layer avoids the pairs that the earlier ones have made.
     """
     rng, separation = np.random.default_rng(0), separation.copy()
+    restarts = min(_MOST_RESTARTS, max(1, _ASSETS_TRIED // len(separation)))
     divided = []
-    for layer, assets in cover:
-        count = -(-len(assets) // size)
-        among = separation[np.ix_(assets, assets)] * (1 - np.eye(len(assets)))
-        labels = _partition(among, count, max(1, _ASSETS_TRIED // len(separation)), rng)
+    for layer, listed in cover:
+        assets, count = np.array(listed), -(-len(listed) // size)
+        among = separation[np.ix_(assets, assets)]
+        np.fill_diagonal(among, 0)
+        labels = _partition(among, count, restarts, rng)
         for label in range(count):
-            group = np.compress(labels == label, assets).tolist()
+            group = assets[labels == label].tolist()
             separation[np.ix_(group, group)] += _REUNION
             divided.append(Group(layer, group))
     return divided

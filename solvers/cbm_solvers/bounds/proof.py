@@ -97,7 +97,8 @@ def _back_up_by_condition(
 
 def _approach_by_solver(group: PricedGroup, tolerance: float, check: Callable[[], None]) -> Floats:
     problem = _for_solver(group.problem, group.costs[-1])
-    provable = 1e-13 * largest_cost(problem) / (1 - problem.discount) ** 2
+    periods = 1 / (1 - problem.discount)
+    provable = 10 * periods * rounding_error(problem, periods * largest_cost(problem))
     return converge(problem, max(tolerance, provable), watch=lambda bound: check()).values
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from cbm_gym import Instance
 from cbm_solvers.bounds.budget import Estimates
-from cbm_solvers.bounds.grouping import Cover, divide, separations, whole_cover
+from cbm_solvers.bounds.grouping import Cover, Group, divide, separations, whole_cover
 from cbm_solvers.bounds.prices import (
     Prices,
     no_prices,
@@ -27,8 +27,8 @@ from cbm_solvers.bounds.tuning import FIRST_SWEEPS, SWEEPS, tune
 _PROOF_SHARE = 0.55  # of the budget, for the largest groups
 _STEADY_SHARE = 0.08
 _PILOT_SHARE = 0.15
-_FEWEST_STEPS, _ENOUGH_STEPS, _MOST_STEPS = 25, 300, 2000
-_FIRST_RATE, _LATER_RATE = 0.4, 0.15
+_FEWEST_STEPS, _PILOT_STEPS, _MOST_STEPS = 25, 400, 2000
+_ENOUGH_STEPS, _STEPS_PER_PERIOD = 120, 6  # before larger parts pay better than more steps
 _LONGEST_HORIZON = 64
 _MOST_PRICES = 2**23
 _MOST_LAYERS = 6
@@ -48,7 +48,7 @@ def relaxed_bounds(
 ) -> Iterator[Bound]:
     """Yield bounds, mostly rising, from groups of at most `group_size` in `planned` seconds."""
     estimates = Estimates(instance)
-    alone = [whole_cover(1)[0]._replace(assets=[i]) for i in range(len(instance.assets))]
+    alone = [Group(0, [i]) for i in range(len(instance.assets))]
     if estimates.proof(alone, 0) <= _PROOF_SHARE * planned / 2:
         yield from _Climb(instance, estimates, planned, check).run(group_size)
 
@@ -75,14 +75,15 @@ class _Climb:
             group_size,
             lambda cover: self.estimates.proof(cover, horizon) <= allowed,
         )
-        pairs = divide(groups, 2, self.separation)
+        pairs, parts = divide(groups, 2, self.separation), Cover()
         if self.estimates.proof(pairs, 0) <= _STEADY_SHARE * self.planned:
             self.scale = yield from self._prove(pairs)
-            steady = yield from self._tune(pairs, _FIRST_RATE, _STEADY_SHARE * self.planned)
+            steady = yield from self._tune(pairs, _STEADY_SHARE * self.planned)
             if not (yield from self._try_horizon(pairs, horizon, steady)):
                 groups = self._add_layers(groups, size)
-            yield from self._refine(groups, size)
-        yield from self._prove(groups, joined=True)
+            parts = yield from self._refine(groups, size)
+        if parts != groups:
+            yield from self._prove(groups, joined=bool(parts))
 
     def _horizon(self) -> int:
         """About the time of a round of the graph, within what the discount leaves of interest."""
@@ -96,7 +97,7 @@ class _Climb:
         """Keep prices by period if they pay, as they do when many assets start worn."""
         before = self.prices
         self.prices = with_horizon(before, horizon)
-        timed = yield from self._tune(pairs, _FIRST_RATE, _PILOT_SHARE * self.planned)
+        timed = yield from self._tune(pairs, _PILOT_SHARE * self.planned)
         if timed <= _WORTHWHILE_GAIN * steady:
             self.prices = before
         return self.prices.horizon > 0
@@ -110,15 +111,15 @@ class _Climb:
                 return cover
         return groups
 
-    def _refine(self, groups: Cover, size: int) -> Iterator[Bound]:
-        """Spend what the last proof leaves on the largest parts that get enough steps."""
+    def _refine(self, groups: Cover, size: int) -> Generator[Bound, None, Cover]:
+        """Tune the largest parts of `groups` that get enough steps. Returns them, or none."""
         allowed = self.left - self.estimates.proof(groups, self.prices.horizon)
+        enough = _ENOUGH_STEPS + _STEPS_PER_PERIOD * self.prices.horizon
         _, parts = self._largest(
-            groups, size, lambda cover: self._steps(cover, allowed) >= _ENOUGH_STEPS, least=2
+            groups, size, lambda cover: self._steps(cover, allowed) >= enough, least=2
         )
-        rate = _LATER_RATE / self.prices.layers
-        if (yield from self._tune(parts, rate, allowed, _MOST_STEPS)) == -math.inf:
-            self.proven = np.full((self.prices.layers, self.assets), -math.inf)
+        reached = yield from self._tune(parts, allowed, _MOST_STEPS)
+        return parts if reached > -math.inf else []
 
     def _largest(
         self, cover: Cover, most: int, fits: Callable[[Cover], bool], least: int = 1
@@ -139,7 +140,7 @@ class _Climb:
         return int(seconds / (sweep * (horizon + SWEEPS))) if seconds > 0 else 0
 
     def _tune(
-        self, cover: Cover, rate: float, seconds: float, most_steps: int = _ENOUGH_STEPS
+        self, cover: Cover, seconds: float, most_steps: int = _PILOT_STEPS
     ) -> Generator[Bound, None, float]:
         """Tune the prices and prove what they give. Returns that, or −∞ if nothing was done."""
         steps = min(self._steps(cover, seconds), most_steps)
@@ -149,7 +150,7 @@ class _Climb:
         sweeps = FIRST_SWEEPS + steps * (self.prices.horizon + SWEEPS)
         self.left -= sweeps * self.estimates.sweep(cover)
         self.prices = tune(
-            self.instance, cover, self.prices, unit=unit, rate=rate, steps=steps, check=self.check
+            self.instance, cover, self.prices, unit=unit, steps=steps, check=self.check
         )
         return (yield from self._prove(cover))
 

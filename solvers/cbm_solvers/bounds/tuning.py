@@ -5,6 +5,7 @@ geometrically, and with the copies responding to prices a few steps ahead, becau
 lag and would otherwise swing. Every step sums to zero over the copies.
 """
 
+import math
 import threading
 from collections.abc import Callable
 from functools import cache, partial
@@ -26,9 +27,10 @@ FIRST_SWEEPS = 200
 _MEMORY = 0.9  # of Adam's two averages
 _NEGLIGIBLE_SHARE = 1e-5
 _STEPS_AHEAD = 3.0
+_REACH = 4.0  # a first step moves a steady price by this many units, over √steps
 _LAST_RATE = 0.02  # as a share of the first
 _SOFTNESS = 3.0  # in steps
-_EARLY_RATE = 8.0  # a price of one period moves so many times faster than a steady one
+_EARLY_RATE = 16.0  # the first period's prices move so many times faster than the steady ones
 
 
 class _Ascent(NamedTuple):
@@ -47,11 +49,10 @@ def tune(
     prices: Prices,
     *,
     unit: float,
-    rate: float,
     steps: int,
     check: Callable[[], None],
 ) -> Prices:
-    """Better prices for the groups of `cover`. At first a step moves a price by `rate` units.
+    """Better prices for the groups of `cover`. `unit` is about one asset's cost per period.
 
     `check` is called often, and may raise.
     """
@@ -80,7 +81,7 @@ def tune(
             periods = (indicator @ scratch.play.T).reshape(len(members), conditions, slots)
             by_condition.usage.reshape(shape)[layer, members] = periods / periods[0].sum()
 
-    first_rates = rate * np.append(np.full(prices.horizon, _EARLY_RATE), 1)
+    first_rates = _REACH / math.sqrt(steps) * np.linspace(1, _EARLY_RATE, prices.horizon + 1)[::-1]
     for step in range(steps):
         rates = first_rates * _LAST_RATE ** (step / steps)
         sweeps = SWEEPS if step else FIRST_SWEEPS

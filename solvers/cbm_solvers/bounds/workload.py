@@ -20,6 +20,7 @@ from cbm_solvers.threads import spans
 _ENTRIES_PER_BATCH = 2**20
 _MOST_IMPROVEMENTS = 50
 _MOST_TRIALS = 100
+_DIRECTIONS = np.array([[1, 1], [-1, -1], [1, 0], [-1, 0], [0, 1], [0, -1]])
 _ROUNDOFF = np.finfo(float).eps
 _DROP, _KEEP, _REPAIR = range(3)  # the actions; the first two wait, and say what the flag does
 
@@ -38,7 +39,7 @@ class _Batch(NamedTuple):
 def workload_bounds(
     instance: Instance, planned: float, check: Callable[[], None]
 ) -> Iterator[float]:
-    """Yield rising bounds from a pattern search over wage and rent, in about `planned` seconds."""
+    """Yield bounds from a pattern search over wage and rent, in about `planned` seconds."""
     batches = _batches(instance)
     trial = sum(5e-4 + len(b.trip) * (2e-5 + 2e-9 * b.repair.shape[1] ** 3) for b in batches)
 
@@ -52,20 +53,18 @@ def workload_bounds(
             total - paid_back - (len(instance.assets) + 4) * _ROUNDOFF * (total + paid_back)
         )
 
-    best = bound(0, 0)
-    yield best
-    # From the mean cost of a period, in factors that shrink whenever no direction helps.
-    charges = (1 - instance.discount) * max(best, 0) / np.array([2, 2 * len(instance.assets)])
-    factor, reached, failures = 4.0, -math.inf, 0
-    directions = np.array([[1, 1], [-1, -1], [1, 0], [-1, 0], [0, 1], [0, -1]])
+    unpriced = bound(0, 0)
+    yield unpriced
+    wage = (1 - instance.discount) * max(unpriced, 0) / 2
+    charges = np.array([wage, wage / len(instance.assets)])
+    factor, best, failures = 4.0, -math.inf, 0
     for _ in range(int(min(_MOST_TRIALS, planned / trial))):
-        tried = charges * factor ** directions[failures % len(directions)]
-        if (found := bound(*tried)) > reached:
-            charges, reached = tried, found
+        tried = charges * factor ** _DIRECTIONS[failures % len(_DIRECTIONS)]
+        if (found := bound(*tried)) > best:
+            charges, best = tried, found
             yield found
-        else:
-            failures += 1
-            factor **= 1 if failures % len(directions) else 0.6
+        elif (failures := failures + 1) % len(_DIRECTIONS) == 0:
+            factor **= 0.6
 
 
 def shortest_trips(instance: Instance) -> Floats:
