@@ -6,6 +6,7 @@ import sys
 import warnings
 
 import typer
+from numba.core import event
 
 from cbm_cli.benchmark import benchmark
 from cbm_cli.bound import bound
@@ -37,11 +38,30 @@ app.command()(train)
 app.command()(benchmark)
 
 
+def _announce_compiling() -> None:
+    """Explain the pause of a first run, once, to someone who is watching."""
+
+    class Announcer(event.Listener):
+        announced = False
+
+        def on_start(self, _: object) -> None:
+            if not self.announced:
+                self.announced = True
+                print_problem("note", "compiling; later runs start at once")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    if sys.stderr.isatty():
+        event.register("numba:compile", Announcer())
+
+
 def main() -> None:
     """Run `cbm`."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack a letter of a node's name
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_, **__: print_problem("warning", str(message))
+    _announce_compiling()
     try:
         app(prog_name="cbm")
     except (InputError, OSError) as error:

@@ -36,12 +36,12 @@ def score(
     as_json: Json = False,
 ) -> None:
     """Say what a policy costs, and how far from optimal it is."""
-    import cbm_solvers
+    loaded = cbm_gym.load(instance)
+    import cbm_solvers  # only now, so that bad input is refused sooner
     from cbm_solvers.threads import using_threads
     from cbm_training.best_known import best_known
     from cbm_training.resolve import resolve_policy
 
-    loaded = cbm_gym.load(instance)
     options: dict[str, Any] = {"precision": precision, "episodes": episodes, "seed": seed}
     comparison, label = None, against
     with using_threads(threads):

@@ -25,11 +25,11 @@ def solve(
     as_json: Json = False,
 ) -> None:
     """Find the exact optimum, with a proven bound on its error."""
-    import cbm_solvers
-
     loaded = cbm_gym.load(instance)
     if out:
         refuse_existing(out, overwrite)
+    import cbm_solvers  # only now, so that bad input is refused sooner
+
     solution = cbm_solvers.solve(
         loaded, tolerance, cache=cache, threads=threads, progress=True, checkpoint=checkpoint
     )

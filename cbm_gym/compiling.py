@@ -5,6 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,23 +18,25 @@ def kernel(*, inline: bool = False, reorder: bool = False) -> Callable[[Function
     """Compile with Numba, free of the GIL, and cached on disk wherever a cache can be written.
 
     A kernel allocates nothing: its caller passes every array in. That turns reference counting
-    off, which would otherwise dominate calls between kernels. `inline` merges a small kernel into
-    its callers. `reorder` lets sums be reassociated, so that they vectorise.
+    off, which would otherwise dominate calls between kernels. An `inline` kernel is compiled only
+    as part of its callers, and runs as plain Python if called from there. `reorder` lets sums be
+    reassociated, so that they vectorise.
 
     Kernels are serial. Threads are Python's own, because Numba's pools do not survive a fork.
     """
     options: dict[str, Any] = {
-        "nogil": True,
         "error_model": "numpy",
         "fastmath": {"contract", "reassoc", "nsz", "nnan"} if reorder else {"contract"},
-        "forceinline": inline,
+        "no_cfunc_wrapper": True,
         "_nrt": False,
     }
 
     def compile_lazily(function: Function) -> Function:
+        if inline:
+            return cast(Function, register_jitable(forceinline=True, **options)(function))
         try:
-            return cast(Function, numba.njit(cache=True, **options)(function))
+            return cast(Function, numba.njit(cache=True, nogil=True, **options)(function))
         except RuntimeError:  # a read-only install with no usable home
-            return cast(Function, numba.njit(**options)(function))
+            return cast(Function, numba.njit(nogil=True, **options)(function))
 
     return compile_lazily

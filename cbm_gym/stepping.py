@@ -13,13 +13,16 @@ from cbm_gym.dynamics import Model, advance, is_allowed
 
 
 @kernel(inline=True)
-def step_one(
+def _step(
     model: Model, state: NDArray[np.int64], action: int, draws: NDArray[np.float64]
 ) -> tuple[bool, float, float, float]:
     """Play one period in place. Returns whether the action was not allowed, and the costs."""
     invalid = not is_allowed(model, state[len(model.failed)], action)
     repair, downtime, travel = advance(model, state, action, draws)
     return invalid, repair, downtime, travel
+
+
+step_one = kernel()(_step)
 
 
 @kernel()
@@ -33,7 +36,7 @@ def step_many(
 ) -> None:
     """`step_one` for each row. `amounts` [4, N] receives the rewards and the three costs."""
     for e in range(len(states)):
-        invalid[e], repair, downtime, travel = step_one(model, states[e], actions[e], draws[e])
+        invalid[e], repair, downtime, travel = _step(model, states[e], actions[e], draws[e])
         amounts[0, e] = 0.0 - (repair + downtime + travel)
         amounts[1, e], amounts[2, e], amounts[3, e] = repair, downtime, travel
 

@@ -1,4 +1,6 @@
 import os
+import sys
+import warnings
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -23,3 +25,20 @@ def _private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CBM_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture
+def cbm(capsys, monkeypatch, tmp_path):
+    """Run a command in an empty folder, and return its exit code, output and error output."""
+    from cbm_cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def cbm(line):
+        monkeypatch.setattr(sys, "argv", ["cbm", *line.split()])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    return cbm

@@ -1,11 +1,7 @@
-import sys
-import warnings
-
 import pytest
 
 import cbm_gym
 import cbm_solvers
-from cbm_cli.main import main
 from cbm_gym import Asset, Instance
 
 AWKWARD_NAMES = (
@@ -35,18 +31,3 @@ def awkward():
         travel=0.3,
         discount=0.9,
     )
-
-
-@pytest.fixture
-def cbm(capsys, monkeypatch, tmp_path):
-    """Run a command in an empty folder, and return its exit code, output and error output."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
-
-    def cbm(line):
-        monkeypatch.setattr(sys, "argv", ["cbm", *line.split()])
-        with warnings.catch_warnings(), pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capsys.readouterr()
-
-    return cbm

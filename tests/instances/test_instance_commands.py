@@ -1,27 +1,10 @@
 import json
-import sys
-import warnings
 
 import pytest
 
 import cbm_gym
-from cbm_cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("always::cbm_gym.InstanceWarning")
-
-
-@pytest.fixture
-def cbm(capsys, monkeypatch, tmp_path):
-    """Run a command in an empty folder, and return its exit code, output and error output."""
-    monkeypatch.chdir(tmp_path)
-
-    def cbm(line):
-        monkeypatch.setattr(sys, "argv", ["cbm", *line.split()])
-        with warnings.catch_warnings(), pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capsys.readouterr()
-
-    return cbm
 
 
 def test_list(cbm):

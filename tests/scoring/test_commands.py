@@ -1,26 +1,10 @@
 """`cbm solve` and `cbm score`."""
 
 import json
-import sys
 
 import pytest
 
-from cbm_cli.main import main
 from cbm_solvers import Solution, scoring
-
-
-@pytest.fixture
-def cbm(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-
-    def run(line):
-        monkeypatch.setattr(sys, "argv", ["cbm", *line.split()])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code or 0, *capsys.readouterr()
-
-    return run
 
 
 def test_solve(cbm):
