@@ -48,7 +48,7 @@ def test_a_small_instance_gets_its_optimum_from_below(seed):
 
 @pytest.mark.usefixtures("stopped_clock")
 @pytest.mark.parametrize(
-    ("name", "optimum", "seconds"), [("abilene", 316.457673, 2), ("grid10", 326.150734, 10)]
+    ("name", "optimum", "seconds"), [("abilene", 316.457673, 2), ("grid10", 326.150734, 8)]
 )
 def test_groups_of_half_the_assets_reach_nine_tenths_of_the_optimum(name, optimum, seconds):
     assert 0.9 * optimum < lower_bound(name, seconds=seconds, group_size=5) < optimum

@@ -50,10 +50,10 @@ def relaxed_bounds(
     estimates = Estimates(instance)
     alone = [Group(0, [i]) for i in range(len(instance.assets))]
     if estimates.proof(alone, 0) <= _PROOF_SHARE * planned / 2:
-        yield from _Climb(instance, estimates, planned, check).run(group_size)
+        yield from _Search(instance, estimates, planned, check).run(group_size)
 
 
-class _Climb:
+class _Search:
     """The prices found so far, what they prove, and the planned seconds that are left."""
 
     def __init__(
@@ -76,10 +76,10 @@ class _Climb:
             lambda cover: self.estimates.proof(cover, horizon) <= allowed,
         )
         pairs, parts = divide(groups, 2, self.separation), Cover()
-        if self.estimates.proof(pairs, 0) <= _STEADY_SHARE * self.planned:
+        if self.estimates.proof(pairs, 0) <= _PILOT_SHARE * self.planned:
             self.scale = yield from self._prove(pairs)
             steady = yield from self._tune(pairs, _STEADY_SHARE * self.planned)
-            if not (yield from self._try_horizon(pairs, horizon, steady)):
+            if steady > -math.inf and not (yield from self._try_horizon(pairs, horizon, steady)):
                 groups = self._add_layers(groups, size)
             parts = yield from self._refine(groups, size)
         if parts != groups:
@@ -103,21 +103,30 @@ class _Climb:
         return self.prices.horizon > 0
 
     def _add_layers(self, groups: Cover, size: int) -> Cover:
-        """Overlay as many partitions as can be solved, so that prices can depend on conditions."""
-        for layers in range(_MOST_LAYERS if size > 1 else 1, 1, -1):
-            cover = divide(whole_cover(self.assets, layers), size, self.separation)
-            if self.estimates.proof(cover, 0) <= _PROOF_SHARE * self.left:
-                self.prices = with_layers(self.prices, layers, max(self.instance.shape[:-1]))
-                return cover
-        return groups
+        """Overlay several partitions, so that prices can depend on conditions.
+
+        As many as can be tuned whole, if that is three or more; else as many as can be solved.
+        """
+        if size == 1 or 2 * self.estimates.proof(groups, 0) > _PROOF_SHARE * self.left:
+            return groups
+        deepest = divide(whole_cover(self.assets, _MOST_LAYERS), size, self.separation)
+        covers = [deepest[: len(groups) * layers] for layers in range(_MOST_LAYERS, 1, -1)]
+        tunable = [c for c in covers[:-1] if self._steps(c, self.left) >= _ENOUGH_STEPS]
+        solvable = [c for c in covers if self.estimates.proof(c, 0) <= _PROOF_SHARE * self.left]
+        cover = [*tunable, *solvable, groups][0]
+        if (layers := len(cover) // len(groups)) > 1:
+            self.prices = with_layers(self.prices, layers, max(self.instance.shape[:-1]))
+        return cover
 
     def _refine(self, groups: Cover, size: int) -> Generator[Bound, None, Cover]:
         """Tune the largest parts of `groups` that get enough steps. Returns them, or none."""
-        allowed = self.left - self.estimates.proof(groups, self.prices.horizon)
         enough = _ENOUGH_STEPS + _STEPS_PER_PERIOD * self.prices.horizon
-        _, parts = self._largest(
-            groups, size, lambda cover: self._steps(cover, allowed) >= enough, least=2
-        )
+        parts, allowed = groups, self.left
+        if self._steps(groups, allowed) < enough:
+            allowed -= self.estimates.proof(groups, self.prices.horizon)
+            _, parts = self._largest(
+                groups, size, lambda cover: self._steps(cover, allowed) >= enough, least=2
+            )
         reached = yield from self._tune(parts, allowed, _MOST_STEPS)
         return parts if reached > -math.inf else []
 
@@ -162,10 +171,8 @@ class _Climb:
         excess = overcharge(self.prices) / (1 - self.instance.discount)
         tolerance, method = _TOLERANCE * self.scale / len(cover), _describe(cover, self.prices)
         for group in cover:
-            least = least_cost(
-                price_group(self.instance, self.prices, group), tolerance, self.check
-            )
-            self.proven[group] = least / len(group.assets)
+            priced = price_group(self.instance, self.prices, group)
+            self.proven[group] = least_cost(priced, tolerance, self.check) / len(group.assets)
             rounding = 2 * np.finfo(float).eps * np.abs(self.proven).sum()
             bound = Bound(float(math.fsum(self.proven.flat) - excess - rounding), method)
             yield bound

@@ -188,7 +188,8 @@ def _back_up(
 @kernel(inline=True)
 def _q(copy: Copy, scratch: Scratch, cost: Floats, ahead: Floats, slot: int, column: int) -> float:
     surcharge = simd.load(scratch.surcharge, np.int64(slot) * len(copy.downtime) + column)
-    return cost[slot] + surcharge + simd.load(ahead, copy.target[slot] + column)
+    future = simd.load(ahead, copy.target[np.uint64(slot)] + column)
+    return cost[np.uint64(slot)] + surcharge + future
 
 
 @kernel(inline=True)
@@ -200,7 +201,7 @@ def _choose(copy: Copy, scratch: Scratch, cost: Floats, ahead: Floats, softness:
         for column in range(0, width, LANES):
             best, total = simd.full(np.inf), simd.full(0.0)
             for slot in range(first, stop):
-                q = _q(copy, scratch, cost, ahead, np.uint64(slot), column)
+                q = _q(copy, scratch, cost, ahead, slot, column)
                 simd.store(play, slot * width + column, q)
                 best = simd.minimum(best, q)
             for slot in range(first, stop):

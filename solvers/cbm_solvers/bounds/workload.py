@@ -33,7 +33,7 @@ class _Batch(NamedTuple):
     downtime: Floats  # [kinds]
     trip: Floats  # [kinds]
     start: Integers  # [kinds], flag × conditions + condition
-    count: Floats  # [kinds]
+    assets: Integers  # [kinds], how many there are
 
 
 def workload_bounds(
@@ -47,7 +47,7 @@ def workload_bounds(
         total = 0.0
         for batch in batches:
             check()
-            total += batch.count @ _least_costs(instance, batch, wage, rent)
+            total += float(batch.assets @ _least_costs(instance, batch, wage, rent))
         paid_back = (wage + rent) / (1 - instance.discount)
         return float(
             total - paid_back - (len(instance.assets) + 4) * _ROUNDOFF * (total + paid_back)
@@ -142,4 +142,4 @@ def _least_costs(instance: Instance, batch: _Batch, wage: float, rent: float) ->
             break
         policy = q.argmin(axis=0)
     at_start = values.reshape(kinds, -1)[np.arange(kinds), batch.start]
-    return np.maximum(0, at_start + (least_change - rounding) / (1 - discount))
+    return (at_start + (least_change - rounding) / (1 - discount)).clip(min=0)
