@@ -162,6 +162,7 @@ def test_without_an_optimum_a_record_holds_the_paired_difference_to_index(starte
         ({"seeds": [-1]}, "seed"),
         ({"precision": 0}, "precision"),
         ({"minutes": 0}, "minutes"),
+        ({"out": "mine.py"}, "a file is in the way"),
         ({"out": "."}, "summary.md: already exists"),
     ],
 )

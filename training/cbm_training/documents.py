@@ -89,6 +89,14 @@ class Document(Data):
         write_text(path, self.model_dump_json(indent=2) + "\n", overwrite=True)
 
 
+def make_folder(path: Path) -> None:
+    """Make sure that a folder for results exists."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError):
+        raise InputError(f"{path}: cannot be a folder, because a file is in the way") from None
+
+
 def file_name(text: str) -> str:
     """Text as part of a file name. If that changes it, a hash keeps it apart from others."""
     plain = re.sub("[^a-z0-9]+", "-", text.lower())[:48].strip("-")

@@ -14,7 +14,7 @@ from torch.utils.tensorboard import SummaryWriter
 from cbm_gym import InputError
 from cbm_gym.atomic import OverwriteError, atomic_file, refuse_existing
 from cbm_training.curve import CURVE, Curve, Point
-from cbm_training.documents import Document, file_name
+from cbm_training.documents import Document, file_name, make_folder
 from cbm_training.plan import Plan
 from cbm_training.tensors import to_bytes
 from cbm_training.trained import MANIFEST, Agent
@@ -77,7 +77,7 @@ class RunFolder:
 @contextmanager
 def open_run(path: Path, plan: Plan, overwrite: bool) -> Iterator[RunFolder]:
     """Claim a folder, to resume the run of the same plan in it or else to begin one."""
-    path.mkdir(parents=True, exist_ok=True)
+    make_folder(path)
     try:
         lock = filelock.FileLock(path / ".lock").acquire(blocking=False)
     except filelock.Timeout:

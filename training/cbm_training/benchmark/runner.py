@@ -22,7 +22,7 @@ from cbm_training.benchmark.executors import run_locally, run_on_cluster
 from cbm_training.benchmark.jobs import Files, Job, Outcome, write_files
 from cbm_training.benchmark.records import SUFFIX, Record, Run, read_records
 from cbm_training.benchmark.summary import SUMMARY_FILES, holds_summary, summarize
-from cbm_training.documents import validated
+from cbm_training.documents import make_folder, validated
 from cbm_training.extras import require_extra
 from cbm_training.plan import Budget
 from cbm_training.resolve import kind_of
@@ -162,7 +162,7 @@ def _run(name: str, instance: Instance, entrant: _Entrant, seed: int, precision:
 
 def _earlier_records(out: Path, named: dict[str, Instance], overwrite: bool) -> dict[str, Record]:
     """By the names of their runs. A folder holds one instance of each name."""
-    out.mkdir(parents=True, exist_ok=True)
+    make_folder(out)
     records = read_records(out)
     for name in () if records or holds_summary(out) else SUMMARY_FILES:
         refuse_existing(out / name, overwrite)
