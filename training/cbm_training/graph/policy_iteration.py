@@ -38,7 +38,7 @@ _LONGEST_SEARCH = 24  # periods for which an episode runs on to find a close dec
 class PolicyIterationSettings(Settings):
     """A step is one simulated period, in an episode or in a rollout."""
 
-    default_steps: PositiveInt = 300_000_000
+    default_steps: PositiveInt = 100_000_000
     signals: Lanes = 32
     width: Lanes = 64
     imitation_updates: NonNegativeInt = 300

@@ -14,6 +14,7 @@ import cbm_gym
 from cbm_gym import InputError, Instance
 from cbm_gym.catalog import InstanceLike
 from cbm_training.graph.network import GraphNetwork
+from cbm_training.graph.soap import Soap
 from cbm_training.learner import Algorithm
 from cbm_training.stock.learning import tuned_settings
 from cbm_training.stock.ppo import PPOLearner, PPOSettings
@@ -94,7 +95,13 @@ def _learner(instance: Instance, settings: GraphSettings, seed: int) -> PPOLearn
         settings,
         seed,
         policy=GraphPolicy,
-        policy_kwargs={"instance": instance, "signals": settings.signals, "width": settings.width},
+        policy_kwargs={
+            "instance": instance,
+            "signals": settings.signals,
+            "width": settings.width,
+            "optimizer_class": Soap,
+            "optimizer_kwargs": {},
+        },
         network=lambda policy: policy.network,
     )
 
