@@ -22,7 +22,7 @@ from cbm_solvers.threads import using_threads
 
 DEFAULT_SECONDS = 20.0
 
-_REVISION = 3
+_REVISION = 4
 _SMALL_SHARE = 0.1  # of the budget, for a bound that is only there to fall back on
 
 

@@ -23,6 +23,7 @@ _MOST_STATES = 2**25  # of one group
 _MOST_STATES_BY_CONDITION = 2**22
 _MOST_STATES_TUNED = 2**18
 _TERMS_IN_CACHE = 10**5
+_TERMS_IN_LAST_CACHE = 3 * 10**6
 
 
 class OutOfTime(Exception):
@@ -61,7 +62,10 @@ class Estimates:
         """Solving the groups at their prices."""
         setup = len(cover) * (3e-3 + 1e-4 * horizon + 2e-6 * len(self._sizes))
         if cover[-1].layer:
-            return 2 * setup + 90e-9 * self._terms(cover, _MOST_STATES_BY_CONDITION)
+            terms = self._terms(cover, _MOST_STATES_BY_CONDITION)
+            return (
+                2 * setup + (90e-9 if terms < _TERMS_IN_LAST_CACHE * len(cover) else 5e-7) * terms
+            )
         return setup + (45e-9 + 0.6e-9 * horizon) * self._terms(cover, _MOST_STATES)
 
     def sweep(self, cover: Cover) -> float:

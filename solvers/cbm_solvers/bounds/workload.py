@@ -127,7 +127,7 @@ def _least_costs(instance: Instance, batch: _Batch, wage: float, rent: float) ->
         chain[..., 1, 0] += policy == _REPAIR
         system = np.eye(2 * size) - discount * chain.reshape(kinds, 2 * size, -1)
         paid = np.choose(policy, costs).reshape(kinds, -1, 1)
-        return np.linalg.solve(system, paid).reshape(policy.shape)
+        return np.asarray(np.linalg.solve(system, paid), float).reshape(policy.shape)
 
     policy = costs.argmin(axis=0)
     for _ in range(_MOST_IMPROVEMENTS):
