@@ -34,8 +34,8 @@ class OutOfTime(Exception):
 def stopwatch() -> Iterator[Callable[[], float]]:
     """Yield a function that reads the seconds spent working.
 
-    Compiling and waiting for a processor do not count, so that a first run and a run on a busy
-    machine get as far as any other.
+    Compiling or loading kernels and waiting for a processor do not count, so that a first run
+    and a run on a busy machine get as far as any other.
     """
     wall, processor, compiling = time.monotonic(), time.process_time(), event.TimingListener()
 
@@ -43,7 +43,7 @@ def stopwatch() -> Iterator[Callable[[], float]]:
         elapsed = min(time.monotonic() - wall, time.process_time() - processor)
         return max(0.0, elapsed - (compiling.duration if compiling.done else 0.0))
 
-    with event.install_listener("numba:compile", compiling):
+    with event.install_listener("numba:compiler_lock", compiling):
         yield read
 
 
