@@ -3,7 +3,8 @@
     python benchmarks/environment_speed.py
 
 Both sides play uniformly random actions that were drawn beforehand, and resets count. They take
-turns, and each side's fastest round is kept.
+short turns, and the median ratio of neighbouring turns is kept, so a machine whose speed drifts
+affects both alike.
 """
 
 import time
@@ -12,18 +13,18 @@ from collections.abc import Callable
 import gymnasium as gym
 import numpy as np
 
-ROUNDS = 30
+ROUNDS = 200
 
 Round = Callable[[], None]
 
 
-def single_ratio(instance: str = "banana", steps: int = 4000) -> float:
+def single_ratio(instance: str = "banana", steps: int = 500) -> float:
     """One environment through `gym.make`, against `Taxi-v4`."""
     ours = gym.make("cbm_gym:CBMMobile-v0", instance=instance)
     return _speed_ratio(_single_round(ours, steps), _single_round(gym.make("Taxi-v4"), steps))
 
 
-def vector_ratio(instance: str = "banana", num_envs: int = 1024, steps: int = 200) -> float:
+def vector_ratio(instance: str = "banana", num_envs: int = 1024, steps: int = 25) -> float:
     """`num_envs` environments through `gym.make_vec`, against the vectorised `CartPole-v1`."""
     ours = gym.make_vec("cbm_gym:CBMMobile-v0", num_envs, instance=instance)
     theirs = gym.make_vec("CartPole-v1", num_envs, vectorization_mode="vector_entry_point")
@@ -31,11 +32,13 @@ def vector_ratio(instance: str = "banana", num_envs: int = 1024, steps: int = 20
 
 
 def _single_round(env: gym.Env, steps: int) -> Round:
-    actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()
+    rounds = iter(
+        np.random.default_rng(0).integers(env.action_space.n, size=(ROUNDS, steps)).tolist()
+    )
     env.reset(seed=0)
 
     def play() -> None:
-        for action in actions:
+        for action in next(rounds):
             _, _, terminated, truncated, _ = env.step(action)
             if terminated or truncated:
                 env.reset()
@@ -44,21 +47,19 @@ def _single_round(env: gym.Env, steps: int) -> Round:
 
 
 def _vector_round(env: gym.vector.VectorEnv, steps: int) -> Round:
-    batches = np.random.default_rng(0).integers(
-        env.single_action_space.n, size=(steps, env.num_envs)
-    )
+    shape = ROUNDS, steps, env.num_envs
+    rounds = iter(np.random.default_rng(0).integers(env.single_action_space.n, size=shape))
     env.reset(seed=0)
 
     def play() -> None:
-        for actions in batches:
+        for actions in next(rounds):
             env.step(actions)
 
     return play
 
 
 def _speed_ratio(ours: Round, theirs: Round) -> float:
-    seconds = np.array([[_seconds(ours), _seconds(theirs)] for _ in range(ROUNDS)]).min(axis=0)
-    return float(seconds[1] / seconds[0])
+    return float(np.median([_seconds(theirs) / _seconds(ours) for _ in range(ROUNDS)]))
 
 
 def _seconds(play: Round) -> float:

@@ -20,6 +20,8 @@ __all__ = ["standard_policy"]
 
 Array = NDArray[Any]
 
+_MOST_MASK_ENTRIES = 1_000_000
+
 
 class Encoding(Protocol):
     space: spaces.Space[Any]
@@ -114,15 +116,17 @@ class Moves:
     def __init__(self, instance: Instance) -> None:
         self.count = instance.num_actions
         self.space: spaces.Discrete[Any] = spaces.Discrete(self.count)
-        # Nodes of one kind share a mask, which keeps the table small on any graph.
-        holds_asset = np.arange(len(instance.nodes)) < len(instance.assets)
-        _, examples, self._kinds = np.unique(
-            2 * instance.graph.degrees + holds_asset, return_index=True, return_inverse=True
-        )
-        self._masks = action_masks(instance, examples).astype(np.int8)
+        nodes = np.arange(len(instance.nodes))
+        self._kinds = None
+        if len(nodes) * self.count > _MOST_MASK_ENTRIES:  # then nodes of one kind share a mask
+            kinds = 2 * instance.graph.degrees + (nodes < len(instance.assets))
+            _, nodes, self._kinds = np.unique(kinds, return_index=True, return_inverse=True)
+        padding = (0, 0), (0, -self.count % 8)  # NumPy copies rows of 8 or 16 bytes twice as fast
+        self._masks = np.pad(action_masks(instance, nodes).astype(np.int8), padding)
 
     def masks(self, nodes: Any) -> NDArray[np.int8]:
-        return self._masks.take(self._kinds[nodes], axis=0)
+        rows = nodes if self._kinds is None else self._kinds[nodes]
+        return self._masks.take(rows, axis=0)[..., : self.count]
 
     def standard(self, nodes: Any, actions: Any) -> Any:
         return actions

@@ -13,7 +13,7 @@ from cbm_gym.encodings import action_encoding, observation_encoding
 from cbm_gym.errors import InputError
 from cbm_gym.rendering import FRAMES_PER_SECOND, Renderer
 from cbm_gym.starts import start_states
-from cbm_gym.stepping import step_one, undispatched
+from cbm_gym.stepping import Undispatched, step_one
 
 __all__ = ["MaintenanceEnv"]
 
@@ -73,7 +73,7 @@ class MaintenanceEnv(gymnasium.Env[Any, Any]):
         self._draws = np.zeros(len(self.instance.assets))
         self._state = self.instance.state()
         self._period, self._last_action = 0, IDLE
-        self._bind_kernel()
+        self._kernel = Undispatched(step_one, self._model, self._state, IDLE, self._draws)
 
     @property
     def state(self) -> NDArray[np.int64]:
@@ -96,7 +96,7 @@ class MaintenanceEnv(gymnasium.Env[Any, Any]):
         """Play one period."""
         action = self._standard_action(action)
         self.np_random.random(out=self._draws)
-        invalid, repair, downtime, travel = self._kernel(
+        invalid, repair, downtime, travel = self._kernel.call(
             self._model, self._state, action, self._draws
         )
         self._period, self._last_action = self._period + 1, action
@@ -138,13 +138,3 @@ class MaintenanceEnv(gymnasium.Env[Any, Any]):
 
     def _mask(self) -> NDArray[np.int8]:
         return self._choices.masks(self._state[-1])
-
-    def _bind_kernel(self) -> None:
-        self._kernel = undispatched(step_one, self._model, self._state, 0, self._draws)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_kernel"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._bind_kernel()

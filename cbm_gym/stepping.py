@@ -1,7 +1,6 @@
 """The kernels behind the environments' `step`, and a cheap way to call them."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numba
@@ -41,16 +40,22 @@ def step_many(
         amounts[1, e], amounts[2, e], amounts[3, e] = repair, downtime, travel
 
 
-def undispatched(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
-    """A kernel compiled for arguments like `example`, which later calls must match unchecked.
+class Undispatched:
+    """A kernel compiled for arguments like `example`, which `call` must then be given, unchecked.
 
-    Looking up the types of a `Model` on every call would cost more than the rest of a step.
+    Looking up the types of a `Model` on every call would cost more than the rest of a single step.
     """
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        return function
-    return _compiled(function, tuple(map(numba.typeof, example)))
+
+    def __init__(self, function: Any, *example: Any) -> None:
+        self._function, self._example = function, example
+        self.call: Callable[..., Any] = function
+        if hasattr(function, "compile"):  # not so under NUMBA_DISABLE_JIT
+            self.call = function.compile(tuple(map(numba.typeof, example)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (self._function.__name__, *self._example)
 
 
-@cache
-def _compiled(function: Any, signature: tuple[Any, ...]) -> Any:
-    return function.compile(signature)
+def _rebuilt(name: str, *example: Any) -> Undispatched:
+    """A kernel travels by name, because Numba would pickle its code and compile it again."""
+    return Undispatched(globals()[name], *example)

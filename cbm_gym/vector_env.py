@@ -14,7 +14,7 @@ from cbm_gym.encodings import Array, action_encoding, checked_actions, observati
 from cbm_gym.errors import InputError
 from cbm_gym.rendering import FRAMES_PER_SECOND, Renderer
 from cbm_gym.starts import start_states
-from cbm_gym.stepping import step_many
+from cbm_gym.stepping import Undispatched, step_many
 
 __all__ = ["MaintenanceVectorEnv"]
 
@@ -71,7 +71,10 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._draws = np.zeros((self.num_envs, len(self.instance.assets)))
         self._everywhere = np.ones(self.num_envs, bool)
+        self._everywhere.flags.writeable = False  # so all infos can share it
         self._begin({"random": False})
+        example = self._states, self._last_actions, self._draws, *self._outputs()
+        self._kernel = Undispatched(step_many, self._model, *example)
 
     @property
     def states(self) -> NDArray[np.int64]:
@@ -124,14 +127,14 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
     def _begin(self, options: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
         options = {"random": self._random_start, **options}
         self._states = start_states(self.instance, self.num_envs, options, self.np_random)
-        self._period, self._last_actions = 0, np.full(self.num_envs, IDLE)
+        self._period, self._last_actions = 0, np.full(self.num_envs, IDLE, np.int64)
         return self._encode(self._states), self._marked({"action_mask": self._masks()})
 
     def _play(self, actions: NDArray[np.int64]) -> tuple[Array, dict[str, Any]]:
         actions = self._choices.standard(self._states[:, -1], actions)
-        invalid, amounts = np.empty(self.num_envs, bool), np.empty((4, self.num_envs))
+        invalid, amounts = self._outputs()
         self.np_random.random(out=self._draws)
-        step_many(self._model, self._states, actions, self._draws, invalid, amounts)
+        self._kernel.call(self._model, self._states, actions, self._draws, invalid, amounts)
         self._period, self._last_actions = self._period + 1, actions
         info = {
             "repair_cost": amounts[1],
@@ -142,6 +145,9 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
         }
         return amounts[0], self._marked(info)
 
+    def _outputs(self) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+        return np.empty(self.num_envs, bool), np.empty((4, self.num_envs))
+
     def _out_of_time(self) -> bool:
         return self.max_episode_steps is not None and self._period >= self.max_episode_steps
 
@@ -150,7 +156,7 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
 
     def _marked(self, info: dict[str, Any]) -> dict[str, Any]:
         """Add Gymnasium's `_key` arrays, which say that every copy has a value for `key`."""
-        return info | {"_" + key: self._everywhere.copy() for key in info}
+        return info | {"_" + key: self._everywhere for key in info}
 
 
 def _positive(value: Any, field: str) -> int:

@@ -147,6 +147,15 @@ def test_a_large_grid_steps_without_a_table_over_pairs():
     assert peak < 4e6
 
 
+def test_masks_on_a_star_too_large_for_a_mask_per_node():
+    assets = [Asset(1, [[0.9, 0.1], [0, 1]], 1, 1)]
+    edges = [(0, leaf) for leaf in range(1, 2001)]
+    env = make(Instance(assets=assets, edges=edges, travel=1, discount=0.9))
+    masks = [env.reset(options={"node": node})[1]["action_mask"] for node in (0, 1, 2)]
+    assert [mask[:4].tolist() for mask in masks] == [[1, 0, 1, 1], [1, 1, 1, 0], [1, 0, 1, 0]]
+    assert [mask.sum() for mask in masks] == [2001, 3, 2]
+
+
 def test_the_prefixed_id_needs_no_import_and_nothing_heavy_is_loaded():
     code = (
         "import sys, gymnasium; gymnasium.make('cbm_gym:CBMMobile-v0').reset();"
