@@ -65,7 +65,10 @@ def _reactive(layout: Layout, parameters: Parameters) -> Rule:
 
 def _threshold(layout: Layout, parameters: Parameters) -> Rule:
     rule = _nearest(layout, parameters["threshold"], parameters["proximal_threshold"])
-    return rule._replace(home=-layout.to_centre / 8)  # a step towards an asset is worth 1
+    # A step towards an asset is worth 1. Wear, and then the way to the centre, only break ties.
+    wear = np.minimum(np.arange(rule.urgency.shape[1]) / layout.model.failed[:, None], 1)
+    urgency = rule.urgency * (1 + wear / 2 / len(layout.steps))
+    return rule._replace(urgency=urgency, home=-layout.to_centre * 1e-6)
 
 
 def _threshold_choices(layout: Layout) -> list[dict[str, float]]:

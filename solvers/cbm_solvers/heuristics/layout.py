@@ -15,6 +15,7 @@ from cbm_solvers.threads import spans, thread_count
 
 # The chances per period that the resource calls, at which assets are valued alone.
 CALL_RATES = np.geomspace(1 / 256, 1, 9)
+_MOST_CENTRES = 256
 
 
 @dataclass(frozen=True)
@@ -56,9 +57,10 @@ class Layout:
 
     @cached_property
     def to_centre(self) -> Floats:
-        """Each node's distance to the node that is closest to the assets in sum."""
-        centre = self.distances.sum(axis=1).argmin()
-        return self.instance.graph.distances(centre)[0].astype(float)
+        """Each node's distance to the nearest of those that are closest to the assets in sum."""
+        sums = self.distances.sum(axis=1)
+        centres = np.flatnonzero(sums == sums.min())[:_MOST_CENTRES]
+        return self.instance.graph.distances(centres).min(axis=0).astype(float)
 
     @cached_property
     def tour(self) -> Integers:
