@@ -11,7 +11,7 @@ from cbm_solvers import Score, Solution, analysis
 from cbm_solvers.analysis.sensitivity import usual_travel_cost
 from cbm_solvers.analysis.subject import Subject
 from cbm_solvers.memory import is_enumerable
-from cbm_solvers.solving import safe_tolerance
+from cbm_solvers.solving import solve_closely
 from cbm_training.curve import CURVE, Point, read_curve
 from cbm_training.resolve import kind_of, resolve_policy
 
@@ -69,7 +69,7 @@ def study_instance(instance: Instance, names: Sequence[str], seed: int) -> Study
     policies = {name: resolve_policy(name, instance) for name in names}
     solution = None
     if is_enumerable(instance):
-        solution = cbm_solvers.solve(instance, safe_tolerance(instance), progress=True)
+        solution = solve_closely(instance, progress=True)
         policies.pop("optimal", None)
     scored = ({"optimal": solution.policy} if solution else {}) | policies
     scored |= {name: cbm_solvers.baseline(name, instance) for name in _YARDSTICKS}

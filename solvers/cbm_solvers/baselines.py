@@ -16,7 +16,7 @@ from cbm_solvers.heuristics.rollout import Rollout, rollout_over
 from cbm_solvers.heuristics.rule import Heuristic
 from cbm_solvers.heuristics.tuning import tuned_heuristic
 from cbm_solvers.policies import Masks, Observations, Policy, checked_observations
-from cbm_solvers.solving import safe_tolerance, solve
+from cbm_solvers.solving import solve_closely
 
 BASELINES = ("optimal", "idle", "random", *FAMILIES, "rollout")
 _ROLLOUTS = {"rollout": "index"} | {f"rollout-{name}": name for name in FAMILIES}
@@ -32,7 +32,7 @@ def baseline(name: str, instance: InstanceLike, *, progress: bool | None = None)
         hint = suggestion(str(name), [*BASELINES, *_ROLLOUTS])
         raise InputError(f"baseline: {name!r} is not one of {', '.join(BASELINES)}{hint}")
     if name == "optimal":
-        return solve(instance, safe_tolerance(instance), progress=progress).policy
+        return solve_closely(instance, progress=progress).policy
     if name in ("idle", "random"):
         return _idle if name == "idle" else _random
     base = tuned_heuristic(_ROLLOUTS.get(name, name), instance, progress)
@@ -60,6 +60,11 @@ class _OnTour:
     policy: Heuristic | Rollout
     shape: tuple[int, ...] = field(repr=False)
     stops: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64), repr=False)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The settings that were tuned for the instance."""
+        return self.policy.parameters
 
     def reset(self, count: int) -> None:
         """Begin `count` episodes."""

@@ -86,8 +86,10 @@ def ask(policy: Policy, instance: Instance, observations: Observations) -> NDArr
     """The policy's checked answer, as allowed actions [N] or as probabilities [N, A] of them."""
     masks = action_masks(instance, observations[:, -1])
     answer: Any = policy(observations.copy(), masks.copy())
+    if hasattr(answer, "detach"):  # a torch tensor, of a type that NumPy may lack
+        answer = answer.detach().cpu().double()
     try:
-        array = np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer)
+        array = np.asarray(answer)
     except ValueError:
         raise PolicyError("the policy returned a ragged list, not an array") from None
     if array.shape not in (masks.shape, masks.shape[:1]):

@@ -1,6 +1,7 @@
 """`score` and `compare`: how good a policy is, on any instance."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -14,12 +15,13 @@ from cbm_solvers.bounds.bounding import lower_bound
 from cbm_solvers.evaluation.enumeration import (
     exact_sums,
     policy_values,
+    probability_bytes,
     probe,
     start_index,
     tabulate,
 )
 from cbm_solvers.evaluation.episodes import Simulator
-from cbm_solvers.evaluation.estimation import Goal, estimate
+from cbm_solvers.evaluation.estimation import Goal, estimate, is_noiseless
 from cbm_solvers.evaluation.mistakes import Ledger
 from cbm_solvers.evaluation.results import (
     Breakdown,
@@ -30,17 +32,18 @@ from cbm_solvers.evaluation.results import (
     breakdown_of,
 )
 from cbm_solvers.exact.problem import Floats
-from cbm_solvers.memory import is_enumerable
+from cbm_solvers.memory import available_memory, is_enumerable
 from cbm_solvers.policies import Policy, PolicyError, TablePolicy, as_policy, is_stateful
 from cbm_solvers.progress import progress_bar
 from cbm_solvers.solution import Solution
-from cbm_solvers.solving import safe_tolerance, solve
+from cbm_solvers.solving import solve_closely, usual_tolerance, warn_if_loose
 from cbm_solvers.threads import using_threads
 
-_SECONDS_TO_ENUMERATE = 30.0
+_SECONDS_TO_ENUMERATE = 120.0
 _PERIODS_OF_REGRET = 1000  # times 1/(1−λ): about what the regret method asks of a policy
 _MOST_STATES_FOR_EXACT_DETAILS = 250_000
 _EPISODES_FOR_DETAILS = 1024
+_UNREPEATABLE = "draws its own actions (return probabilities instead), or depends on its batch"
 
 
 class _Found(NamedTuple):
@@ -79,19 +82,27 @@ def score(
     if method not in (methods := ("auto", *get_args(Method))):
         hint = suggestion(str(method), methods)
         raise InputError(f"method: must be one of {', '.join(methods)}, not {method!r}{hint}")
-    tolerance = safe_tolerance(instance)
     with using_threads(threads):
         solvable = method in ("exact", "regret") or is_enumerable(instance)
         chosen = _choose(method, policy, instance, solvable, reference)
         solution = None
         if chosen == "regret" or (solvable and reference):
-            solution = solve(instance, tolerance, progress=progress)
+            solution = solve_closely(instance, progress=progress)
         if chosen == "exact":
             found = _enumerate(policy, instance, solution, goal, details, progress)
         else:
             listed = solution if details or chosen == "regret" else None
             found = _simulate(policy, instance, listed, chosen == "regret", goal, progress)
-        mark = math.nan
+            if is_noiseless(found.cost, found.half_width):
+                warnings.warn(
+                    f"all {found.episodes:,} episodes gave the same result, so the interval is "
+                    "empty; it leaves out whatever is too rare to have happened in them",
+                    stacklevel=2,
+                )
+        mark, noise = (
+            math.nan,
+            max(usual_tolerance(instance), solution.error_bound if solution else 0),
+        )
         if reference:
             mark = solution.cost if solution else lower_bound(instance, progress=progress)
     return Score(
@@ -99,7 +110,7 @@ def score(
         half_width=found.half_width,
         reference=mark,
         reference_kind="optimum" if solvable else "lower_bound",
-        gap=_gap(found.cost, mark, 2 * solution.error_bound if solution else 0.0),
+        gap=_gap(found.cost, mark, noise),
         method=chosen,
         episodes=found.episodes,
         breakdown=found.breakdown if details else None,
@@ -161,11 +172,12 @@ def _choose(
             return simulated
         raise PolicyError(
             "method: 'exact' needs a policy that depends on the state alone, but this one "
-            + ("draws its own actions; return probabilities instead" if found else "has a memory")
+            + (_UNREPEATABLE if found else "has a memory")
         )
     quick = found.seconds_per_state * instance.num_states <= _SECONDS_TO_ENUMERATE
     few = instance.num_states <= _PERIODS_OF_REGRET / (1 - instance.discount)
-    return "exact" if method == "exact" or quick or few else simulated
+    fits = not found.gives_probabilities or 2 * probability_bytes(instance) <= available_memory()
+    return "exact" if method == "exact" or (fits and (quick or few)) else simulated
 
 
 def _enumerate(
@@ -177,7 +189,10 @@ def _enumerate(
     progress: bool | None,
 ) -> _Found:
     table = tabulate(policy, instance, progress)
-    cost = max(float(policy_values(instance, table, progress).flat[start_index(instance)]), 0.0)
+    values, _, error_bound = policy_values(instance, table, progress)
+    cost = max(float(values.flat[start_index(instance)]), 0.0)
+    del values
+    warn_if_loose("the policy's cost", instance, cost, error_bound)
     if not details:
         return _Found(cost)
     if instance.num_states <= _MOST_STATES_FOR_EXACT_DETAILS:
@@ -222,5 +237,5 @@ def _simulate(
 def _gap(cost: float, reference: float, noise: float) -> float:
     """cost / reference − 1, where a reference within `noise` of 0 counts as 0."""
     if reference <= noise:
-        return 0.0 if cost <= max(noise, 1e-6) else math.inf
+        return 0.0 if cost <= noise else math.inf
     return cost / reference - 1

@@ -4,6 +4,7 @@ import math
 import numbers
 import os
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +14,7 @@ from cbm_gym import InputError, Instance
 from cbm_gym.atomic import StrPath
 from cbm_gym.catalog import InstanceLike
 from cbm_solvers.cache import Entry, cached
-from cbm_solvers.exact.converge import Iterate, Watcher, converge, first_iterate
+from cbm_solvers.exact.converge import ConvergenceError, Iterate, Watcher, converge, first_iterate
 from cbm_solvers.exact.problem import build_problem
 from cbm_solvers.memory import memory_needed, require_memory
 from cbm_solvers.progress import progress_bar
@@ -41,17 +42,59 @@ def solve(
     Raises `TooLargeError` at once if the memory at hand will not do, and `ConvergenceError` if
     float64 cannot prove the tolerance.
     """
-    loaded = cbm_gym.load(instance)
+    instance = cbm_gym.load(instance)
     if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < math.inf:
         raise InputError(f"tolerance: must be a number above 0, not {tolerance!r}")
+    with using_threads(threads):
+        solution = _solve(instance, tolerance, cache, progress, checkpoint)
+    if solution.error_bound > tolerance:
+        raise ConvergenceError(
+            f"tolerance: {tolerance:g} cannot be proven in float64 at discount {instance.discount} "
+            f"with these costs; the bound reached is {solution.error_bound:.1e}, "
+            "so ask for a larger tolerance than that"
+        )
+    return solution
 
+
+def solve_closely(
+    instance: Instance, *, cache: bool = True, progress: bool | None = None
+) -> Solution:
+    """Solve to the usual tolerance or, where float64 cannot prove that, as closely as it can."""
+    solution = _solve(instance, usual_tolerance(instance), cache, progress, None)
+    warn_if_loose("the optimum", instance, solution.cost, solution.error_bound)
+    return solution
+
+
+def usual_tolerance(instance: Instance) -> float:
+    """1e-6, or a hundred-thousandth of the smallest cost above 0 if that is less."""
+    costs = {instance.travel}.union(*({a.downtime, *a.repair} for a in instance.assets))
+    return min([1e-6, *(1e-5 * cost for cost in costs if cost > 1e-300)])
+
+
+def warn_if_loose(what: str, instance: Instance, cost: float, error_bound: float) -> None:
+    """Say so if a cost that passes for exact may be wrong in its fifth digit."""
+    if error_bound > max(usual_tolerance(instance), 1e-5 * cost):
+        warnings.warn(
+            f"{what}, {cost:.6g}, is only proven to ±{error_bound:.1e}: float64 allows no more "
+            "at this discount with costs as large as the instance's largest",
+            stacklevel=4,
+        )
+
+
+def _solve(
+    instance: Instance,
+    tolerance: float,
+    cache: bool,
+    progress: bool | None,
+    checkpoint: StrPath | None,
+) -> Solution:
     def compute() -> Entry:
-        require_memory(loaded, memory_needed(loaded))
-        problem = build_problem(loaded)
+        require_memory(instance, memory_needed(instance))
+        problem = build_problem(instance)
         current = first_iterate(problem)
         with (
-            _checkpoints(checkpoint, loaded, current) as keep,
-            watching(f"solving {loaded.name}", tolerance, progress) as show,
+            _checkpoints(checkpoint, instance, current) as keep,
+            watching(f"solving {instance.name}", tolerance, progress) as show,
         ):
 
             def watch(bound: float) -> None:
@@ -59,19 +102,15 @@ def solve(
                 show(bound)
 
             values, actions, bound = converge(problem, tolerance, current=current, watch=watch)
-        arrays = {"values": values.reshape(loaded.shape), "actions": actions.reshape(loaded.shape)}
+        arrays = {
+            "values": values.reshape(instance.shape),
+            "actions": actions.reshape(instance.shape),
+        }
         return {"error_bound": bound}, arrays
 
-    with using_threads(threads):
-        key = f"solution 1 {loaded.fingerprint} {float(tolerance)!r}"
-        fields, arrays = cached(key, compute, enabled=cache)
-    return Solution(loaded, arrays["values"], arrays["actions"], fields["error_bound"])
-
-
-def safe_tolerance(instance: Instance) -> float:
-    """1e-6, or a larger power of ten where float64 may not prove that for every policy."""
-    reachable = 1e-13 * instance.largest_cost / (1 - instance.discount) ** 2
-    return 1e-6 if reachable <= 1e-6 else 10.0 ** math.ceil(math.log10(reachable))
+    key = f"solution 1 {instance.fingerprint} {float(tolerance)!r}"
+    fields, arrays = cached(key, compute, enabled=cache)
+    return Solution(instance, arrays["values"], arrays["actions"], fields["error_bound"])
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Running kernels side by side, on threads that are safe to use after a fork."""
 
+import numbers
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -30,7 +31,7 @@ def thread_count() -> int:
 @contextmanager
 def using_threads(threads: int | None) -> Iterator[None]:
     """Set the thread count within a block. None keeps the current one."""
-    if threads is not None and (not isinstance(threads, int) or threads < 1):
+    if threads is not None and (not isinstance(threads, numbers.Integral) or threads < 1):
         raise InputError(f"threads: must be a whole number of 1 or more, not {threads!r}")
     token = _chosen.set(threads or _chosen.get())
     try:

@@ -188,3 +188,29 @@ def test_a_stable_baselines_model_is_scored_as_it_acts(encodings):
     assert score(model, "banana", details=False) == expected
     with pytest.raises(InputError, match="does not fit"):
         score(model, "complete4")
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_a_huge_cost_that_is_never_paid_does_not_blur_the_score(unit):
+    def lone(failure):
+        wear = [[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]]
+        asset = Asset("a", wear, np.multiply([1, 1, failure], unit), 10 * unit)
+        return Instance(assets=[asset], travel=0, discount=0.999)
+
+    optimum = naive.optimal_q_values(lone(1e3))[0].min()
+    found = score(baseline("optimal", lone(1e7)), lone(1e7))
+    assert (found.cost, found.reference) == pytest.approx((optimum, optimum), rel=1e-5)
+    with pytest.warns(UserWarning, match="only proven to"):
+        score(baseline("idle", lone(1e13)), lone(1e13))
+
+
+def test_a_policy_that_depends_on_its_batch_is_not_called_exact():
+    def reseeding(observations, masks):
+        return (np.random.default_rng(0).random(masks.shape) * masks).argmax(axis=1)
+
+    assert score(reseeding, "banana", episodes=16).method == "regret"
+
+
+def test_probabilities_that_do_not_fit_in_memory_are_simulated(monkeypatch):
+    monkeypatch.setattr(scoring, "available_memory", lambda: 1000)
+    assert score(baseline("random", "banana"), "banana", episodes=16).method == "regret"

@@ -8,7 +8,7 @@ import naive
 from cbm_gym import InputError
 from cbm_gym.dynamics import action_masks
 from cbm_solvers import BASELINES, baseline, compare, score
-from cbm_solvers.heuristics import tuning
+from cbm_solvers.heuristics import scenarios, tuning
 from cbm_solvers.heuristics.families import FAMILIES
 from cbm_solvers.heuristics.layout import Layout
 from cbm_solvers.heuristics.rule import Heuristic
@@ -110,6 +110,13 @@ def test_rollout_improves_a_tour(hasty):
     policies = (baseline(name, instance) for name in ("rollout-patrol", "patrol"))
     found = compare(*policies, instance, episodes=48)
     assert found.difference + found.half_width < 0
+
+
+def test_tapes_stay_short_when_every_draw_matters(monkeypatch):
+    monkeypatch.setattr(scenarios, "_MOST_DRAWS", 1000)
+    ageing = cbm_gym.generators.path(4, deterioration=[[0, 1], [0, 1]])
+    tape = scenarios.record_tape(ageing, scenarios.longest_tape(ageing), np.random.default_rng(0))
+    assert len(tape.draw) == 1000
 
 
 def test_bad_names_and_observations_are_refused():

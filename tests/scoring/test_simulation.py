@@ -130,3 +130,9 @@ def test_a_slow_policy_is_scored_by_regret(monkeypatch):
     monkeypatch.setattr(scoring, "_SECONDS_TO_ENUMERATE", 0)
     instance = cbm_gym.load("grid6").replace(discount=0.9)
     assert score(baseline("reactive", instance), instance, precision=0.1).method == "regret"
+
+
+def test_regret_that_is_never_seen_takes_more_episodes_and_a_warning(brisk):
+    with pytest.warns(UserWarning, match="too rare"):
+        found = score(solve(brisk).policy, brisk, method="regret")
+    assert found.episodes > 10_000

@@ -197,3 +197,13 @@ def test_a_tolerance_beyond_float64_is_refused(triangular, discount, tolerance):
 def test_a_bad_tolerance_is_refused(tolerance):
     with pytest.raises(InputError, match="tolerance"):
         solve("banana", tolerance)
+
+
+@pytest.mark.parametrize("period", [2, 3, 6])
+def test_periodic_chains_take_few_steps(period):
+    assets = [Asset(node, np.roll(np.eye(period), 1, axis=1), 50, 1) for node in "ab"]
+    instance = Instance(assets=assets, edges=[("a", "b")], travel=1, discount=0.999)
+    assert_within_its_bound(instance)
+    steps = []
+    converge.converge(build_problem(instance), 1e-6, watch=steps.append)
+    assert len(steps) < 200

@@ -1,9 +1,12 @@
 """The graph network, its compiled twin, and the two agents that use it."""
 
+from pathlib import Path
+
 import gymnasium
 import numpy as np
 import pytest
 import torch
+from safetensors.torch import load as from_bytes
 from sb3_contrib import MaskablePPO
 
 import cbm_gym
@@ -11,10 +14,15 @@ import cbm_solvers
 import naive
 from cbm_gym.dynamics import build_model
 from cbm_training import load, train
+from cbm_training.agents import algorithm
+from cbm_training.benchmark import read_records
 from cbm_training.graph import GraphNetwork, GraphPolicy, network
 from cbm_training.graph.compiled import new_workspace, prefer, snapshot
 from cbm_training.graph.policy_iteration import PolicyIteration, PolicyIterationSettings
 from cbm_training.graph.soap import Soap
+from cbm_training.tensors import to_bytes
+
+RECORDS = Path(__file__).parents[2] / "benchmarks" / "records"
 
 
 def lively_network(instance, **sizes):
@@ -105,3 +113,26 @@ def test_the_policy_class_serves_a_users_own_run():
     assert cbm_solvers.score(model.learn(64), "banana").method == "exact"
     with pytest.raises(cbm_gym.InputError, match="standard spaces"):
         MaskablePPO(GraphPolicy, env, policy_kwargs={"instance": "grid6"})
+
+
+@pytest.mark.parametrize(
+    ("agent", "changes"),
+    [("policy-iteration", {"imitation_updates": 25, "duels": 16}), ("graph-ppo", {"num_envs": 32})],
+)
+def test_a_learner_goes_on_from_its_state(agent, changes):
+    kind, instance = algorithm(agent), cbm_gym.load("banana")
+    first, second = (kind.learner(instance, kind.settings(changes), seed) for seed in (0, 1))
+    first.learn(0)
+    second.restore(from_bytes(to_bytes(first.state())))
+    torch.testing.assert_close(second.state(), first.state())
+    assert second.learn(0.5).steps > 0
+
+
+@pytest.mark.parametrize("name", cbm_gym.BUILT_IN)
+def test_each_shipped_agent_is_the_one_on_record(name):
+    agent = load("pretrained", name)
+    (record,) = (r for r in read_records(RECORDS) if r.training.plan == agent.manifest.plan)
+    assert record.training.command == agent.manifest.command
+    found = cbm_solvers.score(agent, name, method="simulation", episodes=48, reference=False)
+    allowed = 2 * (found.half_width + record.score.half_width)
+    assert found.cost == pytest.approx(record.score.cost, abs=allowed)

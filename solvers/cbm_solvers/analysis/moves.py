@@ -16,7 +16,7 @@ from cbm_solvers.analysis.sensitivity import PolicyMaker, make_policy, vary
 from cbm_solvers.analysis.subject import Subject
 from cbm_solvers.evaluation.enumeration import all_states, policy_values, tabulate
 from cbm_solvers.exact.problem import Floats, Integers
-from cbm_solvers.solving import safe_tolerance, solve
+from cbm_solvers.solving import solve_closely
 
 _MOST_LEVELS = 4
 
@@ -84,7 +84,7 @@ def positioning(
         check_counts(0, levels=level)
     grid = []
     for varied in [vary(instance, "travel", cost) for cost in travel_costs]:
-        solution = solve(varied, safe_tolerance(varied)) if policy == "optimal" else None
+        solution = solve_closely(varied) if policy == "optimal" else None
         subject = Subject(solution or make_policy(policy, varied), varied)
         values = _values(subject)
         grid.append(tuple(_decisions(subject, np.minimum(x, failed), values) for x in levels))
@@ -127,7 +127,9 @@ def _values(subject: Subject) -> Floats | None:
         return subject.solution.values
     if not subject.exhaustive:
         return None
-    return policy_values(instance, tabulate(subject.policy, instance)).reshape(instance.shape)
+    return policy_values(instance, tabulate(subject.policy, instance)).values.reshape(
+        instance.shape
+    )
 
 
 def _decisions(subject: Subject, conditions: ArrayLike | None, values: Floats | None) -> Decisions:

@@ -12,7 +12,7 @@ from cbm_gym.catalog import InstanceLike
 from cbm_gym.dynamics import REPAIR, TRAVEL
 from cbm_solvers.analysis.subject import Conditions, Flags, Subject, at_node
 from cbm_solvers.exact.problem import Floats
-from cbm_solvers.solving import safe_tolerance, solve
+from cbm_solvers.solving import solve_closely
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ def _thresholds(subject: Subject, number: int) -> Thresholds:
 @lru_cache(maxsize=64)
 def _threshold_alone(asset: Asset, discount: float) -> float:
     lone = Instance(assets=[asset], travel=0, discount=discount)
-    solution = solve(lone, safe_tolerance(lone), cache=False, progress=False)
+    solution = solve_closely(lone, cache=False, progress=False)
     conditions = range(asset.failed + 1)
     return next(
         (x for x in conditions if REPAIR in solution.best_actions([x], asset.node)), math.inf

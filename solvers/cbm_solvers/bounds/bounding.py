@@ -15,9 +15,8 @@ from cbm_solvers.bounds.proof import least_cost
 from cbm_solvers.bounds.relaxation import Bound, relaxed_bounds
 from cbm_solvers.bounds.workload import workload_bounds
 from cbm_solvers.cache import Entry, cached
-from cbm_solvers.exact.converge import ConvergenceError
 from cbm_solvers.progress import progress_bar
-from cbm_solvers.solving import safe_tolerance
+from cbm_solvers.solving import usual_tolerance
 from cbm_solvers.threads import using_threads
 
 DEFAULT_SECONDS = 20.0
@@ -93,7 +92,7 @@ def _best_in_time(instance: Instance, seconds: float, size: int, progress: bool 
         try:
             for bound in _bounds(instance, planned, size, check):
                 best = bound if bound.value > best.value else best
-        except (OutOfTime, ConvergenceError):
+        except OutOfTime:
             return Outcome(*best, finished=False)
     return Outcome(*best, finished=True)
 
@@ -111,5 +110,5 @@ def _bounds(
         return
     yield from relaxed_bounds(instance, fallback, max(size - 1, 1), check)
     group = price_group(instance, no_prices(size, estimates.slots), whole[0])
-    value = least_cost(group, safe_tolerance(instance) / 2, check)
+    value = least_cost(group, usual_tolerance(instance) / 2, check)
     yield Bound(value, "the optimum, less the solver's error")

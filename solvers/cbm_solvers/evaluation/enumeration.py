@@ -2,36 +2,39 @@
 
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cbm_gym import Instance
 from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL, build_model
 from cbm_solvers.evaluation.episodes import Sum
 from cbm_solvers.evaluation.mistakes import Ledger
-from cbm_solvers.exact.converge import converge
+from cbm_solvers.exact.converge import Converged, converge
 from cbm_solvers.exact.occupancy import discounted_occupancy
 from cbm_solvers.exact.problem import Floats, Integers, PolicyTable, action_type, build_problem
 from cbm_solvers.memory import memory_needed, require_memory
 from cbm_solvers.policies import Policy, TablePolicy, ask, state_indices
 from cbm_solvers.progress import progress_bar
-from cbm_solvers.solving import safe_tolerance, watching
+from cbm_solvers.solving import usual_tolerance, watching
 from cbm_solvers.threads import spans
 
 _STATES_PER_BATCH = 2**13
 _PROBE_SECONDS = 0.5
+_TIES_BROKEN_BY_ROUNDING = 0.02  # the share of answers that a network may change with its batch
 
 
 class Probe(NamedTuple):
     """What a few questions reveal about a policy."""
 
-    repeatable: bool  # the same question got the same answer, so it draws nothing by itself
+    repeatable: bool  # its answer depends on the state alone: not on luck, history or the batch
+    gives_probabilities: bool
     seconds_per_state: float
 
 
 def probe(policy: Policy, instance: Instance) -> Probe:
-    """Ask twice about growing batches of random states, for a moment."""
+    """Ask about growing batches of random states, for a moment: twice alike, and once reordered."""
     generator, count, spent = np.random.default_rng(0), 32, 0.0
     while True:
         states = generator.integers(instance.shape, size=(count, len(instance.shape)))
@@ -39,11 +42,28 @@ def probe(policy: Policy, instance: Instance) -> Probe:
         started = time.perf_counter()
         second = ask(policy, instance, states)
         seconds = time.perf_counter() - started
-        same = first.shape == second.shape and np.allclose(first, second, rtol=0, atol=1e-6)
         spent += 2 * seconds
-        if not same or spent > _PROBE_SECONDS or count >= 4 * _STATES_PER_BATCH:
-            return Probe(same, seconds / count)
+        repeatable = _changed_share(first, second) == 0
+        if not repeatable or spent > _PROBE_SECONDS or count >= 4 * _STATES_PER_BATCH:
+            reordered = ask(policy, instance, np.ascontiguousarray(states[::-2]))
+            repeatable &= _changed_share(first[::-2], reordered) <= _TIES_BROKEN_BY_ROUNDING
+            return Probe(repeatable, first.ndim == 2, seconds / count)
         count *= 4
+
+
+def _changed_share(first: NDArray[Any], second: NDArray[Any]) -> float:
+    if first.ndim != second.ndim:
+        first, second = _as_probabilities(first, second), _as_probabilities(second, first)
+    return float((np.abs(first - second) > 1e-4).reshape(len(first), -1).any(axis=1).mean())
+
+
+def _as_probabilities(answers: NDArray[Any], like: NDArray[Any]) -> NDArray[Any]:
+    return answers if answers.ndim == 2 else np.eye(like.shape[1])[answers]
+
+
+def probability_bytes(instance: Instance) -> int:
+    """The memory that evaluating a table of probabilities needs."""
+    return memory_needed(instance) + 9 * instance.num_states * instance.num_actions
 
 
 def all_states(instance: Instance) -> Iterator[tuple[slice, Integers]]:
@@ -69,7 +89,7 @@ def tabulate(policy: Policy, instance: Instance, progress: bool | None = None) -
         for batch, states in all_states(instance):
             answers = ask(policy, instance, states)
             if answers.ndim > table.ndim:
-                require_memory(instance, memory_needed(instance) + 9 * len(table) * actions)
+                require_memory(instance, probability_bytes(instance))
                 table = (table[:, None] == np.arange(actions)).astype(float)
             elif answers.ndim < table.ndim:
                 answers = answers[:, None] == np.arange(actions)
@@ -83,11 +103,13 @@ def start_index(instance: Instance) -> int:
     return int(state_indices(instance.state()[None], instance.shape)[0])
 
 
-def policy_values(instance: Instance, table: PolicyTable, progress: bool | None = None) -> Floats:
-    """The policy's expected discounted cost from every state, as [rows, nodes]."""
-    tolerance = safe_tolerance(instance)
+def policy_values(
+    instance: Instance, table: PolicyTable, progress: bool | None = None
+) -> Converged:
+    """The policy's expected discounted cost from every state, as closely as float64 allows."""
+    tolerance = usual_tolerance(instance)
     with watching("evaluating the policy", tolerance, progress) as watch:
-        return converge(build_problem(instance), tolerance, table, watch=watch).values
+        return converge(build_problem(instance), tolerance, table, watch=watch)
 
 
 def exact_sums(instance: Instance, table: PolicyTable, ledger: Ledger | None) -> Floats:

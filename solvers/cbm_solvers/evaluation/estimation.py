@@ -17,7 +17,7 @@ _FOLDS = 8
 _EPISODES_PER_CONTROL = 4
 _IMPLAUSIBLE_MEAN = 5  # standard errors
 _FIRST_EPISODES = 256
-_EPISODES_TO_TRUST_NO_NOISE = 4096
+_EPISODES_TO_TRUST_NO_NOISE = 16_384
 _MOST_EPISODES = 1_000_000
 _ENTRIES_PER_BATCH = 2**19
 
@@ -73,15 +73,21 @@ def estimate(sample: Sampler, goal: Goal, instance: Instance, report: Report) ->
         found = controlled_mean(outcomes, controls)
         allowed = goal.precision * abs(found.means[1])
         # Costs that never vary may only mean that something rare has not happened yet.
-        unconvincing = not outcomes[:, 1].any() and done < _EPISODES_TO_TRUST_NO_NOISE
+        scatter = np.ptp(outcomes[:, 1]) / math.sqrt(done)
+        unconvincing = is_noiseless(found.means[1], scatter) and done < _EPISODES_TO_TRUST_NO_NOISE
         if goal.episodes or (found.half_width <= allowed and not unconvincing):
             return found
         if done >= _MOST_EPISODES:
             message = f"the precision {goal.precision:g} was not reached in {done:,} episodes"
             warnings.warn(message, stacklevel=3)
             return found
-        growth = 1.1 * (found.half_width / allowed) ** 2 if allowed else 4
+        growth = 1.1 * (found.half_width / allowed) ** 2 if allowed and not unconvincing else 4
         wanted = min(math.ceil(done * min(growth, 50)), _MOST_EPISODES)
+
+
+def is_noiseless(cost: float, noise: float) -> bool:
+    """Whether `noise` is no more than rounding and the solver's tolerance leave."""
+    return noise <= 1e-6 * abs(cost)
 
 
 def controlled_mean(outcomes: Floats, controls: Floats) -> Estimate:

@@ -75,6 +75,7 @@ def converge(
     """The values of `policy`, or without one the optimal values and actions.
 
     Goes on from `current`, and updates it in place. `watch` hears the bound after each step.
+    The error bound exceeds `tolerance` only where float64 cannot prove that.
     """
     current = current or first_iterate(problem, policy)
     optimise = policy is None
@@ -126,12 +127,16 @@ def _backup_steps(
         nonlocal ahead
         image[:] = point
         values = image.reshape(table_shape(problem))
-        for _ in range(repeats):
+        for repeat in range(repeats):
             ahead = look_ahead(problem, values, ahead)
             back_up(problem, ahead, values, table, optimise=optimise, rebate=rebate)
+            if repeat == 0:  # half a step, or an error whose period divides `repeats` goes unseen
+                image += point
+                image /= 2
 
     def respond(point: Floats, image: Floats, rebate: float, repeats: int) -> float:
-        return -(1 - problem.discount**repeats) / (1 - problem.discount)
+        fading = problem.discount ** (repeats - 1)
+        return -fading / 2 - (1 - fading) / (1 - problem.discount)
 
     return iterate(
         apply,
@@ -171,7 +176,7 @@ def _prove(
     rebate: float,
     watch: Watcher,
 ) -> float:
-    """Back `values` up in place until they are within the tolerance. Returns the bound."""
+    """Back `values` up in place, to the tolerance or to the limit of float64. Returns the bound."""
     discount, ahead = problem.discount, None
     best, waited = np.inf, 0
     while True:
@@ -185,17 +190,12 @@ def _prove(
         offset = (rebate + discount * (low + high) / 2) / (1 - discount)
         rounding = rounding_error(problem, largest, table) / (1 - discount)
         spread = discount * (high - low) / 2 / (1 - discount)
-        if spread + rounding <= tolerance:
+        best, waited = (spread, 0) if spread < best else (best, waited + 1)
+        hopeless = waited > _BACKUPS_WITHOUT_PROGRESS or rounding > max(tolerance, spread / 4)
+        if spread + rounding <= tolerance or hopeless:
             _add(values, offset)
             return spread + rounding
         watch(spread + rounding)
-        best, waited = (spread, 0) if spread < best else (best, waited + 1)
-        if waited > _BACKUPS_WITHOUT_PROGRESS or (rounding > tolerance and spread < 100 * rounding):
-            raise ConvergenceError(
-                f"tolerance: {tolerance:g} cannot be proven in float64 at discount {discount} "
-                f"with these costs; the bound reached is {best + rounding:.1e}, "
-                "so ask for a larger tolerance than that"
-            )
         rebate += (low + high) / 2
 
 

@@ -37,6 +37,11 @@ class Rollout:
     tape: Tape = field(repr=False)
     closing: Floats = field(repr=False)
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Those of the base rule."""
+        return self.base.parameters
+
     def __call__(self, observations: ArrayLike, masks: Masks | None = None) -> NDArray[np.int64]:
         states = checked_observations(observations, self.base.instance.shape)
         return self.act(states, np.zeros(len(states), np.int64))

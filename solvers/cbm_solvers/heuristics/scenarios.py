@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_gym import Instance
+from cbm_gym import Asset, Instance
 from cbm_gym.compiling import kernel, unsigned
 from cbm_gym.dynamics import (
     REPAIR,
@@ -24,6 +24,8 @@ from cbm_solvers.heuristics.rule import Rule, Situation, decide, set_condition, 
 
 RULES_CHOICE = -1
 
+_MOST_DRAWS = 6_000_000
+
 
 class Tape(NamedTuple):
     """The draws of period t are the entries `first[t]:first[t + 1]`."""
@@ -33,14 +35,23 @@ class Tape(NamedTuple):
     draw: Floats
 
 
+def _calm_draws(asset: Asset) -> tuple[float, float]:
+    """The start and the length of the range of draws that change no condition."""
+    below = np.tril(asset.deterioration, -1).sum(axis=1)
+    return below.max(), max((below + asset.deterioration.diagonal()).min() - below.max(), 0)
+
+
+def longest_tape(instance: Instance) -> int:
+    """The most periods that can be recorded in a few hundred MB."""
+    per_period = sum(1 - _calm_draws(asset)[1] for asset in instance.assets)
+    return int(_MOST_DRAWS / max(per_period, 0.5))
+
+
 def record_tape(instance: Instance, periods: int, generator: np.random.Generator) -> Tape:
     """Draw the luck of so many periods."""
     times, assets, draws = [], [], []
     for i, asset in enumerate(instance.assets):
-        stays = asset.deterioration.diagonal()
-        below = np.tril(asset.deterioration, -1).sum(axis=1)
-        calm_from = below.max()
-        calm = max((below + stays).min() - calm_from, 0)
+        calm_from, calm = _calm_draws(asset)
         count = generator.binomial(periods, max(1 - calm, 0))
         times.append(generator.choice(periods, count, replace=False, shuffle=False))
         outside = generator.random(count) * (1 - calm)

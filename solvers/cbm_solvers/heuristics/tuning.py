@@ -15,7 +15,7 @@ from cbm_solvers.exact.problem import Floats
 from cbm_solvers.heuristics.families import FAMILIES, Family, Parameters, Range
 from cbm_solvers.heuristics.layout import Layout
 from cbm_solvers.heuristics.rule import Heuristic, new_situation
-from cbm_solvers.heuristics.scenarios import mean_cost, record_tape
+from cbm_solvers.heuristics.scenarios import longest_tape, mean_cost, record_tape
 from cbm_solvers.progress import Report, progress_bar
 from cbm_solvers.threads import parallel_map
 
@@ -53,6 +53,7 @@ def estimate_costs(
     per_period = (len(instance.assets) + 32) * (3 + instance.graph.degrees.mean())
     affordable = _WORK / per_period / periods / _POPULATION
     episodes = math.ceil(effort * min(affordable, _MOST_EPISODES))
+    episodes = max(min(episodes, longest_tape(instance) // periods), 1)
     tape, start = record_tape(instance, episodes * periods, generator), instance.state()
     closing, _ = layout.alone(0.1)
 

@@ -19,7 +19,7 @@ from cbm_gym import Instance
 from cbm_gym.dynamics import action_masks
 from cbm_solvers.evaluation.episodes import Simulator
 from cbm_solvers.heuristics.rollout import closing_values
-from cbm_solvers.heuristics.scenarios import record_tape
+from cbm_solvers.heuristics.scenarios import longest_tape, record_tape
 from cbm_solvers.heuristics.tuning import tuned_heuristic
 from cbm_solvers.simd import SINGLE_LANES
 from cbm_training.graph.compiled import new_workspace, snapshot
@@ -124,7 +124,7 @@ class PolicyIteration:
     def _hold_duels(self) -> tuple[Duels, int]:
         instance, settings, generator = self._instance, self._settings, self._generator
         weights, count = snapshot(self.network), len(self._episodes)
-        length = _TAPE_PERIODS + settings.scenarios * settings.periods
+        length = min(_TAPE_PERIODS, longest_tape(instance)) + settings.scenarios * settings.periods
         arena = Arena(
             self._index.model,
             weights,
