@@ -8,6 +8,7 @@ period's cost lowers all values by g/(1−λ). Tuning it removes the slowest err
 rate is the discount. It also keeps the entries small, and so their rounding errors.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from cbm_solvers.threads import parallel_map, spans
 _ENTRIES_PER_TASK = 2**17
 _ENTRIES_IN_CACHE = 1024
 _RIDGE = 1e-11
+_FIRST_TRUST = 0.2, 0.2  # the first residuals are mostly transient, and would overshoot the rebate
 _PATIENCE = 25  # steps within which the residual should halve
 
 
@@ -67,7 +69,7 @@ def iterate(
     """
     anderson, image = _Anderson(len(point), window), np.empty(len(point))
     fresh, mark, waited = True, np.inf, 0
-    while True:
+    for trust in itertools.chain(_FIRST_TRUST, itertools.repeat(1.0)):
         apply(point, image, rebate, repeats)
         before = anderson.residual_norm
         low, high = anderson.observe(point, image, rebate)
@@ -75,7 +77,7 @@ def iterate(
         if fresh or (anderson.residual_norm > before and anderson.steps > 2):
             anderson.restart(respond(point, image, rebate, repeats))
             anderson.observe(point, image, rebate)
-        rebate = anderson.extrapolate(point)
+        rebate = anderson.extrapolate(point, trust)
         fresh, waited = False, waited + 1
         if anderson.residual_norm <= mark / 2:
             mark, waited = anderson.residual_norm, 0
@@ -122,15 +124,15 @@ class _Anderson:
         self.residual_norm = math.sqrt(sum(squares))
         return min(lows), max(highs)
 
-    def extrapolate(self, point: Floats) -> float:
-        """Write the next point, and return its rebate."""
+    def extrapolate(self, point: Floats, trust: float) -> float:
+        """Write the next point, the share `trust` of the way from F(x), and return its rebate."""
         used = len(self._alignment)
         gram, weights = self._gram[:used, :used], np.zeros(used)
         if np.isfinite(gram).all():
             norms = np.sqrt(gram.diagonal())
             norms[norms == 0] = 1
             scaled = gram / np.outer(norms, norms) + _RIDGE * np.eye(used)
-            weights = np.linalg.solve(scaled, self._alignment / norms) / norms
+            weights = trust * np.linalg.solve(scaled, self._alignment / norms) / norms
         parallel_map(lambda span: _combine(self._history, weights, point, *span), self._spans)
         return float(self._rebate - weights @ self._rebate_changes[:used])
 
