@@ -24,7 +24,8 @@ import cbm_solvers
 
 INSTANCES = Path(__file__).parent / "instances"
 AGREEMENT = 1e-5
-QUANTECON_METHODS = [("vi", 0), ("pi", 0), ("mpi", 10), ("mpi", 20), ("mpi", 50)]
+# Its policy iteration is left out: on 6,400 states it is already 70 times slower than these.
+QUANTECON_METHODS = [("vi", 0), ("mpi", 5), ("mpi", 10), ("mpi", 20), ("mpi", 50)]
 # The package, and the most assets at which a peer still takes under a minute.
 PEERS = {
     "QuantEcon": ("quantecon", 7),
@@ -57,7 +58,7 @@ def row(*cells):
 def scaling(with_grid12):
     """Every solver on every grid that it can take, by solver and count of assets."""
     method = min(
-        QUANTECON_METHODS, key=lambda option: measure("QuantEcon", grid(4), option).seconds
+        QUANTECON_METHODS, key=lambda option: measure("QuantEcon", grid(5), option, 3).seconds
     )
     print(f"QuantEcon's fastest method: {method[0]}, k = {method[1]}\n")
     sizes = [3, 4, 5, 6, 7, 8, 9, 10] + [12] * with_grid12
@@ -94,7 +95,8 @@ def start_up_ratio():
     with tempfile.TemporaryDirectory() as folder:
 
         def seconds(*command):
-            options = {"env": os.environ | {"CBM_CACHE_DIR": folder}, "capture_output": True}
+            settings = {"CBM_CACHE_DIR": folder, "PYTHONDONTWRITEBYTECODE": ""}  # as installed
+            options = {"env": os.environ | settings, "capture_output": True}
             return fastest(lambda: subprocess.run(command, check=True, **options), 8)
 
         ours = seconds(Path(sys.executable).with_name("cbm"), "solve", "banana")

@@ -41,7 +41,7 @@ def _quantecon(instance, option):
     from quantecon.markov import DiscreteDP
 
     model, (method, k) = DiscreteDP(*sparse_mdp(instance)), option
-    return lambda: (-model.solve(method, epsilon=2 * TOLERANCE, max_iter=10**6, k=k).v, None)
+    return lambda: (-model.solve(method, epsilon=2 * TOLERANCE, max_iter=10**4, k=k).v, None)
 
 
 def _mdpsolver(instance, option):

@@ -1,6 +1,7 @@
 """The Python examples of the README and the docs run, and their links lead somewhere."""
 
 import re
+import runpy
 import sys
 from pathlib import Path
 
@@ -32,3 +33,8 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_leaderboard_shows_the_records():
+    script = runpy.run_path(str(ROOT / "benchmarks" / "leaderboard.py"))
+    assert script["page"]() == script["PAGE"].read_text()
