@@ -85,10 +85,10 @@ def scaling(with_grid12):
 
 def evaluation_ratio(instance):
     policy = cbm_solvers.solve(instance, cache=False).policy
-    solving = fastest(lambda: cbm_solvers.solve(instance, cache=False), 1)
+    solving = fastest(lambda: cbm_solvers.solve(instance, cache=False), 2)
     options = {"details": False, "reference": False}
     cbm_solvers.score(cbm_solvers.baseline("optimal", "banana"), "banana", **options)  # compiles
-    return fastest(lambda: cbm_solvers.score(policy, instance, **options), 1) / solving
+    return fastest(lambda: cbm_solvers.score(policy, instance, **options), 2) / solving
 
 
 def start_up_ratio():

@@ -15,6 +15,7 @@ from cbm_solvers.threads import thread_count
 SWEEP_WINDOW = 6
 BACKUP_WINDOW = 6
 
+_LONG_WINDOW = 16
 _MOST_STATES_UNASKED = 120_000_000
 _BEYOND_ANY_MACHINE = 2**44  # states
 _PROCESS_GROUPS = Path("/proc/self/cgroup")
@@ -45,6 +46,12 @@ def is_enumerable(instance: Instance) -> bool:
     # Scoring holds the solution and its Q-values while it evaluates a policy.
     small = instance.num_states <= _MOST_STATES_UNASKED
     return small and 2 * memory_needed(instance) <= available_memory()
+
+
+def evaluation_window(problem: Problem) -> int:
+    """A fixed policy's equations are linear, so old sweeps stay useful: keep more, if they fit."""
+    needed = iteration_bytes(int(problem.first_repair[-1]), _LONG_WINDOW)
+    return _LONG_WINDOW if needed < 2**26 or needed < available_memory() / 3 else SWEEP_WINDOW
 
 
 def backups_can_be_accelerated(problem: Problem) -> bool:

@@ -25,7 +25,12 @@ from cbm_solvers.exact.problem import (
 )
 from cbm_solvers.exact.schedule import can_sweep
 from cbm_solvers.exact.sweep import Sweep
-from cbm_solvers.memory import BACKUP_WINDOW, SWEEP_WINDOW, backups_can_be_accelerated
+from cbm_solvers.memory import (
+    BACKUP_WINDOW,
+    SWEEP_WINDOW,
+    backups_can_be_accelerated,
+    evaluation_window,
+)
 from cbm_solvers.threads import parallel_map, spans
 
 _BACKUPS_PER_STEP = 6
@@ -110,7 +115,8 @@ def _approach_by_sweeps(
         apply(point, spare, rebate + nudge, repeats)
         return np.divide(np.subtract(spare, image, out=spare), nudge, out=spare)
 
-    steps = iterate(apply, respond, current.point, current.rebate, window=SWEEP_WINDOW)
+    window = SWEEP_WINDOW if policy is None else evaluation_window(problem)
+    steps = iterate(apply, respond, current.point, current.rebate, window=window)
     _follow(problem, steps, tolerance, current, watch)
     del steps  # frees the history before the value table is made
     values = np.empty(table_shape(problem))
