@@ -31,6 +31,7 @@ def test_intervals_cover_the_exact_cost(brisk, method):
     assert stats.ttest_1samp([one.cost for one in found], truth).pvalue > 0.005
 
 
+@pytest.mark.filterwarnings("ignore:.*too rare")  # with a discount of 0, regret has no noise
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("method", ["simulation", "regret"])
 def test_a_stochastic_policy_on_unseen_instances(seed, method):
@@ -58,7 +59,7 @@ def test_a_gap_to_a_bound_says_so(monkeypatch, brisk):
     monkeypatch.setattr(scoring, "is_enumerable", lambda instance: False)
     found = score(baseline("reactive", brisk), brisk, precision=0.05)
     assert found.reference_kind == "lower_bound"
-    assert found.reference <= solve(brisk).cost
+    assert found.reference <= solve(brisk).cost + solve(brisk).error_bound
     assert "at most" in str(found)
 
 

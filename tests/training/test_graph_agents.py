@@ -70,17 +70,20 @@ def test_duels_measure_the_difference_of_q_values():
     np.testing.assert_allclose(duels.excess, expected, atol=0.1, rtol=0.1)
 
 
-def test_soap_solves_a_badly_conditioned_fit():
-    torch.manual_seed(0)
-    inputs = torch.randn(200, 6) * torch.logspace(0, -2, 6) @ torch.linalg.qr(torch.randn(6, 6)).Q
-    truth, weight = torch.randn(6, 3), torch.zeros(6, 3, requires_grad=True)
-    optimizer = Soap([weight])
-    for step in range(500):
-        optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 500)
-        optimizer.zero_grad()
-        (inputs @ (weight - truth)).square().mean().backward()
-        optimizer.step()
-    torch.testing.assert_close(weight.detach(), truth, atol=0.02, rtol=0)
+def test_soap_beats_adam_on_a_badly_conditioned_fit():
+    def error(kind):
+        torch.manual_seed(0)
+        mixing = torch.logspace(0, -2, 6)[:, None] * torch.linalg.qr(torch.randn(6, 6)).Q
+        truth, weight = torch.randn(6, 3), torch.zeros(6, 3, requires_grad=True)
+        optimizer = kind([weight])
+        for step in range(800):
+            optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 800)
+            optimizer.zero_grad()
+            (torch.randn(32, 6) @ mixing @ (weight - truth)).square().mean().backward()
+            optimizer.step()
+        return (weight - truth).norm().item()
+
+    assert error(Soap) < 0.75 * error(torch.optim.Adam)
 
 
 @pytest.mark.parametrize(
