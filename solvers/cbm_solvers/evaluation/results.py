@@ -1,6 +1,7 @@
 """What scoring returns."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -88,10 +89,25 @@ class Comparison:
 
 def describe_gap(score: Score) -> str:
     """The gap in words. One to a bound is never passed off as one to the optimum."""
-    gap = f"{round(score.gap, 4) + 0.0:.2%}"
     if score.reference_kind == "optimum":
-        return f"{gap} above the optimum {score.reference:.6g}"
-    return f"at most {gap} from optimal (lower bound {score.reference:.6g})"
+        return f"{format_gap(score)} above the optimum {score.reference:.6g}"
+    return f"at most {format_gap(score)} from optimal (lower bound {score.reference:.6g})"
+
+
+def format_gap(score: Score) -> str:
+    """The gap to the optimum in percent, or else the most that it can be."""
+    if score.reference_kind == "lower_bound":
+        return format_at_most(score.cost, score.half_width, score.reference)
+    return f"{round(score.gap, 4) + 0.0:.2%}"
+
+
+def format_at_most(cost: float, half_width: float, bound: float, digits: int = 2) -> str:
+    """How far the top of a cost's interval is above a lower bound, in percent, rounded up."""
+    most = cost + half_width
+    if bound <= 0:
+        return "inf%" if most > 0 else f"{0:.{digits}%}"
+    steps = 10 ** (digits + 2)
+    return f"{math.ceil(round((most / bound - 1) * steps, 6)) / steps:.{digits}%}"
 
 
 def describe_action(instance: Instance, node: int, action: int) -> str:
