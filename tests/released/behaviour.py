@@ -1,0 +1,125 @@
+"""What seeded programs see, as plain data. Only released names are used."""
+
+import hashlib
+from collections import defaultdict
+
+import gymnasium
+import networkx as nx
+import numpy as np
+
+import cbm_gym
+import cbm_solvers
+import cbm_training
+from cbm_gym import generators
+
+PERIODS = 60
+INFO = ("action_mask", "repair_cost", "downtime_cost", "travel_cost", "invalid_action")
+VARIANTS = {
+    **{name: {"observation": name} for name in ("one_hot", "features", "index")},
+    "assets": {"actions": "assets"},
+    "random_start": {"random_start": True},
+}
+AUTORESET_MODES = ("NextStep", "SameStep", "Disabled")
+GENERATED = {
+    "banana_tree": lambda: generators.banana_tree(3, 2, 2),
+    "path": lambda: generators.path(5, assets=2, seed=3),
+    "cycle": lambda: generators.cycle(6, assets=[4, {"node": 1, "condition": 2, "repair": 5}]),
+    "star": lambda: generators.star(4, deterioration=generators.stepwise_deterioration(6, 0.1)),
+    "grid": lambda: generators.grid(3, 4, assets=5, start="r1c1", name="x", description="y"),
+    "complete": lambda: generators.complete(4, repair=3, downtime=7, travel=0.25, discount=0.9),
+    "random_geometric": lambda: generators.random_geometric(12, assets=5, seed=1),
+    "from_networkx": lambda: cbm_gym.from_networkx(
+        nx.Graph([("b", "a", {"km": 7}), ("a", "c", {"km": 1})]), length="km", speed=2
+    ),
+}
+# The other rules take their parameters from a tuning, which is slow.
+POLICIES = ("reactive", "rollout-reactive", "pretrained")
+
+
+def digest(values):
+    """The type, shape and hash of an array, rounded well above the error of a sum."""
+    array = np.asarray(values)
+    rounded = array.astype("<f8").round(9) + 0.0
+    return f"{array.dtype}{list(array.shape)} {hashlib.sha256(rounded.tobytes()).hexdigest()[:12]}"
+
+
+def draws(bounds, shape):
+    """Whole numbers below `bounds`, the same in every release of NumPy."""
+    return (np.random.PCG64(0).random_raw(shape) >> 1).astype(np.int64) % bounds
+
+
+def registration(env_id):
+    spec = gymnasium.spec(env_id)
+    return {
+        "entry_points": [spec.entry_point, spec.vector_entry_point],
+        "time_limit": spec.max_episode_steps,
+        "fingerprint": cbm_gym.load(spec.kwargs["instance"]).fingerprint,
+    }
+
+
+def trajectory(env_id, **arguments):
+    """The spaces, and three episodes of arbitrary actions, some of which are not allowed."""
+    vector = "num_envs" in arguments
+    env = (gymnasium.make_vec if vector else gymnasium.make)(env_id, **arguments)
+    choices = env.single_action_space if vector else env.action_space
+    seen = defaultdict(list)
+
+    def note(observation, info):
+        seen["observation"].append(observation)
+        seen["action_masks"].append(env.unwrapped.action_masks())
+        if "final_obs" in info:
+            seen["final_obs"].append(info["final_obs"])
+        for key in INFO:
+            if key in info:
+                seen[key].append(info[key])
+
+    for start in ({"seed": 7}, {}, {"seed": 8, "options": {"random": True}}):
+        note(*env.reset(**start))
+        for action in draws(choices.n, (PERIODS, *env.action_space.shape)):
+            observation, reward, terminated, truncated, info = env.step(action)
+            note(observation, info)
+            seen["reward"].append(reward)
+            seen["ends"].append([terminated, truncated])
+    spaces = {"observation_space": env.observation_space, "action_space": env.action_space}
+    return {name: _space(space) for name, space in spaces.items()} | {
+        name: digest(values) for name, values in seen.items()
+    }
+
+
+def trajectory_cases(ids):
+    """The id and arguments of each trajectory, by name."""
+    single = {env_id: (env_id, {}) for env_id in ids}
+    single |= {name: ("CBMMobile-v0", arguments) for name, arguments in VARIANTS.items()}
+    single["time limit"] = "CBMMobile-v0", {"max_episode_steps": 25}
+    vector = single | {
+        mode: ("CBMMobile-v0", {"autoreset_mode": mode, "max_episode_steps": 25})
+        for mode in AUTORESET_MODES
+    }
+    return single | {
+        f"{name}, vector": (env_id, arguments | {"num_envs": 3})
+        for name, (env_id, arguments) in vector.items()
+    }
+
+
+def generated(name):
+    instance = GENERATED[name]()
+    return {"fingerprint": instance.fingerprint, "nodes": " ".join(instance.nodes)}
+
+
+def situations(instance):
+    """Observations and masks of arbitrary states."""
+    env = gymnasium.make_vec("CBMMobile-v0", num_envs=60, instance=instance)
+    observations, _ = env.reset(seed=1, options={"random": True})
+    return observations, env.action_masks()
+
+
+def policy_actions(name):
+    """The instance has no symmetries, so rounding does not choose between equal actions."""
+    make = cbm_training.load if name == "pretrained" else cbm_solvers.baseline
+    return " ".join(map(str, make(name, "abilene")(*situations("abilene"))))
+
+
+def _space(space):
+    limits = [getattr(space, name, None) for name in ("n", "nvec", "start", "low", "high")]
+    numbers = np.concatenate([np.ravel(limit) for limit in limits if limit is not None])
+    return f"{type(space).__name__} {space.dtype}{list(space.shape)}, limits {digest(numbers)}"
