@@ -8,6 +8,7 @@ import typer
 from cbm_cli.console import print_json, print_problem, print_table
 from cbm_cli.options import InstanceArgument, Json, Threads
 from cbm_gym import load
+from cbm_gym.catalog import published_bound
 
 
 def bound(
@@ -25,17 +26,14 @@ def bound(
     as_json: Json = False,
 ) -> None:
     """Prove a cost that no policy can beat, on an instance of any size."""
-    from cbm_solvers.bounds.bounding import DEFAULT_SECONDS, find_bound
+    from cbm_solvers.bounds.bounding import CUT_SHORT, DEFAULT_SECONDS, find_bound
 
     loaded = load(instance)
     seconds = DEFAULT_SECONDS if seconds is None else seconds
     found = find_bound(loaded, seconds, group_size, cache=cache, threads=threads, progress=True)
     if not found.finished:
-        print_problem(
-            "warning",
-            "time ran out before the planned work was done: the bound is valid, "
-            "but another machine may prove a higher one with the same budget",
-        )
+        print_problem("warning", CUT_SHORT)
+    published = published_bound(loaded)
     if as_json:
         print_json(
             {
@@ -44,9 +42,12 @@ def bound(
                 "method": found.method,
                 "seconds": seconds,
                 "finished": found.finished,
+                "published": published._asdict() if published else None,
             }
         )
         return
     rounded_down = Context(prec=7, rounding=ROUND_FLOOR).create_decimal(found.value)
     rows = [("lower bound", rounded_down), ("method", found.method), ("budget", f"{seconds:g} s")]
+    if published:
+        rows.append(("published", f"{published.value}, by {published.command}"))
     print_table(rows, title=loaded.name)

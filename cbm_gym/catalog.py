@@ -2,10 +2,12 @@
 
 import gc
 import os
+import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from cbm_gym import checks
 from cbm_gym.atomic import StrPath
@@ -20,6 +22,15 @@ LARGE_TIER = ("cologne", "lillgrund", "surfnet", "hornsrev")
 BUILT_IN = EXACT_TIER + LARGE_TIER
 
 InstanceLike = Instance | StrPath
+
+_FOLDER = Path(__file__).parent / "instances"
+
+
+class PublishedBound(NamedTuple):
+    """A cost that no policy can beat, and the command that proves it."""
+
+    value: float
+    command: str
 
 
 def load(source: InstanceLike) -> Instance:
@@ -43,9 +54,17 @@ def load(source: InstanceLike) -> Instance:
     return _read(path)
 
 
+def published_bound(instance: Instance) -> PublishedBound | None:
+    """The lower bound that ships for a large built-in instance, or for a copy of one."""
+    for entry in tomllib.loads(read_text(_FOLDER / "lower-bounds.toml")).values():
+        if entry["fingerprint"] == instance.fingerprint:
+            return PublishedBound(float(entry["value"]), entry["command"])
+    return None
+
+
 @cache
 def _built_in(name: str) -> Instance:
-    return _read(Path(__file__).parent / "instances" / f"{name}.json")
+    return _read(_FOLDER / f"{name}.json")
 
 
 def _read(path: Path) -> Instance:

@@ -28,10 +28,16 @@ _ENTRY = re.compile(r"[0-9a-f]{40}\.cbm")
 _LITTER = re.compile(r"[0-9a-f]{40}\.lock|\.[0-9a-f]{40}\.cbm\.[0-9a-f]{32}\.partial")
 
 
-def cached(key: str, compute: Callable[[], Entry], *, enabled: bool = True) -> Entry:
-    """Return the (fields, arrays) stored under `key`, or compute and store them.
+def cached(
+    key: str,
+    compute: Callable[[], Entry],
+    *,
+    enabled: bool = True,
+    keep: Callable[[dict[str, Any]], bool] = lambda fields: True,
+) -> Entry:
+    """Return the (fields, arrays) stored under `key`, or compute them and, if `keep`, store them.
 
-    The key names everything that the result depends on, with a revision of the method.
+    The key names everything that the result depends on, with the code's `source_digest`.
     Of several processes that want the same entry, one computes it and the others wait.
     """
     folder = _folder()
@@ -45,7 +51,7 @@ def cached(key: str, compute: Callable[[], Entry], *, enabled: bool = True) -> E
             return entry
         fields, arrays = compute()
         size = sum(array.nbytes for array in arrays.values())
-        if size < limit:
+        if size < limit and keep(fields):
             with suppress(OSError):
                 _shrink(folder, limit - size)
                 write_file(path, "cache", {"key": key, "entry": fields}, arrays, overwrite=True)

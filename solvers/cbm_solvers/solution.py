@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-import cbm_gym
-from cbm_gym import InputError, Instance
+from cbm_gym import InputError, Instance, from_dict, to_dict
 from cbm_gym.atomic import StrPath
 from cbm_solvers.exact.backup import Lookahead, look_ahead, q_values, rounding_error
 from cbm_solvers.exact.problem import Actions, Floats, Problem, build_problem, table_shape
@@ -74,7 +73,7 @@ class Solution:
 
     def save(self, path: StrPath, *, overwrite: bool = False) -> None:
         """Write one file that holds the instance too."""
-        fields = {"instance": cbm_gym.to_dict(self.instance), "error_bound": self.error_bound}
+        fields = {"instance": to_dict(self.instance), "error_bound": self.error_bound}
         arrays: dict[str, NDArray[Any]] = {"values": self.values, "actions": self.actions}
         write_file(path, "solution", fields, arrays, overwrite=overwrite)
 
@@ -83,7 +82,7 @@ class Solution:
         """Open a saved solution. Large tables are memory-mapped."""
         fields, arrays = read_file(path, "solution")
         try:
-            instance = cbm_gym.from_dict(fields["instance"])
+            instance = from_dict(fields["instance"])
             solution = cls(instance, arrays["values"], arrays["actions"], fields["error_bound"])
         except KeyError as error:
             raise InputError(f"{path}: the field {error} is missing") from None

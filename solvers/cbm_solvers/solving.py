@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import cbm_gym
 from cbm_gym import InputError, Instance
 from cbm_gym.atomic import StrPath
-from cbm_gym.catalog import InstanceLike
+from cbm_gym.catalog import InstanceLike, load
+from cbm_gym.sources import source_digest
 from cbm_solvers.cache import Entry, cached
 from cbm_solvers.exact.converge import ConvergenceError, Iterate, Watcher, converge, first_iterate
 from cbm_solvers.exact.problem import build_problem
@@ -23,6 +23,7 @@ from cbm_solvers.storage import read_file, write_file
 from cbm_solvers.threads import using_threads
 
 _SECONDS_BETWEEN_CHECKPOINTS = 20.0
+_SOURCE = source_digest(__file__)
 
 
 def solve(
@@ -42,7 +43,7 @@ def solve(
     Raises `TooLargeError` at once if the memory at hand will not do, and `ConvergenceError` if
     float64 cannot prove the tolerance.
     """
-    instance = cbm_gym.load(instance)
+    instance = load(instance)
     if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < math.inf:
         raise InputError(f"tolerance: must be a number above 0, not {tolerance!r}")
     with using_threads(threads):
@@ -108,7 +109,7 @@ def _solve(
         }
         return {"error_bound": bound}, arrays
 
-    key = f"solution 1 {instance.fingerprint} {float(tolerance)!r}"
+    key = f"solution {_SOURCE} {instance.fingerprint} {float(tolerance)!r}"
     fields, arrays = cached(key, compute, enabled=cache)
     return Solution(instance, arrays["values"], arrays["actions"], fields["error_bound"])
 

@@ -3,6 +3,7 @@ import itertools
 import json
 import tracemalloc
 from contextlib import nullcontext
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ import cbm_gym
 import naive
 from cbm_cli.main import app
 from cbm_gym import Asset, InputError, Instance
+from cbm_gym.catalog import LARGE_TIER, published_bound
 from cbm_solvers import lower_bound, solve
 from cbm_solvers.bounds import bounding
 from cbm_solvers.bounds.relaxation import relaxed_bounds
@@ -116,6 +118,45 @@ def test_a_huge_fleet_needs_no_table_over_assets_and_nodes():
     tracemalloc.stop()
     assert bound > 10 * 800 * alone
     assert peak < 800 * len(fleet.nodes)
+
+
+def test_a_bound_that_was_cut_short_is_logged_and_not_cached(monkeypatch, caplog):
+    clock = itertools.chain([0.0] * 5, itertools.repeat(np.inf))
+    monkeypatch.setattr(bounding, "stopwatch", lambda: nullcontext(clock.__next__))
+    assert lower_bound("banana", seconds=2.5) < 0.99 * BANANA
+    clock = itertools.repeat(0.0)
+    assert lower_bound("banana", seconds=2.5) == pytest.approx(BANANA, abs=2e-6)
+    ((logger, _, message),) = caplog.record_tuples
+    assert logger == "cbm_solvers"
+    assert message.startswith("banana: time ran out")
+
+
+def test_the_reference_is_the_published_bound_of_the_same_process(monkeypatch):
+    monkeypatch.setattr(bounding, "lower_bound", lambda instance, progress: -1.0)
+    cologne = cbm_gym.load("cologne")
+    assert bounding.reference_bound(cologne.replace(name="mine")) == published_bound(cologne).value
+    assert bounding.reference_bound(cologne.replace(travel=cologne.travel / 2)) == -1
+    assert bounding.reference_bound("banana") == -1
+
+
+def test_the_docs_show_the_published_bound_of_every_large_instance():
+    page = (Path(__file__).parents[2] / "docs" / "lower-bound.md").read_text("utf-8")
+    table = "| instance | published bound | proven by |\n|---|---|---|\n"
+    for name in LARGE_TIER:
+        value, command = published_bound(cbm_gym.load(name))
+        assert command.split()[:3] == ["cbm", "bound", name]
+        table += f"| `{name}` | {value} | `{command}` |\n"
+    assert table + "\n" in page, f"the table should read:\n{table}"
+
+
+def test_the_command_computes_and_shows_the_published_bound_too(monkeypatch):
+    monkeypatch.setattr(bounding, "_best_in_time", lambda *_: bounding.Outcome(1.0, "new", True))
+    value, command = published_bound(cbm_gym.load("surfnet"))
+    line = ["bound", "surfnet", "--no-cache"]
+    printed = json.loads(CliRunner().invoke(app, [*line, "--json"]).stdout)
+    assert printed["lower_bound"] == 1
+    assert printed["published"] == {"value": value, "command": command}
+    assert f"{value}, by {command}" in CliRunner().invoke(app, line).stdout
 
 
 def test_it_is_cached_by_instance_and_budget(monkeypatch):

@@ -2,15 +2,18 @@
 
 import multiprocessing
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import cbm_gym
-from cbm_gym import InputError
+from cbm_gym import InputError, sources
 from cbm_solvers import Solution, solve, solving, storage
+from cbm_solvers.bounds import bounding
 from cbm_solvers.cache import cached
+from cbm_solvers.heuristics import tuning
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "solver"
 
@@ -84,6 +87,32 @@ def test_the_cache_goes_by_content(cache, solves):
     assert solve(banana.replace(travel=0.6)).cost > first.cost
     solve(banana, cache=False)
     assert len(solves) == 3
+
+
+@pytest.mark.parametrize(
+    ("module", "call", "method"),
+    [
+        (solving, solve, "cbm_solvers.exact.rows"),
+        (bounding, bounding.lower_bound, "cbm_solvers.bounds.budget"),
+        (tuning, lambda i: tuning.tuned_heuristic("index", i), "cbm_solvers.heuristics.families"),
+    ],
+)
+def test_keys_change_with_the_code_behind_them(monkeypatch, module, call, method):
+    def refuse(key, *_, **__):
+        raise LookupError(key)
+
+    def digest_after_editing(name):
+        edited, text = Path(sys.modules[name].__file__), sources._text
+        with monkeypatch.context() as patch:
+            patch.setattr(sources, "_text", lambda path: text(path) + "\n" * (path == edited))
+            return sources.source_digest.__wrapped__(module.__file__)
+
+    monkeypatch.setattr(module, "cached", refuse)
+    with pytest.raises(LookupError) as key:
+        call(cbm_gym.load("banana"))
+    assert digest_after_editing("cbm_solvers.scoring") in str(key.value)
+    for name in (method, "cbm_gym.dynamics"):
+        assert digest_after_editing(name) not in str(key.value)
 
 
 def test_a_damaged_entry_is_recomputed(cache, solves):

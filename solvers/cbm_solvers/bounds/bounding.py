@@ -1,13 +1,14 @@
 """`lower_bound`: the best of the relaxations that a budget allows, with its cache and progress."""
 
+import logging
 import math
 import numbers
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import cbm_gym
 from cbm_gym import InputError, Instance
-from cbm_gym.catalog import InstanceLike
+from cbm_gym.catalog import InstanceLike, load, published_bound
+from cbm_gym.sources import source_digest
 from cbm_solvers.bounds.budget import PLANNED_SHARE, Estimates, OutOfTime, stopwatch
 from cbm_solvers.bounds.grouping import whole_cover
 from cbm_solvers.bounds.prices import no_prices, price_group
@@ -20,8 +21,12 @@ from cbm_solvers.solving import usual_tolerance
 from cbm_solvers.threads import using_threads
 
 DEFAULT_SECONDS = 20.0
+CUT_SHORT = (
+    "time ran out before the planned work was done: the bound is valid, "
+    "but another machine may prove a higher one with the same budget"
+)
 
-_REVISION = 4
+_SOURCE = source_digest(__file__)
 _SMALL_SHARE = 0.1  # of the budget, for a bound that is only there to fall back on
 
 
@@ -45,15 +50,25 @@ def lower_bound(
     """An expected discounted cost from the start state that no policy can beat.
 
     `seconds` sets an amount of work, so the same call gives the same number. Work that takes longer
-    than that all the same is stopped, and what it has proven by then is returned.
+    than that all the same is stopped, and what it has proven by then is returned. Such a bound is
+    not cached, and the logger `cbm_solvers` gets a warning.
 
     If the instance can be solved in that time, the bound is its optimum less the solver's error.
     `group_size` is the most assets that are solved together: below their count, it forces the
     relaxation. docs/lower-bound.md has the method and its proof.
     """
-    return find_bound(
-        cbm_gym.load(instance), seconds, group_size, cache=cache, threads=threads, progress=progress
-    ).value
+    loaded = load(instance)
+    found = find_bound(loaded, seconds, group_size, cache=cache, threads=threads, progress=progress)
+    if not found.finished:
+        logging.getLogger("cbm_solvers").warning("%s: %s", loaded.name or "lower bound", CUT_SHORT)
+    return found.value
+
+
+def reference_bound(instance: InstanceLike, progress: bool | None = None) -> float:
+    """The bound to measure a gap from: the published one if there is one, else `lower_bound`."""
+    loaded = load(instance)
+    published = published_bound(loaded)
+    return published.value if published else lower_bound(loaded, progress=progress)
 
 
 def find_bound(
@@ -76,8 +91,9 @@ def find_bound(
         return _best_in_time(instance, float(seconds), size, progress)._asdict(), {}
 
     with using_threads(threads):
-        key = f"lower bound {_REVISION} {instance.fingerprint} {float(seconds)!r} {size}"
-        return Outcome(**cached(key, compute, enabled=cache)[0])
+        key = f"lower bound {_SOURCE} {instance.fingerprint} {float(seconds)!r} {size}"
+        fields, _ = cached(key, compute, enabled=cache, keep=lambda fields: fields["finished"])
+    return Outcome(**fields)
 
 
 def _best_in_time(instance: Instance, seconds: float, size: int, progress: bool | None) -> Outcome:

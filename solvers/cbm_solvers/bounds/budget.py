@@ -1,7 +1,7 @@
 """A budget of seconds, turned into an amount of work that does not depend on the machine.
 
 The estimates are seconds on one core of a recent server. They choose what is attempted, so
-changing one changes the bounds, and calls for a new revision in the cache key.
+changing one changes the bounds.
 """
 
 import math

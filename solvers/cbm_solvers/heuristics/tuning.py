@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from cbm_gym import Instance
+from cbm_gym.sources import source_digest
 from cbm_solvers.cache import Entry, cached
 from cbm_solvers.exact.problem import Floats
 from cbm_solvers.heuristics.families import FAMILIES, Family, Parameters, Range
@@ -24,6 +25,7 @@ _POPULATION = 32
 _MOST_EPISODES = 1000  # per candidate in the last generation
 _WORK = 5e9  # products in the rule's sums, per generation
 _TABLE_WORK = 2e9  # entries of the rule's tables, in all
+_SOURCE = source_digest(__file__)
 
 
 def tuned_heuristic(name: str, instance: Instance, progress: bool | None = None) -> Heuristic:
@@ -36,7 +38,7 @@ def tuned_heuristic(name: str, instance: Instance, progress: bool | None = None)
             search = _cross_entropy if family.ranges else _race
             return dict(search(family, layout, generator, report)), {}
 
-    parameters, _ = cached(f"{name} parameters 3 {instance.fingerprint}", compute)
+    parameters, _ = cached(f"{name} parameters {_SOURCE} {instance.fingerprint}", compute)
     return Heuristic(name, instance, parameters, layout.model, family.build(layout, parameters))
 
 
