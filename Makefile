@@ -3,13 +3,25 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint
+LOWEST := .venv/lowest
+PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+.PHONY: demo test test-lowest lint
 
 demo: .venv/train-installed
 	$(BIN)/cbm train banana --agent ppo --seed 0
 
 test: .venv/dev-installed
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/$(PYTEST)
+
+# The tests at the lowest versions that pyproject.toml accepts, which need Python 3.11.
+# PINNED=torch keeps that package at its version in constraints.txt.
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py $(PINNED) > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/constraints.txt \
+		--editable ".[train,cluster,dev]"
+	$(LOWEST)/bin/$(PYTEST)
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ import io
 import signal
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 from numba.core import event
@@ -18,7 +19,7 @@ from cbm_cli.scoring import score
 from cbm_cli.solving import solve
 from cbm_cli.sweeping import sweep
 from cbm_cli.training import train
-from cbm_gym import InputError
+from cbm_gym import InputError, __version__
 
 app = typer.Typer(
     help="Condition-based maintenance with a mobile resource: solve, score and train.",
@@ -36,6 +37,21 @@ app.command()(report)
 app.command()(sweep)
 app.command()(train)
 app.command()(benchmark)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"cbm-gym {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def _announce_compiling() -> None:

@@ -10,6 +10,8 @@ from cbm_gym.fleet import from_networkx
 from cbm_gym.instance import Asset, Instance
 from cbm_gym.registration import register_environments
 
+__version__ = "0.2.0"
+
 __all__ = [
     "BUILT_IN",
     "Asset",

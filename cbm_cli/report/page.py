@@ -3,7 +3,6 @@
 import base64
 import math
 import warnings
-from importlib.metadata import version
 from typing import Any
 
 import jinja2
@@ -12,6 +11,7 @@ from matplotlib.figure import Figure
 from cbm_cli.console import printable
 from cbm_cli.report.boards import board, script_data
 from cbm_cli.report.study import Study
+from cbm_gym import __version__
 from cbm_gym.instance import format_count
 from cbm_solvers import figures
 from cbm_solvers.figures.saving import figure_bytes
@@ -41,7 +41,7 @@ def render_page(study: Study) -> str:
         figures=figures,
         board=board(study.instance),
         data=script_data(study),
-        version=version("cbm-gym"),
+        version=__version__,
     )
 
 
