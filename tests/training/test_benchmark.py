@@ -1,5 +1,7 @@
+import hashlib
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -17,9 +19,10 @@ import cbm_training
 import naive
 from cbm_cli.main import app
 from cbm_gym import InputError
-from cbm_training.benchmark import executors, read_records, run_benchmark
+from cbm_training.benchmark import executors, read_records, run_benchmark, summarize
 from cbm_training.benchmark.jobs import JOB, SENT, Outcome, read_files, write_files
 from cbm_training.benchmark.worker import carry_out
+from cbm_training.provenance import folder_digest, package_digest
 
 KEPT_AGENT = Path(__file__).parents[1] / "fixtures" / "training" / "agent"
 
@@ -100,6 +103,8 @@ def test_a_rerun_skips_finished_runs_and_never_passes_off_others_as_them(started
     assert [run.seed for run in started] == [0, 0, 1, 1]
     assert first[0].run.fingerprint == cbm_gym.load("banana").fingerprint
     assert first[0].versions["numpy"]
+    assert first[0].versions["cbm-gym"] == cbm_gym.__version__
+    assert (first[0].format_version, first[0].package_sha256) == (2, package_digest())
 
     with pytest.raises(InputError, match="differs in its budget"):
         run_benchmark(*arguments, steps=6)
@@ -116,6 +121,26 @@ def test_a_rerun_skips_finished_runs_and_never_passes_off_others_as_them(started
     Path("out/summary.csv").unlink()
     assert CliRunner().invoke(app, ["benchmark", "--out", "out"]).exit_code == 0
     assert Path("out/summary.csv").read_text() == summary
+
+
+def test_a_digest_of_source_follows_the_code_and_not_the_machine(tmp_path):
+    def digest(place, files):
+        write_files(tmp_path / place / "package", files)
+        return folder_digest([tmp_path / place / "package"])
+
+    original = digest("a", {"part/rules.py": b"cost = 1\n"})
+    litter = {"part/._rules.py": b"Mac OS X", "part/__pycache__/rules.pyc": b"compiled"}
+    assert digest(".b", {"part/rules.py": b"cost = 1\r\n"} | litter) == original
+    assert digest("c", {"part/rules.py": b"cost = 2\n"}) != original
+    assert digest("d", {"part/other.py": b"cost = 1\n"}) != original
+
+
+def test_runs_of_a_package_that_has_changed_are_kept_apart(started, request):
+    request.addfinalizer(lambda: [sys.modules.pop(name) for name in ("ours", "ours.agents")])
+    for seed in (0, 1):
+        write_files(Path("ours"), {"agents.py": f"{MODULE}# {seed}".encode()})
+        run_benchmark(["banana"], ["ours.agents:drawn"], "out", seeds=[seed])
+    assert [row.seeds for row in summarize("out").rows] == [(0,), (1,)]
 
 
 def test_a_run_is_repeated_once_its_record_is_deleted(started):
@@ -135,6 +160,8 @@ def test_trained_agents_are_kept_and_saved_ones_are_scored(started):
     for record, folder in zip(records, ["out/agents/banana_ppo_0", KEPT_AGENT], strict=True):
         score = cbm_solvers.score(cbm_training.load(folder, "banana"), "banana")
         assert record.score.cost == score.cost
+        (weights,) = Path(folder).glob("*.safetensors")
+        assert record.training.weights_sha256 == hashlib.sha256(weights.read_bytes()).hexdigest()
     assert records[0].training.command.startswith(
         "cbm train banana --agent ppo --seed 0 --steps 64"
     )
@@ -173,21 +200,30 @@ def test_bad_arguments_start_no_run(started, arguments, message):
     assert not started
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_local_scores_once_each(tmp_path):
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """The address of a scheduler that cannot import cbm-gym, and its two workers."""
     pytest.importorskip("distributed")
-    mark, address_file = tmp_path / "hanging", tmp_path / "scheduler.json"
+    address_file = tmp_path / "scheduler.json"
     elsewhere = tmp_path / "elsewhere"  # from where the workers cannot import the user's module
     elsewhere.mkdir()
-    arguments = {"instances": ["banana"], "agents": ["mine:drawn"], "seeds": [0, 1, 2]}
-    arrived = []
+    bare = tmp_path / "bare"
+    write_files(bare, {f"{name}.py": b"raise ImportError" for name in ("cbm_gym", "cbm_training")})
 
-    with ThreadPoolExecutor(1) as pool, ExitStack() as stack:
+    with ExitStack() as stack:
 
-        def start(module, *words):
+        def start(folder, module, *words):
             process = subprocess.Popen(
                 [sys.executable, "-m", module, "--host", "127.0.0.1", "--no-dashboard", *words],
-                cwd=elsewhere,
-                env=os.environ | {"HANG_ONCE": str(mark)},
+                cwd=folder,
+                env=os.environ | {"HANG_ONCE": str(tmp_path / "hanging")},
                 stderr=subprocess.DEVNULL,
             )
             stack.callback(process.wait)
@@ -195,17 +231,40 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_scores_once_each(tmp_path
             return process
 
         common = "--dashboard-address", "127.0.0.1:0", "--scheduler-file", address_file
-        start("distributed.cli.dask_scheduler", "--port", "0", *common)
+        start(bare, "distributed.cli.dask_scheduler", "--port", "0", *common)
         workers = [
-            start("distributed.cli.dask_worker", "--no-nanny", "--nthreads", "1", *common)
+            start(elsewhere, "distributed.cli.dask_worker", "--no-nanny", "--nthreads=1", *common)
             for _ in range(2)
         ]
         wait_for(lambda: address_file.exists() and address_file.read_text().endswith("}"))
+        yield json.loads(address_file.read_text())["address"], workers
+
+
+def test_a_cluster_stops_on_ctrl_c_and_survives_a_lost_worker(cluster, tmp_path):
+    address, workers = cluster
+    mark = tmp_path / "hanging"
+    words = f"benchmark banana --agents mine:drawn --seeds 1 --out cluster --scheduler {address}"
+    # A shell's background jobs ignore Ctrl-C, and pass that on.
+    script = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "from cbm_cli.main import main; main()"
+    )
+    with subprocess.Popen([sys.executable, "-c", script, *words.split()]) as command:
+        wait_for(lambda: mark.is_symlink() or command.poll() is not None)
+        hanging = psutil.Process(int(os.readlink(mark)))
+        command.send_signal(signal.SIGINT)
+    wait_for(lambda: has_ended(hanging))
+    assert (command.returncode, read_records("cluster")) == (130, [])
+    mark.unlink()
+
+    arguments = {"instances": ["banana"], "agents": ["mine:drawn"], "seeds": [0, 1, 2]}
+    arrived = []
+    with ThreadPoolExecutor(1) as pool:
         running = pool.submit(
             run_benchmark,
             **arguments,
             out="cluster",
-            scheduler=json.loads(address_file.read_text())["address"],
+            scheduler=address,
             on_record=lambda record, _: arrived.append(record.run.seed),
         )
         wait_for(lambda: mark.is_symlink() or running.done())
@@ -214,7 +273,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_scores_once_each(tmp_path
         victim.kill()
         records = running.result(timeout=100)
 
-    wait_for(lambda: not hanging.is_running() or hanging.status() == psutil.STATUS_ZOMBIE)
+    wait_for(lambda: has_ended(hanging))
     assert sorted(arrived) == [0, 1, 2]
     assert len({record.score.cost for record in records}) == 3
     assert read_records("cluster") == records == run_benchmark(**arguments, out="local")

@@ -135,7 +135,7 @@ def test_a_learner_goes_on_from_its_state(agent, changes):
 def test_each_shipped_agent_is_the_one_on_record(name):
     agent = load("pretrained", name)
     (record,) = (r for r in read_records(RECORDS) if r.training.plan == agent.manifest.plan)
-    assert record.training.command == agent.manifest.command
+    assert record.training == agent.manifest
     found = cbm_solvers.score(agent, name, method="simulation", episodes=48, reference=False)
     allowed = 2 * (found.half_width + record.score.half_width)
     assert found.cost == pytest.approx(record.score.cost, abs=allowed)

@@ -1,3 +1,4 @@
+import hashlib
 import json
 import shutil
 from pathlib import Path
@@ -31,6 +32,8 @@ def test_a_loaded_agent_acts_as_the_trained_one_and_within_the_masks(tmp_path, a
     assert np.array_equal(actions, original(states, masks))
     assert masks[np.arange(len(masks)), actions].all()
     assert sorted(path.suffix for path in tmp_path.iterdir()) == [".json", ".safetensors"]
+    (weights,) = tmp_path.glob("*.safetensors")
+    assert original.manifest.weights_sha256 == hashlib.sha256(weights.read_bytes()).hexdigest()
     with pytest.raises(InputError, match="already exists"):
         original.save(tmp_path)
 

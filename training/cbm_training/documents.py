@@ -13,8 +13,6 @@ from cbm_gym.atomic import write_text
 from cbm_gym.errors import InputError
 from cbm_solvers import Score
 
-FORMAT_VERSION = 1
-
 
 class Data(BaseModel):
     """Immutable, validated plain data."""
@@ -56,9 +54,9 @@ def validated(kind: type[_D], content: Any, where: object) -> _D:
 
 
 class Document(Data):
-    """Data with a file of its own."""
+    """Data with a file of its own. A kind that gains a field raises its own `format_version`."""
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
 
     @classmethod
     def parse(cls, text: str | bytes, where: object) -> Self:
@@ -70,9 +68,9 @@ class Document(Data):
         version = content.get("format_version") if isinstance(content, dict) else None
         if not isinstance(version, int):
             raise InputError(f"{where}: has no format_version, so cbm-gym did not write it")
-        if version > FORMAT_VERSION:
+        if version > (newest := cls.model_fields["format_version"].default):
             raise InputError(
-                f"{where}: format_version: is {version}, newer than the {FORMAT_VERSION} that "
+                f"{where}: format_version: is {version}, newer than the {newest} that "
                 "this release reads; upgrade cbm-gym"
             )
         return validated(cls, content, where)

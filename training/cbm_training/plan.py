@@ -3,10 +3,6 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from contextlib import suppress
-from functools import cache
-from importlib import metadata
-from platform import python_version
 from shlex import join
 from typing import Any
 
@@ -16,8 +12,6 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from cbm_gym import Instance
 from cbm_training.agents import algorithm
 from cbm_training.documents import Data, validated
-
-_LIBRARIES = ("cbm-gym", "numpy", "numba", "gymnasium", "torch", "stable-baselines3", "sb3-contrib")
 
 
 class Budget(Data):
@@ -81,13 +75,3 @@ def layout(instance: Instance) -> str:
         [[len(instance.assets)], instance.shape, graph.first, graph.neighbours]
     )
     return hashlib.sha256(numbers.astype("<i8").tobytes()).hexdigest()
-
-
-@cache
-def versions() -> dict[str, str]:
-    """The versions of Python and of the installed libraries that results depend on."""
-    found = {"python": python_version()}
-    for name in _LIBRARIES:
-        with suppress(metadata.PackageNotFoundError):
-            found[name] = metadata.version(name)
-    return found

@@ -35,7 +35,7 @@ class Manifest(Document):
     steps: int
     seconds: float
     versions: dict[str, str]
-    weights_sha256: Annotated[str, Field(pattern="^[0-9a-f]*$")] = ""
+    weights_sha256: Annotated[str, Field(pattern="^[0-9a-f]*$")] = ""  # empty in old records
 
     @property
     def weights_file(self) -> str:
@@ -65,12 +65,9 @@ class Agent:
 
     def save(self, folder: StrPath, *, overwrite: bool = False) -> None:
         """Write `agent.json` and a safetensors file into `folder`."""
-        from cbm_training.tensors import to_bytes
-
         folder = Path(folder)
         refuse_existing(folder / MANIFEST, overwrite)
-        weights = to_bytes(self.network.state_dict())
-        digest = hashlib.sha256(weights).hexdigest()
+        weights, digest = weights_and_checksum(self.network)  # it may have been changed since
         manifest = self.manifest.model_copy(update={"weights_sha256": digest})
         with atomic_file(folder / manifest.weights_file, overwrite=True) as file:
             file.write(weights)
@@ -81,6 +78,14 @@ class Agent:
 
     def __repr__(self) -> str:
         return f"<Agent from `{self.manifest.command}`>"
+
+
+def weights_and_checksum(network: "nn.Module") -> tuple[bytes, str]:
+    """The content of a network's safetensors file, and its SHA-256."""
+    from cbm_training.tensors import to_bytes
+
+    weights = to_bytes(network.state_dict())
+    return weights, hashlib.sha256(weights).hexdigest()
 
 
 def load(source: StrPath, instance: InstanceLike) -> Agent:

@@ -18,8 +18,9 @@ from cbm_gym.catalog import InstanceLike
 from cbm_solvers.progress import Report, progress_bar
 from cbm_training.agents import algorithm
 from cbm_training.curve import measure
-from cbm_training.plan import layout, make_plan, versions
-from cbm_training.trained import Agent, Manifest
+from cbm_training.plan import layout, make_plan
+from cbm_training.provenance import versions
+from cbm_training.trained import Agent, Manifest, weights_and_checksum
 
 if TYPE_CHECKING:
     from cbm_training.run_folder import RunFolder
@@ -152,5 +153,6 @@ class _Trainer:
             steps=self.progress.steps,
             seconds=self.progress.seconds,
             versions=versions(),
+            weights_sha256=weights_and_checksum(self.learner.network)[1],
         )
         return Agent(self.learner.network, self.instance, manifest)

@@ -162,7 +162,7 @@ def check_travel_bound(solution: Solution) -> Check:
 
 def example(name: str) -> Instance:
     """A small instance outside Theorem 1's conditions: "steep-repair" or "abandoned"."""
-    paths = {path.stem: path for path in sorted(_EXAMPLES.glob("*.json"))}
+    paths = {path.stem: path for path in sorted(_EXAMPLES.glob("[!.]*.json"))}
     if name not in paths:
         raise InputError(f"example: must be one of {', '.join(paths)}, not {name!r}")
     return cbm_gym.load(paths[name])

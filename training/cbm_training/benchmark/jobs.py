@@ -7,7 +7,7 @@ is also why a score does not depend on where, or beside what, its run was carrie
 import os
 import subprocess
 import sys
-import threading
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,12 +17,14 @@ from typing import Any
 from cbm_gym.atomic import atomic_file
 from cbm_training.benchmark.records import Record, Run
 from cbm_training.documents import Document
-from cbm_training.plan import versions
+from cbm_training.provenance import package_digest, versions
 
 Files = dict[str, bytes]  # by relative path
 
 # The contents of a job's temporary folder.
 JOB, SENT, RECORD, TRAINED = "job.json", "sent", "record.json", "trained"
+
+SECONDS_BETWEEN_LOOKS = 0.2  # at whether to stop: soon enough for someone who pressed Ctrl-C
 
 _THREAD_VARIABLES = ("CBM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 _BYTES_OF_LOG_KEPT = 3000
@@ -48,13 +50,13 @@ class Outcome:
     trained: Files
 
 
-def execute(job: Job, sent: Files, stop: threading.Event | None = None) -> Outcome:
-    """Carry a job out. Setting `stop` abandons it, and so does the death of this process."""
+def execute(job: Job, sent: Files, is_abandoned: Callable[[], bool]) -> Outcome:
+    """Carry a job out. It is cut short once it `is_abandoned`, or if this process dies."""
     with TemporaryDirectory(prefix="cbm-run-", ignore_cleanup_errors=True) as name:
         folder = Path(name)
         job.write(folder / JOB)
         write_files(folder / SENT, sent)
-        code = _run_process(folder, job.threads, stop or threading.Event())
+        code = _run_process(folder, job.threads, is_abandoned)
         if (folder / RECORD).exists():
             return Outcome(Record.read(folder / RECORD), read_files(folder / TRAINED))
         log = (folder / "log").read_bytes()[-_BYTES_OF_LOG_KEPT:].decode(errors="replace").strip()
@@ -65,7 +67,8 @@ def execute(job: Job, sent: Files, stop: threading.Event | None = None) -> Outco
 
 def failure(job: Job, error: str) -> Outcome:
     """The outcome of a job that gave no score."""
-    return Outcome(Record(run=job.run, versions=versions(), error=error), {})
+    record = Record(run=job.run, versions=versions(), package_sha256=package_digest(), error=error)
+    return Outcome(record, {})
 
 
 def read_files(folder: Path) -> Files:
@@ -81,20 +84,26 @@ def write_files(folder: Path, files: Files) -> None:
             file.write(content)
 
 
-def _run_process(folder: Path, threads: int, stop: threading.Event) -> int:
+def _run_process(folder: Path, threads: int, is_abandoned: Callable[[], bool]) -> int:
+    worker = ["-m", "cbm_training.benchmark.worker", str(folder), str(os.getpid())]
+    variables = dict.fromkeys(_THREAD_VARIABLES, str(threads)) | {"PYTHONIOENCODING": "utf-8"}
     with (
         (folder / "log").open("wb") as log,
         subprocess.Popen(
-            [sys.executable, "-P", "-u", "-m", "cbm_training.benchmark.worker", str(folder)],
-            stdin=subprocess.PIPE,  # the process ends when this pipe is closed
+            [sys.executable, "-P", "-u", *worker],
+            stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=log,
-            env=os.environ | dict.fromkeys(_THREAD_VARIABLES, str(threads)),
-            start_new_session=True,  # Ctrl-C is for the runner, and is no failure of the run
+            env=os.environ | variables,
+            # Ctrl-C is for the runner, and is no failure of the run: on POSIX, and on Windows.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         ) as process,
     ):
-        while process.returncode is None and not stop.is_set():
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(timeout=0.2)
-        process.kill()
+        try:
+            while process.returncode is None and not is_abandoned():
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(SECONDS_BETWEEN_LOOKS)
+        finally:
+            process.kill()
     return process.returncode

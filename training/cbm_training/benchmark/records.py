@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, NonNegativeInt
+from pydantic import Field, NonNegativeInt, SerializerFunctionWrapHandler, model_serializer
 
 from cbm_gym import InputError
 from cbm_gym.atomic import StrPath
@@ -24,7 +24,7 @@ class Run(Data):
     budget: Budget
     settings: dict[str, Any]  # those that differ from the agent's defaults
     precision: Annotated[float, Field(gt=0, lt=1)]
-    source_sha256: str | None  # of the user's module or saved agent
+    source_sha256: str | None  # of the user's module, package or saved agent
 
     @property
     def name(self) -> str:
@@ -48,16 +48,25 @@ class Paired(Data):
 class Record(Document):
     """A finished run has a `score`, and a failed one an `error`."""
 
+    format_version: int = 2
     run: Run
     versions: dict[str, str]
+    package_sha256: str | None = None  # of cbm-gym's source; new in format 2
     score: SavedScore | None = None
     against_index: Paired | None = None  # where there is no optimum
-    training: Manifest | None = None  # if the run trained one of our agents
+    training: Manifest | None = None  # if the policy is one of our agents, however it was got
     error: str | None = None
+
+    @model_serializer(mode="wrap")
+    def _in_its_own_format(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        content = serialize(self)
+        if self.format_version == 1:
+            content.pop("package_sha256", None)
+        return content
 
 
 def read_records(folder: StrPath) -> list[Record]:
-    """All records in a folder."""
+    """All records in a folder. Hidden files, such as the `._*` that macOS adds, are none."""
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: no such folder")
-    return [Record.read(path) for path in sorted(Path(folder).glob(f"*{SUFFIX}"))]
+    return [Record.read(path) for path in sorted(Path(folder).glob(f"[!.]*{SUFFIX}"))]

@@ -36,6 +36,7 @@ class _Entrant:
     budget: Budget = field(default_factory=Budget)
     settings: Mapping[str, Any] = field(default_factory=dict)
     files: Files = field(default_factory=dict)
+    source_sha256: str | None = None
     is_saved_agent: bool = False
 
     @property
@@ -140,9 +141,11 @@ def _entrant(name: str, budget: Budget, settings: Mapping[str, Any]) -> _Entrant
         return _Entrant(name, budget, settings)
     kind = kind_of(name, also=AGENTS)
     if kind == "folder":
-        return _Entrant(name, files=sources.saved_agent_files(Path(name)), is_saved_agent=True)
+        files = sources.saved_agent_files(Path(name))
+        return _Entrant(name, files=files, source_sha256=sources.digest(files), is_saved_agent=True)
     if kind == "code":
-        return _Entrant(name, budget, files=sources.module_files(name))
+        files, digest = sources.module_source(name)
+        return _Entrant(name, budget, files=files, source_sha256=digest)
     return _Entrant(name)
 
 
@@ -155,7 +158,7 @@ def _run(name: str, instance: Instance, entrant: _Entrant, seed: int, precision:
         "budget": entrant.budget,
         "settings": entrant.settings,
         "precision": precision,
-        "source_sha256": sources.digest(entrant.files),
+        "source_sha256": entrant.source_sha256,
     }
     return validated(Run, content, "")
 
@@ -183,9 +186,8 @@ def _is_finished(run: Run, record: Record | None, out: Path, overwrite: bool) ->
         return not differing
     advice = "ask to repeat it (--overwrite, or overwrite=True)"
     if differing == ["source_sha256"]:
-        warnings.warn(
-            f"{run}: is skipped, but its files have changed since; {advice}", stacklevel=3
-        )
+        changed = "have changed" if record.run.source_sha256 else "may have changed"
+        warnings.warn(f"{run}: is skipped, but its files {changed} since; {advice}", stacklevel=3)
         return True
     raise OverwriteError(
         f"{out}: holds a run of {run}, that differs in its {differing[0]}; "

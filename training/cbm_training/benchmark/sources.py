@@ -1,4 +1,4 @@
-"""The files behind a user's agent, for workers that share no disk with the user."""
+"""The files behind a user's agent, to send to workers and to tell its versions apart."""
 
 import hashlib
 import sysconfig
@@ -7,6 +7,7 @@ from pathlib import Path
 
 from cbm_gym import InputError
 from cbm_training.benchmark.jobs import Files
+from cbm_training.provenance import folder_digest
 from cbm_training.resolve import search_current_folder
 from cbm_training.trained import MANIFEST, Manifest
 
@@ -17,16 +18,22 @@ def saved_agent_files(folder: Path) -> Files:
     return {name: (folder / name).read_bytes() for name in names}
 
 
-def module_files(specification: str) -> Files:
-    """The module of `module:name`, if it is a single file that is not installed. It is not run."""
+def module_source(specification: str) -> tuple[Files, str | None]:
+    """The files to send for `module:name`, and the digest of its module or package. It is not run.
+
+    Only a single file that is not installed is sent.
+    """
     name = specification.split(":")[0].split(".")[0]
     search_current_folder()
     found = None if name == "__main__" else find_spec(name)
     if found is None:
         raise InputError(f"agent: {specification}: there is no module {name!r} to import")
+    if found.submodule_search_locations:
+        return {}, folder_digest(map(Path, found.submodule_search_locations))
     path = Path(found.origin or "")
+    files = {path.name: path.read_bytes()} if path.name == f"{name}.py" and path.is_file() else {}
     installed = any(path.is_relative_to(sysconfig.get_path(key)) for key in ("purelib", "stdlib"))
-    return {path.name: path.read_bytes()} if path.name == f"{name}.py" and not installed else {}
+    return {} if installed else files, digest(files)
 
 
 def digest(files: Files) -> str | None:

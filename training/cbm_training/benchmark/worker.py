@@ -5,27 +5,31 @@ import random
 import shutil
 import sys
 import threading
+import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 import cbm_gym
 import cbm_solvers
 from cbm_gym import Instance
 from cbm_training.agents import AGENTS
-from cbm_training.benchmark.jobs import JOB, RECORD, SENT, TRAINED, Job
+from cbm_training.benchmark.jobs import JOB, RECORD, SECONDS_BETWEEN_LOOKS, SENT, TRAINED, Job
 from cbm_training.benchmark.records import Paired, Record
 from cbm_training.documents import SavedScore
-from cbm_training.plan import versions
+from cbm_training.provenance import package_digest, versions
 from cbm_training.resolve import resolve_policy
-from cbm_training.trained import load
+from cbm_training.trained import Agent, load
 from cbm_training.training import train
 
 
 def carry_out(job: Job, folder: Path) -> Record:
     """The record of a job whose files are in `folder`."""
     run, instance = job.run, cbm_gym.from_dict(job.instance)
+    source = package_digest()  # now, for the files may be edited while the run goes on
     policy = _policy(job, instance, folder)
     options: dict[str, Any] = {"precision": run.precision, "seed": run.seed}
     score = cbm_solvers.score(policy, instance, details=False, **options)
@@ -36,9 +40,10 @@ def carry_out(job: Job, folder: Path) -> Record:
     return Record(
         run=run,
         versions=versions(),
+        package_sha256=source,
         score=SavedScore.of(score),
         against_index=paired,
-        training=policy.manifest if run.agent in AGENTS else None,
+        training=policy.manifest if isinstance(policy, Agent) else None,
     )
 
 
@@ -63,17 +68,20 @@ def _policy(job: Job, instance: Instance, folder: Path) -> Any:
     return resolve_policy(run.agent, instance, seed=run.seed, **dict(run.budget))
 
 
-def _end_with_the_parent(folder: Path) -> None:
-    """Standard input closes when the parent dies, however it dies."""
-    os.read(0, 1)
+def _end_with_the_parent(parent_id: int, folder: Path) -> None:
+    """However it dies. This polls: on Windows, a thread that blocks on a pipe stops imports."""
+    with suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(parent_id)
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(SECONDS_BETWEEN_LOOKS)
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(1)
 
 
-def main(folder: Path) -> None:
-    threading.Thread(target=_end_with_the_parent, args=(folder,), daemon=True).start()
+def main(folder: Path, parent_id: int) -> None:
+    threading.Thread(target=_end_with_the_parent, args=(parent_id, folder), daemon=True).start()
     carry_out(Job.read(folder / JOB), folder).write(folder / RECORD)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), int(sys.argv[2]))
