@@ -4,10 +4,10 @@ python benchmarks/leaderboard.py
 """
 
 import re
-from itertools import groupby
 from pathlib import Path
 
 from cbm_gym import BUILT_IN
+from cbm_solvers.evaluation.results import format_at_most
 from cbm_training.benchmark import read_records, summarize
 
 RECORDS = Path(__file__).parent / "records"
@@ -29,26 +29,27 @@ def against_index(record):
     return with_interval(paired.difference, paired.half_width, paired.other_cost, "+")
 
 
+def at_most(row):
+    return format_at_most(row.cost, row.half_width, row.reference, digits=0)
+
+
 def table(kind, header, by_seed):
     """The agents of each instance, best first."""
-    records = [record for record in read_records(RECORDS) if record.score.reference_kind == kind]
-    runs = {
-        key: list(group) for key, group in groupby(records, lambda r: (r.run.instance, r.run.agent))
-    }
+    records = {(r.run.instance, r.run.agent, r.run.seed): r for r in read_records(RECORDS)}
     rows = [row for row in summarize(RECORDS).rows if row.reference_kind == kind]
     lines = [
         f"| instance | agent | steps, millions | minutes | cost | {header} |",
         "|---|---|--:|--:|--:|--:|---|",
     ]
     for row in sorted(rows, key=lambda row: (BUILT_IN.index(row.instance), row.cost)):
-        group = runs[row.instance, row.agent]
+        group = [records[row.instance, row.agent, seed] for seed in row.seeds]
         cells = [
             row.instance,
             f"`{row.agent}`",
             f"{group[0].training.plan.budget.steps / 1e6:g}",
             f"{max(record.training.seconds for record in group) / 60:.1f}",
             f"{row.cost:.2f}",
-            f"{row.gap:.2%}" if kind == "optimum" else f"{row.gap:.0%}",
+            f"{row.gap:.2%}" if kind == "optimum" else at_most(row),
             ", ".join(map(by_seed, group)),
         ]
         lines.append(f"| {' | '.join(cells)} |")
@@ -68,10 +69,10 @@ def page():
     return re.sub(
         r"<!-- (\w+) -->\n(\|.*\n)*",
         lambda m: f"<!-- {m[1]} -->\n{tables[m[1]]}\n",
-        PAGE.read_text(),
+        PAGE.read_text(encoding="utf-8"),
     )
 
 
 if __name__ == "__main__":
     summarize(RECORDS).write(RECORDS)
-    PAGE.write_text(page())
+    PAGE.write_text(page(), encoding="utf-8")
