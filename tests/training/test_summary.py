@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cbm_gym import InputError
+from cbm_gym import InputError, load
+from cbm_gym.catalog import published_bound
 from cbm_training.benchmark import Record, read_records, summarize
 from cbm_training.benchmark.statistics import Sample, bootstrap_interval, interquartile_mean
 from cbm_training.benchmark.summary import holds_summary
@@ -149,6 +150,18 @@ def test_optima_and_bounds_stay_apart_and_the_best_bound_counts(tmp_path):
     bounded, solved = summary.aggregates
     assert (bounded.interquartile_mean, bounded.low, bounded.high) == (0.375, 0.25, 0.5)
     assert (solved.instances, solved.low) == (("small",), None)
+
+
+@pytest.mark.parametrize("own_bound", [100, 220])
+def test_a_large_built_in_is_measured_against_its_published_bound(tmp_path, own_bound):
+    cologne = load("cologne")
+    write_record(
+        tmp_path, "copy", 0, 230, own_bound, "lower_bound", fingerprint=cologne.fingerprint
+    )
+    write_record(tmp_path, "cologne", 0, 230, own_bound, "lower_bound", fingerprint="another")
+    namesake, copy = summarize(tmp_path).rows
+    assert copy.gap == pytest.approx(230 / published_bound(cologne).value - 1)
+    assert namesake.reference == own_bound
 
 
 def test_a_missed_reference_of_zero_has_no_gap(tmp_path):

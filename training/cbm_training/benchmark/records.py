@@ -51,11 +51,11 @@ class Record(Document):
     format_version: int = 2
     run: Run
     versions: dict[str, str]
-    package_sha256: str | None = None  # of cbm-gym's source; new in format 2
     score: SavedScore | None = None
     against_index: Paired | None = None  # where there is no optimum
     training: Manifest | None = None  # if the policy is one of our agents, however it was got
     error: str | None = None
+    package_sha256: str | None = None  # of cbm-gym's source; new in format 2
 
     @model_serializer(mode="wrap")
     def _in_its_own_format(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
