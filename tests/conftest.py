@@ -1,3 +1,4 @@
+import errno
 import os
 import sys
 import warnings
@@ -25,6 +26,16 @@ def _private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CBM_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(params=["ENOSYS", "ENOLCK"])
+def without_flock(request, monkeypatch):
+    """A file system that refuses every lock, as some on clusters do."""
+
+    def refuse(*_):
+        raise OSError(getattr(errno, request.param), "cannot lock")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
 
 
 @pytest.fixture

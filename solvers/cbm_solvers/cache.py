@@ -17,6 +17,7 @@ from typing import Any
 import platformdirs
 
 from cbm_gym import InputError
+from cbm_solvers.locking import locked
 from cbm_solvers.storage import Arrays, read_file, write_file
 
 Entry = tuple[dict[str, Any], Arrays]
@@ -87,19 +88,17 @@ def _read(path: Path, key: str) -> Entry | None:
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
     """The lock only saves work: entries are whole without it."""
-    from filelock import FileLock  # slow to import, and not needed for a hit
-
     with ExitStack() as stack:
-        with suppress(OSError, NotImplementedError):
+        with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(FileLock(path.with_suffix(".lock")))
+            stack.enter_context(locked(path.with_suffix(".lock"), wait=True))
         yield
 
 
 def _shrink(folder: Path, room: float) -> None:
     entries, stale = [], time.time() - _LITTER_AFTER_SECONDS
     for path in folder.iterdir():
-        with suppress(FileNotFoundError):  # another process may be tidying up too
+        with suppress(OSError):  # another process may be tidying up too
             status = path.stat()
             if _ENTRY.fullmatch(path.name):
                 entries.append((status.st_mtime, status.st_size, path))
@@ -108,4 +107,5 @@ def _shrink(folder: Path, room: float) -> None:
     for _, size, path in sorted(entries, reverse=True):
         room -= size
         if room < 0:
-            path.unlink(missing_ok=True)
+            with suppress(OSError):  # Windows keeps a file that another process has open
+                path.unlink()

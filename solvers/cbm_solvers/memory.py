@@ -1,12 +1,11 @@
 """How much memory exact methods need, and how much there is."""
 
-from pathlib import Path
-
 import numpy as np
 import psutil
 
 from cbm_gym import InputError, Instance
 from cbm_gym.instance import format_count
+from cbm_solvers.containers import memory_limits
 from cbm_solvers.exact.anderson import iteration_bytes
 from cbm_solvers.exact.problem import Problem, action_type, build_problem, table_shape
 from cbm_solvers.exact.schedule import can_sweep, plan_sweep, ring_entries
@@ -18,8 +17,6 @@ BACKUP_WINDOW = 6
 _LONG_WINDOW = 16
 _MOST_STATES_UNASKED = 120_000_000
 _BEYOND_ANY_MACHINE = 2**44  # states
-_PROCESS_GROUPS = Path("/proc/self/cgroup")
-_GROUPS = Path("/sys/fs/cgroup")
 
 
 class TooLargeError(InputError):
@@ -81,35 +78,4 @@ def format_bytes(count: int) -> str:
 
 def available_memory() -> int:
     """The bytes that this process may still take, within the limits of its container."""
-    return max(0, min([psutil.virtual_memory().available, *_room_in_control_groups()]))
-
-
-def _room_in_control_groups() -> list[int]:
-    """The room left under the process's control group and each one above it, version 2 or 1."""
-    try:
-        memberships = [line.split(":", 2) for line in _PROCESS_GROUPS.read_text().splitlines()]
-    except OSError:
-        return []
-    found = []
-    for _, controllers, group in memberships:
-        if not controllers:
-            root, names = _GROUPS, ("memory.max", "memory.current", "inactive_file")
-        elif "memory" in controllers.split(","):
-            root = _GROUPS / "memory"
-            names = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
-        else:
-            continue
-        path = Path(group.lstrip("/"))
-        found += [_room(root / folder, *names) for folder in (path, *path.parents)]
-    return [room for room in found if room is not None]
-
-
-def _room(folder: Path, limit: str, usage: str, reclaimable: str) -> int | None:
-    try:
-        room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-        statistics = dict(
-            line.split() for line in (folder / "memory.stat").read_text().splitlines()
-        )
-        return room + int(statistics.get(reclaimable, 0))
-    except (OSError, ValueError):  # no such group, or its limit is "max"
-        return None
+    return max(0, min([psutil.virtual_memory().available, *memory_limits()]))

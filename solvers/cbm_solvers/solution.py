@@ -79,7 +79,7 @@ class Solution:
 
     @classmethod
     def load(cls, path: StrPath) -> "Solution":
-        """Open a saved solution. Large tables are memory-mapped."""
+        """Open a saved solution. Large tables are memory-mapped, except on Windows."""
         fields, arrays = read_file(path, "solution")
         try:
             instance = from_dict(fields["instance"])

@@ -137,10 +137,7 @@ def _checkpoints(path: StrPath | None, instance: Instance, current: Iterate) -> 
         yield lambda bound: None
         return
     if os.path.lexists(path):
-        fields, arrays = read_file(path, "checkpoint")
-        if fields.get("fingerprint") != instance.fingerprint:
-            raise InputError(f"{path}: is the checkpoint of another instance")
-        current.point[:], current.rebate = arrays["point"], fields["rebate"]
+        _resume(path, instance, current)
     due = time.monotonic() + _SECONDS_BETWEEN_CHECKPOINTS
 
     def save() -> None:
@@ -155,3 +152,11 @@ def _checkpoints(path: StrPath | None, instance: Instance, current: Iterate) -> 
         save()
         raise
     Path(path).unlink(missing_ok=True)
+
+
+def _resume(path: StrPath, instance: Instance, current: Iterate) -> None:
+    """Copy a checkpoint into `current`, and let go of the file, which is soon replaced."""
+    fields, arrays = read_file(path, "checkpoint")
+    if fields.get("fingerprint") != instance.fingerprint:
+        raise InputError(f"{path}: is the checkpoint of another instance")
+    current.point[:], current.rebate = arrays["point"], fields["rebate"]

@@ -4,11 +4,13 @@
     line 2   JSON: {"fields": {...}, "arrays": {name: {"dtype": ..., "shape": [...]}}}
     then     each array in C order, little-endian, starting at a multiple of 64 bytes
 
-Nothing in it is code. Large arrays are memory-mapped, read-only.
+Nothing in it is code. Large arrays are memory-mapped, read-only, except on Windows: there a mapped
+file could be neither replaced nor removed for as long as anyone held one of its arrays.
 """
 
 import json
 import math
+import sys
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -93,7 +95,7 @@ def _read_array(file: BinaryIO, dtype: str, shape: list[int]) -> NDArray[Any]:
     start = file.tell() + -file.tell() % _ALIGNMENT
     size = math.prod(shape) * np.dtype(dtype).itemsize
     file.seek(start)
-    if size < _MAPPED_FROM_BYTES:
+    if size < _MAPPED_FROM_BYTES or sys.platform == "win32":
         return np.frombuffer(file.read(size), dtype).reshape(shape)
     array = np.memmap(file, dtype, "r", start, tuple(shape))
     file.seek(start + size)

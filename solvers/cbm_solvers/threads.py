@@ -10,6 +10,7 @@ from functools import cache
 from typing import TypeVar
 
 from cbm_gym.errors import InputError
+from cbm_solvers.containers import core_limits
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -25,7 +26,8 @@ def thread_count() -> int:
         if not setting.isdecimal() or int(setting) < 1:
             raise InputError(f"CBM_THREADS: must be a whole number of 1 or more, not {setting!r}")
         return int(setting)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([cores or 1, *_quotas()])
 
 
 @contextmanager
@@ -74,6 +76,12 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
 def spans(size: int, length: int) -> list[tuple[int, int]]:
     """Cut `range(size)` into (start, stop) pieces of `length`, whatever the thread count."""
     return [(start, min(start + length, size)) for start in range(0, size, length)]
+
+
+@cache
+def _quotas() -> tuple[int, ...]:
+    """Read once, because every `parallel_map` asks."""
+    return tuple(core_limits())
 
 
 @cache

@@ -1,6 +1,7 @@
 """Memory, threads, progress and unusual processes."""
 
 import json
+import os
 import subprocess
 import sys
 import tracemalloc
@@ -11,7 +12,7 @@ import pytest
 import cbm_gym
 from cbm_gym import InputError
 from cbm_gym.compiling import kernel
-from cbm_solvers import TooLargeError, memory, progress, solve
+from cbm_solvers import TooLargeError, containers, memory, progress, solve, threads
 from cbm_solvers.threads import parallel_map, using_threads
 
 
@@ -33,11 +34,36 @@ def test_container_limits_count(tmp_path, monkeypatch, membership, folder, names
     for name, content in zip(names, ("300000000\n", "250000000\n"), strict=True):
         (tmp_path / folder / name).write_text(content)
     (tmp_path / folder / "memory.stat").write_text("inactive_file 7\ntotal_inactive_file 7\n")
-    monkeypatch.setattr(memory, "_PROCESS_GROUPS", tmp_path / "cgroup")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(containers, "_PROCESS_GROUPS", tmp_path / "cgroup")
+    monkeypatch.setattr(containers, "_GROUPS", tmp_path)
     assert memory.available_memory() == 50_000_007
     with pytest.raises(TooLargeError, match="26,214,400 states"):
         solve("grid10")
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"jobs/mine/cpu.max": "max 100000"}, 64),
+        ({"jobs/mine/cpu.max": "800000 100000", "jobs/cpu.max": "250000 100000"}, 3),
+        ({"cpu.max": "10000 100000"}, 1),
+        ({"cpu.max": "9900000 100000"}, 64),
+        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "50000"}, 4),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_a_containers_cpu_quota_counts(tmp_path, monkeypatch, files, cores):
+    for name, content in (files | {"cgroup": "5:cpu,cpuacct:/hidden\n0::/jobs/mine"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(content + "\n")
+    monkeypatch.setattr(containers, "_PROCESS_GROUPS", tmp_path / "cgroup")
+    monkeypatch.setattr(containers, "_GROUPS", tmp_path)
+    monkeypatch.setattr(threads, "_quotas", threads._quotas.__wrapped__)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64), raising=False)
+    monkeypatch.delenv("CBM_THREADS", raising=False)
+    assert threads.thread_count() == cores
+    monkeypatch.setenv("CBM_THREADS", "7")
+    assert threads.thread_count() == 7
 
 
 def test_the_memory_estimate_covers_what_is_allocated():

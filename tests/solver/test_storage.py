@@ -3,7 +3,9 @@
 import multiprocessing
 import os
 import sys
+import weakref
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -144,6 +146,66 @@ def test_the_cache_drops_its_own_oldest_entries_only(cache, monkeypatch):
                 os.utime(entry, (clock, clock))
     assert computed == ["a", "b", "c", "b"]
     assert (cache / "mine.cbm").exists()
+
+
+@pytest.mark.usefixtures("without_flock")
+def test_the_cache_works_where_files_cannot_be_locked(cache, solves):
+    assert solve("banana").cost == solve("banana").cost
+    assert len(solves) == 1
+
+
+def test_an_entry_that_cannot_be_removed_does_not_block_the_cache(cache, monkeypatch):
+    def refuse(path, missing_ok=False):
+        raise PermissionError(path)
+
+    monkeypatch.setenv("CBM_CACHE_GB", "0.00001")
+    monkeypatch.setattr(Path, "unlink", refuse)
+    for key in "ab":
+        cached(key, lambda: ({"kept": True}, {"table": np.zeros(1000)}))
+    assert cached("b", lambda: ({"kept": False}, {}))[0]["kept"]
+
+
+@pytest.fixture
+def mapped_files_stay(monkeypatch):
+    """As on Windows, a file cannot be replaced or removed while it is mapped."""
+    maps, memmap = weakref.WeakValueDictionary(), np.memmap
+
+    def mapping(file, *arguments):
+        maps[Path(file.name), len(maps)] = array = memmap(file, *arguments)
+        return array
+
+    def guarded(operation):
+        def attempt(*paths, **options):
+            if any(path in paths for path, _ in maps):
+                raise PermissionError(f"{paths[-1]} is mapped")
+            return operation(*paths, **options)
+
+        return attempt
+
+    monkeypatch.setattr(storage, "_MAPPED_FROM_BYTES", 1)
+    monkeypatch.setattr(storage, "np", SimpleNamespace(**vars(np) | {"memmap": mapping}))
+    for name in ("replace", "unlink"):
+        monkeypatch.setattr(Path, name, guarded(getattr(Path, name)))
+
+
+@pytest.mark.usefixtures("mapped_files_stay")
+def test_a_resumed_solve_lets_go_of_its_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr(solving, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
+    stored, checkpoint = Solution.load(FIXTURES / "solution-1.cbm"), tmp_path / "checkpoint"
+    checkpoint.write_bytes((FIXTURES / "checkpoint-1.cbm").read_bytes())
+    resumed = solve(stored.instance, cache=False, checkpoint=checkpoint)
+    assert resumed.cost == pytest.approx(stored.cost, abs=2e-6)
+    assert not checkpoint.exists()
+
+
+@pytest.mark.usefixtures("mapped_files_stay")
+def test_on_windows_an_open_solution_can_be_saved_over_its_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "sys", SimpleNamespace(platform="win32"))
+    path = tmp_path / "solution"
+    path.write_bytes((FIXTURES / "solution-1.cbm").read_bytes())
+    opened = Solution.load(path)
+    opened.save(path, overwrite=True)
+    np.testing.assert_array_equal(Solution.load(path).values, opened.values)
 
 
 def _solve_and_sign(log):

@@ -184,6 +184,13 @@ def test_a_finished_run_is_replaced_only_when_asked(tmp_path):
     assert len([*tmp_path.glob("*.safetensors"), *tmp_path.glob("tensorboard/*")]) == 2
 
 
+@pytest.mark.usefixtures("without_flock")
+def test_training_goes_on_where_files_cannot_be_locked(tmp_path):
+    with pytest.warns(UserWarning, match="cannot lock files"):
+        tiny(out=tmp_path, seed=1)
+    assert load(tmp_path, PAIR).manifest.plan.seed == 1
+
+
 def test_two_runs_cannot_share_a_folder(tmp_path):
     with filelock.FileLock(tmp_path / ".lock"), pytest.raises(InputError, match="another process"):
         tiny(out=tmp_path)

@@ -2,17 +2,18 @@
 
 import itertools
 import time
+import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
-import filelock
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from cbm_gym import InputError
 from cbm_gym.atomic import OverwriteError, atomic_file, refuse_existing
+from cbm_solvers.locking import locked
 from cbm_training.curve import CURVE, Curve, Point
 from cbm_training.documents import Document, file_name, make_folder
 from cbm_training.plan import Plan
@@ -78,11 +79,17 @@ class RunFolder:
 def open_run(path: Path, plan: Plan, overwrite: bool) -> Iterator[RunFolder]:
     """Claim a folder, to resume the run of the same plan in it or else to begin one."""
     make_folder(path)
-    try:
-        lock = filelock.FileLock(path / ".lock").acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(f"{path}: another process is training in this folder") from None
-    with lock:
+    with ExitStack() as stack:
+        try:
+            alone = stack.enter_context(locked(path / ".lock", wait=False))
+        except TimeoutError:
+            raise InputError(f"{path}: another process is training in this folder") from None
+        if not alone:
+            warnings.warn(
+                f"{path}: this file system cannot lock files, so see to it yourself that no other "
+                "process trains in this folder",
+                stacklevel=1,
+            )
         resumed = _resumable(path, plan, overwrite)
         if resumed is None:
             for log in (path / _LOGS).glob("events.out.tfevents.*"):
