@@ -40,7 +40,10 @@ class Solution:
 
     @property
     def policy(self) -> TablePolicy:
-        """`actions` as a policy. It costs at most 2·`error_bound` more than the optimum."""
+        """`actions` as a policy. It costs at most 2·`error_bound` more than the optimum.
+
+        Of tied actions it takes the lowest-numbered. `exact.converge` has the margin and the proof.
+        """
         return TablePolicy(self.actions)
 
     def value(self, conditions: ArrayLike, node: str | int) -> float:

@@ -102,7 +102,9 @@ def _solve(
                 keep(bound)
                 show(bound)
 
-            values, actions, bound = converge(problem, tolerance, current=current, watch=watch)
+            values, actions, bound = converge(
+                problem, tolerance, current=current, watch=watch, break_ties=True
+            )
         arrays = {
             "values": values.reshape(instance.shape),
             "actions": actions.reshape(instance.shape),

@@ -73,6 +73,28 @@ def test_symmetric_moves_are_tied():
     assert solve("banana").best_actions((3, 3, 3, 3), "l1") == (2, 3)
 
 
+@pytest.mark.parametrize("sweeps", [True, False])
+def test_the_lowest_numbered_of_tied_actions_is_taken(monkeypatch, sweeps):
+    assets = [Asset(node, WEARING, 3, 20) for node in (0, 2, 4)]
+    edges = [(k, (k + 1) % 6) for k in range(6)]
+    ring = Instance(assets=assets, edges=edges, travel=0.3, discount=0.99)
+    q = naive.optimal_q_values(ring)
+    tied = q <= q.min(axis=1, keepdims=True) + 1e-10
+    assert (tied.sum(axis=1) > 1).sum() > 10
+    monkeypatch.setattr(converge, "can_sweep", lambda problem: sweeps)
+    np.testing.assert_array_equal(solve(ring, cache=False).actions.ravel(), tied.argmax(axis=1))
+
+
+@pytest.mark.parametrize(("saving", "action"), [(1e-9, 0), (1e-8, 1)])
+def test_the_bound_covers_what_a_near_tie_gives_away(saving, action):
+    # Idling costs 10 + 0.99 · 10 in two periods. A repair costs `saving` less.
+    asset = Asset("a", [[0, 1], [0, 1]], repair=9.9 - saving, downtime=10, condition=1)
+    solution = solve(Instance(assets=[asset], travel=0, discount=0.99), cache=False)
+    optimum = (19.9 - saving) / (1 - 0.99**2)
+    assert solution.action([1], "a") == action
+    assert (optimum if action else 1000) - optimum <= 2 * solution.error_bound
+
+
 @settings(max_examples=60)
 @given(SEEDS, st.sampled_from([1e-6, 1e-2, 3.0]))
 def test_values_are_within_the_bound(seed, tolerance):

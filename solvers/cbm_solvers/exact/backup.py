@@ -72,10 +72,12 @@ def back_up(
     *,
     optimise: bool,
     rebate: float = 0.0,
+    margin: float = 0.0,
 ) -> tuple[float, float]:
     """In place, v ← Tv with every period's cost less `rebate`. Returns low and high.
 
-    With `optimise`, T takes the best action and writes it to `policy`. Otherwise it follows it.
+    With `optimise`, T takes the best action, and `policy` receives the lowest-numbered one that is
+    within `margin` of the best. Otherwise T follows `policy`.
     """
     actions = policy if policy.ndim == 2 else None
     probabilities = policy if policy.ndim == 3 else None
@@ -83,7 +85,7 @@ def back_up(
     def task(span: tuple[int, int]) -> tuple[float, float]:
         cursor = new_cursor(problem)
         return _back_up_rows(
-            problem, cursor, ahead, values, actions, probabilities, optimise, rebate, *span
+            problem, cursor, ahead, values, actions, probabilities, optimise, rebate, margin, *span
         )
 
     changes = np.array(parallel_map(task, row_spans(problem)))
@@ -133,15 +135,19 @@ def _q_values(
 
 @kernel(inline=True)
 def _best(
-    problem: Problem, cursor: Cursor, after_move: Floats, policy: Actions, node: int
+    problem: Problem, cursor: Cursor, after_move: Floats, policy: Actions, node: int, margin: float
 ) -> float:
-    first, stop = problem.first[node], problem.first[node + unsigned(1)]
-    best, chosen = _q(problem, cursor, after_move, node, IDLE), unsigned(IDLE)
-    q = _q(problem, cursor, after_move, node, REPAIR)
-    best, chosen = min(best, q), unsigned(REPAIR) if q < best else chosen
-    for slot in range(first + unsigned(TRAVEL), unsigned(stop)):
+    """The least Q. Counting down, the last action within `margin` of the least so far is chosen."""
+    first, slot = unsigned(problem.first[node]), unsigned(problem.first[node + unsigned(1)])
+    best, chosen = np.inf, unsigned(IDLE)
+    while slot > first + unsigned(TRAVEL):
+        slot -= unsigned(1)
         q = problem.cost[slot] + problem.discount * after_move[problem.target[slot]]
-        best, chosen = min(best, q), slot - first if q < best else chosen
+        best, chosen = min(best, q), slot - first if q - margin <= best else chosen
+    q = _q(problem, cursor, after_move, node, REPAIR)
+    best, chosen = min(best, q), unsigned(REPAIR) if q - margin <= best else chosen
+    q = _q(problem, cursor, after_move, node, IDLE)
+    best, chosen = min(best, q), unsigned(IDLE) if q - margin <= best else chosen
     policy[node] = chosen
     return best
 
@@ -168,6 +174,7 @@ def _back_up_rows(
     probabilities: NDArray[np.floating] | None,
     optimise: bool,
     rebate: float,
+    margin: float,
     start: int,
     stop: int,
 ) -> tuple[float, float]:
@@ -182,7 +189,7 @@ def _back_up_rows(
                 value += _mean(problem, cursor, after_move, probabilities[row], node)
             if actions is not None:
                 if optimise:
-                    value += _best(problem, cursor, after_move, actions[row], node)
+                    value += _best(problem, cursor, after_move, actions[row], node, margin)
                 else:
                     value += _q(problem, cursor, after_move, node, signed(actions[row, node]))
             low, high = min(low, value - row_values[node]), max(high, value - row_values[node])

@@ -3,6 +3,14 @@
 An accelerated iteration comes close: by Gauss-Seidel sweeps where they apply, else by backups.
 Nothing that it does needs to be trusted. Plain value iteration then runs until MacQueen's bounds,
 widened by the rounding error, are within the tolerance. That usually takes one backup.
+
+Rounding differs between processors, so it must not choose among tied actions. The policy π takes
+the lowest-numbered action within a margin m of the best, so T_π v ≤ Tv + m. MacQueen's upper bound
+for π and his lower bound for the optimum then give
+
+    v_π − v*  ≤  m + λ/(1−λ)·(high + m) − λ/(1−λ)·low  =  λ/(1−λ)·(high − low) + m/(1−λ).
+
+The error bound is half of that, plus the rounding, so π loses at most twice the error bound.
 """
 
 import math
@@ -36,6 +44,8 @@ from cbm_solvers.threads import parallel_map, spans
 _BACKUPS_PER_STEP = 6
 _MOST_REPEATS = 4096
 _BACKUPS_WITHOUT_PROGRESS = 100
+_TIE_SHARE = 0.1  # of the tolerance; the iteration leaves twice that unused
+_WIDEST_TIE = 1e-9  # of the largest cost, so that a loose tolerance makes no ties of its own
 
 
 class ConvergenceError(InputError):
@@ -76,11 +86,13 @@ def converge(
     *,
     current: Iterate | None = None,
     watch: Watcher = lambda bound: None,
+    break_ties: bool = False,
 ) -> Converged:
     """The values of `policy`, or without one the optimal values and actions.
 
     Goes on from `current`, and updates it in place. `watch` hears the bound after each step.
-    The error bound exceeds `tolerance` only where float64 cannot prove that.
+    The error bound exceeds `tolerance` only where float64 cannot prove that. Without
+    `break_ties`, the margin is 0.
     """
     current = current or first_iterate(problem, policy)
     optimise = policy is None
@@ -92,7 +104,7 @@ def converge(
             steps = _backup_steps(problem, table, optimise, current)
             _follow(problem, steps, tolerance, current, watch)
         values = current.point.reshape(table_shape(problem))
-    bound = _prove(problem, values, table, optimise, tolerance, current.rebate, watch)
+    bound = _prove(problem, values, table, optimise, tolerance, current.rebate, watch, break_ties)
     return Converged(values, table, bound)
 
 
@@ -181,6 +193,7 @@ def _prove(
     tolerance: float,
     rebate: float,
     watch: Watcher,
+    break_ties: bool,
 ) -> float:
     """Back `values` up in place, to the tolerance or to the limit of float64. Returns the bound."""
     discount, ahead = problem.discount, None
@@ -191,18 +204,29 @@ def _prove(
         _add(values, -centre)
         rebate += (1 - discount) * centre
         ahead = look_ahead(problem, values, ahead)
-        low, high = back_up(problem, ahead, values, table, optimise=optimise, rebate=rebate)
+        largest = (most - least) / 2 + abs(rebate)
+        margin = _tie_margin(problem, tolerance, largest) if break_ties else 0.0
+        low, high = back_up(
+            problem, ahead, values, table, optimise=optimise, rebate=rebate, margin=margin
+        )
         largest = (most - least) / 2 + max(-low, high) + abs(rebate)
         offset = (rebate + discount * (low + high) / 2) / (1 - discount)
         rounding = rounding_error(problem, largest, table) / (1 - discount)
         spread = discount * (high - low) / 2 / (1 - discount)
         best, waited = (spread, 0) if spread < best else (best, waited + 1)
         hopeless = waited > _BACKUPS_WITHOUT_PROGRESS or rounding > max(tolerance, spread / 4)
-        if spread + rounding <= tolerance or hopeless:
+        bound = spread + rounding + margin / 2 / (1 - discount)
+        if bound <= tolerance or hopeless:
             _add(values, offset)
-            return spread + rounding
-        watch(spread + rounding)
+            return bound
+        watch(bound)
         rebate += (low + high) / 2
+
+
+def _tie_margin(problem: Problem, tolerance: float, largest_value: float) -> float:
+    """The margin that takes `_TIE_SHARE` of what rounding leaves of the tolerance."""
+    left = (1 - problem.discount) * tolerance - rounding_error(problem, largest_value)
+    return min(2 * _TIE_SHARE * max(left, 0), _WIDEST_TIE * largest_cost(problem))
 
 
 def _pieces(table: Floats) -> list[Floats]:
