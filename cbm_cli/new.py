@@ -21,10 +21,11 @@ from cbm_gym import (
 )
 from cbm_gym.atomic import refuse_existing
 from cbm_gym.errors import suggestion
+from cbm_gym.files.network_files import read_network
 from cbm_gym.files.syntax import FORMATS
 from cbm_gym.files.text import as_number
 from cbm_gym.files.writing import write_document
-from cbm_gym.fleet import populate
+from cbm_gym.generators.fleet import populate
 
 # Each generator with the meaning of its --size and the default.
 _GENERATORS: dict[str, tuple[Callable[..., Instance], str, str]] = {
@@ -179,8 +180,6 @@ def _build(source: str, graph: dict[str, Any], settings: dict[str, Any]) -> Inst
             f"{source!r} is neither a generator nor a file"
             + (hint or f"; the generators are {', '.join(_GENERATORS)}")
         )
-    from cbm_gym.files.networks import read_network
-
     _refuse_others(graph, ("length", "speed", "reach"), "a network file")
     return populate(read_network(Path(source), **graph), **settings)
 

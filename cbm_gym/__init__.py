@@ -1,12 +1,11 @@
 """Condition-based maintenance with one mobile resource, as Gymnasium environments."""
 
 from cbm_gym import generators
-from cbm_gym.catalog import BUILT_IN, load
+from cbm_gym.catalog import BUILT_IN, load, save, to_dict
 from cbm_gym.errors import InputError, InstanceError, InstanceWarning
 from cbm_gym.files.document import from_dict
 from cbm_gym.files.inspections import Estimate, estimate_deterioration
-from cbm_gym.files.writing import save, to_dict
-from cbm_gym.fleet import from_networkx
+from cbm_gym.generators.fleet import from_networkx
 from cbm_gym.instance import Asset, Instance
 from cbm_gym.registration import register_environments
 

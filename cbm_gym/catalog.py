@@ -1,20 +1,17 @@
-"""The built-in instances, and loading an instance by name or path."""
+"""The built-in instances, and loading or saving an instance given by name or path."""
 
-import gc
 import os
 import tomllib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cbm_gym import checks
 from cbm_gym.atomic import StrPath
 from cbm_gym.errors import InstanceError, suggestion
-from cbm_gym.files.document import from_dict
-from cbm_gym.files.syntax import format_of, parse
+from cbm_gym.files.document import read_instance
 from cbm_gym.files.text import read_text
+from cbm_gym.files.writing import document_of, write_document
 from cbm_gym.instance import Instance
 
 EXACT_TIER = ("banana", "complete4", "grid6", "complete6", "grid8", "abilene", "grid10")
@@ -51,7 +48,23 @@ def load(source: InstanceLike) -> Instance:
     if not path.suffix and len(path.parts) <= 1 and not os.path.exists(source):
         hint = suggestion(str(source), BUILT_IN) or f"; the built-in ones are {', '.join(BUILT_IN)}"
         raise InstanceError(f"unknown instance {checks.shown(str(source))}{hint}")
-    return _read(path)
+    return read_instance(path)
+
+
+def to_dict(instance: InstanceLike) -> dict[str, Any]:
+    """The keys of an instance file as plain JSON data, from which `from_dict` gives it back.
+
+    What most assets have in common becomes the default.
+    """
+    return document_of(load(instance))
+
+
+def save(instance: InstanceLike, path: StrPath, *, overwrite: bool = False) -> None:
+    """Write a self-contained instance file: JSON, YAML or TOML, by the suffix of `path`.
+
+    Loading it gives an equal instance, bit for bit. YAML and TOML have a comment on each key.
+    """
+    write_document(to_dict(instance), path, overwrite=overwrite)
 
 
 def published_bound(instance: Instance) -> PublishedBound | None:
@@ -64,22 +77,4 @@ def published_bound(instance: Instance) -> PublishedBound | None:
 
 @cache
 def _built_in(name: str) -> Instance:
-    return _read(_FOLDER / f"{name}.json")
-
-
-def _read(path: Path) -> Instance:
-    with checks.within(path), _collector_paused():
-        text = read_text(path)
-        return from_dict(parse(text, format_of(path)), folder=path.parent)
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """A large file becomes a million small lists, which the garbage collector keeps rescanning."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+    return read_instance(_FOLDER / f"{name}.json")

@@ -76,7 +76,7 @@ def text(value: Any, field: str) -> str:
 def node_name(value: Any, field: str) -> str:
     """A node's name as text, so that 1 and "1" are the same node, as are both spellings of ü."""
     if isinstance(value, str) and value:
-        name = str(value) if value.isascii() else unicodedata.normalize("NFC", text(value, field))
+        name = unicodedata.normalize("NFC", text(value, field))
     elif isinstance(value, np.integer) or (type(value) is int and abs(value) < 1e99):
         name = str(value)
     else:
@@ -127,9 +127,7 @@ def cost(value: Any, field: str) -> float:
 
 def items(value: Any, field: str) -> list[Any]:
     """The items of a list, or of anything that lists its items in order."""
-    if type(value) in (list, tuple) or not isinstance(
-        value, str | bytes | Mapping | set | frozenset
-    ):
+    if not isinstance(value, str | bytes | Mapping | set | frozenset):
         try:
             return list(value)
         except TypeError:
@@ -176,11 +174,11 @@ def stochastic_matrix(value: Any, field: str) -> NDArray[np.float64]:
     if isinstance(value, _Checked):
         return _shared(value)
     matrix = square_matrix(value, field)
-    bad = np.argwhere(~(np.isfinite(matrix) & (matrix >= 0)))
+    bad = np.argwhere(matrix < 0)
     if len(bad):
         row, column = bad[0]
         raise InstanceError(
-            f"{field}[{row}][{column}]: a probability must be finite and not negative, "
+            f"{field}[{row}][{column}]: a probability cannot be negative, "
             f"but is {matrix[row, column]:g}"
         )
     sums = np.array([math.fsum(row) for row in np.minimum(matrix, 1e300).tolist()])
@@ -230,10 +228,5 @@ def square_matrix(value: Any, field: str) -> NDArray[np.float64]:
                 f"{field}: must be square, but has {len(rows)} rows "
                 f"and row {x} has {len(entries)} entries"
             )
-        matrix[x] = [
-            entry
-            if isinstance(entry, float) or (type(entry) is int and entry == 0)
-            else number(entry, f"{field}[{x}][{y}]")
-            for y, entry in enumerate(entries)
-        ]
+        matrix[x] = [number(entry, f"{field}[{x}][{y}]") for y, entry in enumerate(entries)]
     return matrix

@@ -1,11 +1,8 @@
 """The graph on which the resource moves, with long trips expanded into chains of nodes."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -13,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym import checks
 from cbm_gym.errors import InstanceError
-from cbm_gym.limits import MAX_EDGES, MAX_NAME_LENGTH, MAX_NODES
+from cbm_gym.limits import MAX_EDGES, MAX_NODES
 
 Edge = tuple[str, str, int]
 
@@ -42,7 +39,7 @@ class Graph:
 
     def distances(self, sources: ArrayLike) -> NDArray[np.int32]:
         """Periods of travel from each source to every node, as [sources, nodes]."""
-        from scipy.sparse import csgraph, csr_array  # slow to import, and rarely needed
+        from scipy.sparse import csgraph, csr_array  # slow to import
 
         size = len(self.nodes)
         links = self.neighbours.astype(np.int32), self.first.astype(np.int32)
@@ -59,7 +56,7 @@ def check_size(field: str, *, nodes: int = 0, edges: int = 0) -> None:
 
 
 class CheckedEdges(tuple[Edge, ...]):
-    """Edges that have passed `checked_edges`, so they need not be checked again."""
+    """Edges that are valid and not parallel, so they need not be checked again."""
 
 
 def checked_edges(value: Any) -> CheckedEdges:
@@ -68,30 +65,23 @@ def checked_edges(value: Any) -> CheckedEdges:
         return value
     listed = checks.items(value, "edges")
     check_size("edges", edges=len(listed))
-    edges: dict[tuple[str, str], Edge] = {}
-    for position, item in enumerate(listed):
-        u, v, periods = edge = _plain_edge(item) or _checked_edge(item, f"edges[{position}]")
-        ends = (u, v) if u < v else (v, u)
-        if ends not in edges or periods < edges[ends][2]:
-            edges[ends] = edge
+    edges = shortest_edges(_checked_edge(item, f"edges[{i}]") for i, item in enumerate(listed))
     if len(edges) < len(listed):
         checks.warn(
             f"edges: repeated or parallel edges were dropped ({len(listed) - len(edges):,}); "
             "between two nodes the shortest stays"
         )
-    return CheckedEdges(edges.values())
+    return edges
 
 
-def _plain_edge(item: Any) -> Edge | None:
-    """The usual edge, between two short ASCII names, found valid without the slower checks."""
-    if type(item) not in (list, tuple) or not 2 <= len(item) <= 3:
-        return None
-    u, v, periods = item if len(item) == 3 else (*item, 1)
-    if type(u) is type(v) is str and type(periods) is int and 0 < periods < MAX_NODES:
-        both = u + v
-        if u and v and u != v and both.isascii() and len(both) <= MAX_NAME_LENGTH:
-            return u, v, periods
-    return None
+def shortest_edges(edges: Iterable[Edge]) -> CheckedEdges:
+    """Of valid edges between the same nodes the shortest, in the place of the first."""
+    shortest: dict[frozenset[str], Edge] = {}
+    for edge in edges:
+        ends = frozenset(edge[:2])
+        if ends not in shortest or edge[2] < shortest[ends][2]:
+            shortest[ends] = edge
+    return CheckedEdges(shortest.values())
 
 
 def _checked_edge(item: Any, field: str) -> Edge:
@@ -106,8 +96,6 @@ def _checked_edge(item: Any, field: str) -> Edge:
 
 def checked_periods(value: Any, field: str) -> int:
     """The length of a trip: a whole number of periods, whose nodes are within the limit."""
-    if type(value) in (int, float) and 0 < value < MAX_NODES and value % 1 == 0:
-        return int(value)
     periods = checks.whole_number(value, f"{field}: periods", 1)
     if periods >= MAX_NODES:
         raise InstanceError(
@@ -125,8 +113,8 @@ def trip_nodes(edge: Edge) -> list[str]:
 
 def named_nodes(edges: Sequence[Edge]) -> tuple[str, ...]:
     """The ends of the edges, in the order in which they come, if the nodes are within the limit."""
-    named = tuple(dict.fromkeys(chain.from_iterable(map(itemgetter(0, 1), edges))))
-    on_trips = sum(map(itemgetter(2), edges)) - len(edges)
+    named = tuple(dict.fromkeys(end for edge in edges for end in edge[:2]))
+    on_trips = sum(periods - 1 for _, _, periods in edges)
     check_size("edges, with trips expanded", nodes=len(named) + on_trips)
     return named
 
@@ -141,7 +129,7 @@ def build_graph(asset_nodes: Sequence[str], edges: Sequence[Edge]) -> Graph:
     links: list[int] = []  # in pairs
     for edge in edges:
         here = numbers.setdefault(edge[0], len(numbers))
-        for name in trip_nodes(edge) if edge[2] > 1 else ():
+        for name in trip_nodes(edge):
             if name in named or name in numbers:
                 raise InstanceError(f"edges: the name {name!r} is needed for a node on a trip")
             numbers[name] = len(numbers)
@@ -177,34 +165,27 @@ def check_connected(nodes: Sequence[str], edges: Iterable[Edge | tuple[str, str]
     """Refuse a graph in which some of `nodes`, or some edge, cannot be reached from the rest."""
     parts = connected_parts(nodes, edges)
     if len(parts) > 1:
-        raise InstanceError(describe_parts(parts))
+        raise InstanceError(_describe_parts(parts))
 
 
 def connected_parts(
     nodes: Sequence[str], edges: Iterable[Edge | tuple[str, str]]
 ) -> list[list[str]]:
     """The names in each connected part of a graph."""
-    around: defaultdict[str, list[str]] = defaultdict(list, {node: [] for node in nodes})
-    for edge in edges:
-        around[edge[0]].append(edge[1])
-        around[edge[1]].append(edge[0])
-    seen: set[str] = set()
-    parts = []
-    for root in around:
-        if root in seen:
-            continue
-        seen.add(root)
-        part = [root]
-        for node in part:
-            for other in around[node]:
-                if other not in seen:
-                    seen.add(other)
-                    part.append(other)
-        parts.append(part)
+    from scipy.sparse import coo_array, csgraph  # slow to import
+
+    numbers = {name: number for number, name in enumerate(nodes)}
+    ends = [numbers.setdefault(end, len(numbers)) for edge in edges for end in edge[:2]]
+    links = np.array(ends, np.int32).reshape(-1, 2).T
+    adjacency = coo_array((np.ones(links.shape[1]), links), shape=(len(numbers), len(numbers)))
+    count, labels = csgraph.connected_components(adjacency, directed=False)
+    parts: list[list[str]] = [[] for _ in range(count)]
+    for name, label in zip(numbers, labels, strict=True):
+        parts[label].append(name)
     return parts
 
 
-def describe_parts(parts: Sequence[Sequence[str]]) -> str:
+def _describe_parts(parts: Sequence[Sequence[str]]) -> str:
     """Say that a graph is not connected, naming the first few nodes of its first few parts."""
 
     def shortened(names: Sequence[str], total: int) -> str:

@@ -8,8 +8,8 @@ MAX_NAME_LENGTH = 200
 
 MAX_FILE_BYTES = 32 * 2**20
 MAX_NESTING = 32
-# A small file can describe more objects than fit in memory, so these are counted before parsing.
-MAX_KEYS = 300_000
-MAX_LISTS = 500_000
-MAX_VALUES = 4_000_000
-MAX_SLOW_VALUES = 1_250_000  # in YAML and TOML, whose parsers are ten times slower
+# A small file can describe more objects than fit in memory, so these are counted too.
+MAX_KEYS = 300_000  # in JSON and TOML
+MAX_LISTS = 500_000  # in JSON and TOML
+MAX_YAML_VALUES = 1_250_000  # with aliases expanded
+MAX_CELLS = 4_000_000  # in a CSV

@@ -2,12 +2,19 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from cbm_gym import checks
 from cbm_gym.errors import InstanceError, suggestion
+from cbm_gym.files.coordinates import Coordinates
+from cbm_gym.files.network import Link, Network, simple_edges, warn_of_unused_lengths
 from cbm_gym.files.text import NUMBER, as_number, folded
-from cbm_gym.network import Coordinates, Link, Network, simple_edges, warn_of_unused_lengths
+from cbm_gym.graph import check_size
+
+if TYPE_CHECKING:
+    import networkx
 
 Attributes = Mapping[str, Any]  # by folded name
 
@@ -22,6 +29,25 @@ class AttributedGraph:
     nodes: dict[str, Attributes] = field(default_factory=dict)
     edges: list[tuple[str, str, Attributes, str]] = field(default_factory=list)
     directed: bool = False
+
+
+def attributed(graph: "networkx.Graph[Any]") -> AttributedGraph:
+    """A networkx graph of any kind. A node's name is `str(node)`, and its `pos` is its x and y."""
+    check_size("graph", nodes=len(graph), edges=graph.number_of_edges())
+    names = {node: checks.node_name(str(node), "graph") for node in graph}
+    result = AttributedGraph(directed=graph.is_directed())
+    for node, data in graph.nodes(data=True):
+        if names[node] in result.nodes:
+            raise InstanceError(f"graph: two nodes have the name {names[node]!r}")
+        position = data["pos"] if np.shape(data.get("pos")) == (2,) else ()
+        result.nodes[names[node]] = dict(zip("xy", position, strict=False)) | _folded(data)
+    for u, v, data in graph.edges(data=True):
+        result.edges.append((names[u], names[v], _folded(data), f"edge ({u!r}, {v!r})"))
+    return result
+
+
+def _folded(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    return {folded(str(name)): value for name, value in attributes.items()}
 
 
 def to_network(graph: AttributedGraph, *, length: str | None, speed: float | None) -> Network:

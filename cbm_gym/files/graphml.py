@@ -1,4 +1,7 @@
-"""GraphML, read as a stream so that entities, deep nesting and sheer size are refused early."""
+"""GraphML, with its edges in the order of the file.
+
+That order numbers an instance's nodes. networkx's reader loses it, and expands XML entities.
+"""
 
 import dataclasses
 from typing import Any
@@ -7,18 +10,15 @@ from xml.parsers import expat
 from cbm_gym import checks
 from cbm_gym.errors import InstanceError
 from cbm_gym.files.attributes import AttributedGraph, to_network
+from cbm_gym.files.network import Network
 from cbm_gym.files.text import check_count, folded
-from cbm_gym.limits import MAX_EDGES, MAX_NESTING, MAX_NODES, MAX_VALUES
-from cbm_gym.network import Network
+from cbm_gym.limits import MAX_EDGES, MAX_NESTING, MAX_NODES
 
 _MOST_DEFAULTS = 20  # each is copied to every node or edge
 
 
 def read_graphml(text: str, *, length: str | None, speed: float | None) -> Network:
     """The network in a GraphML text. Distinct labels name its nodes, with their ids as aliases."""
-    check_count(text.count("<node "), MAX_NODES, "nodes")
-    check_count(text.count("<edge "), MAX_EDGES, "edges")
-    check_count(2 * text.count("<") + text.count("="), MAX_VALUES, "XML tags and attributes")
     graph = _Reader().read(text)
     names = _names(graph)
     for u, v, _, place in graph.edges:

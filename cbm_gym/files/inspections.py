@@ -12,7 +12,7 @@ from cbm_gym.errors import InstanceError
 from cbm_gym.files.tables import TOTALS, Layout, Table, find_column, read_table
 from cbm_gym.files.text import folded, read_text
 from cbm_gym.lifetime import mean_time_to_failure
-from cbm_gym.limits import MAX_CONDITIONS, MAX_VALUES
+from cbm_gym.limits import MAX_CELLS, MAX_CONDITIONS
 
 _LOG: Layout = {"asset": ("asset",), "period": ("period",), "condition": ("condition",)}
 _YES = ("1", "1.0", "1,0", "true", "yes", "y", "x")
@@ -43,7 +43,7 @@ def estimate_deterioration(log: StrPath, *, conditions: int | None = None) -> Es
     if conditions is not None and not 2 <= conditions <= MAX_CONDITIONS:
         raise InstanceError(f"conditions: must be from 2 to {MAX_CONDITIONS:,}, not {conditions}")
     with checks.within(log):
-        table = read_table(read_text(Path(log)), [(_LOG, MAX_VALUES)])
+        table = read_table(read_text(Path(log)), [(_LOG, MAX_CELLS // len(_LOG))])
         line, last = table.body[-1]
         if folded(last[0]) in TOTALS and sum(row[0] == last[0] for _, row in table.body) == 1:
             raise InstanceError(f"line {line}: looks like a row of totals; remove it")

@@ -1,37 +1,28 @@
-"""JSON, YAML and TOML text as plain data, refused before parsing if it is past the limits."""
+"""JSON, YAML and TOML text as plain data."""
 
 import json
 import re
+import tomllib
 from pathlib import Path
 from typing import Any, Literal
-
-import numpy as np
 
 from cbm_gym import checks
 from cbm_gym.errors import InstanceError
 from cbm_gym.files.text import check_count
-from cbm_gym.limits import (
-    MAX_CONDITIONS,
-    MAX_EDGES,
-    MAX_KEYS,
-    MAX_LISTS,
-    MAX_NESTING,
-    MAX_SLOW_VALUES,
-    MAX_VALUES,
-)
+from cbm_gym.limits import MAX_KEYS, MAX_LISTS, MAX_NESTING
 
 Format = Literal["JSON", "YAML", "TOML"]
 
 FORMATS: dict[str, Format] = {".json": "JSON", ".yaml": "YAML", ".yml": "YAML", ".toml": "TOML"}
-# The closing quotes are optional, so that a string left open is not scanned again and again.
-_JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
-_TOML_STRING_OR_COMMENT = re.compile(
-    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?'
+# TOML's, which include JSON's. Closing quotes are optional, so that no text is scanned twice.
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\]++|\\.)*+"?'
     r"|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
     re.DOTALL,
 )
-_TRAILING_COMMA = re.compile(r",\s*+\]")
-_DEPTH_CHANGE = np.array([(chr(c) in "[{") - (chr(c) in "]}") for c in range(256)], np.int8)
+_DOTS = re.compile(r"(?:\.[^.,=\n]*+){2,}+")  # in a key of three parts or more, never valid
+_MOST_DOTS = 100  # the parser's memory grows with the square of a key's parts
+_LONG_WORD = re.compile(r"\b\w{5000}")  # the parser takes over 100 bytes for each digit
 
 
 def format_of(path: Path) -> Format:
@@ -55,9 +46,7 @@ def parse(text: str, form: Format) -> Any:
 
 
 def _parse_json(text: str) -> Any:
-    check_count(text.count(",") + text.count(":"), MAX_VALUES, "values")
-    check_count(text.count('"') // 2, MAX_SLOW_VALUES, "pieces of text")
-    _check_brackets(_only(_JSON_STRING.sub("", text), b"[]{}"))
+    _check_structure(_STRING_OR_COMMENT.sub("", text), ":")
     try:
         return json.loads(text, object_pairs_hook=_without_duplicates, strict=False)
     except InstanceError:
@@ -79,9 +68,12 @@ def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _parse_toml(text: str) -> Any:
-    import tomllib
-
-    _check_toml(text)
+    bare = _STRING_OR_COMMENT.sub("", text)
+    _check_structure(bare, r"=|\][ \t]*+\n")  # a table counts as a key
+    dots = sum(key[0].count(".") for key in _DOTS.finditer(bare))
+    check_count(dots, _MOST_DOTS, "dots in keys, or in numbers that lack a comma between them")
+    if _LONG_WORD.search(bare):
+        raise InstanceError("holds a number or a key with thousands of characters")
     try:
         return tomllib.loads(text)
     except ValueError as error:
@@ -89,32 +81,11 @@ def _parse_toml(text: str) -> Any:
         raise InstanceError(f"not valid TOML: {cause[:200]}") from None
 
 
-def _check_toml(text: str) -> None:
-    """Find what is past the limits from the punctuation alone, since parsing takes seconds."""
-    quoted = (text.count('"') + text.count("'")) // 2
-    for count in (text.count(",") + text.count("="), text.count("\n"), quoted + text.count("#")):
-        check_count(count, MAX_SLOW_VALUES, "values in TOML; JSON takes more")
-    bare = _TRAILING_COMMA.sub("]", _TOML_STRING_OR_COMMENT.sub("", text))
-    marks = _only(bare, b"[]{},=.\n")
-    _check_brackets(marks)
-    if b"." * MAX_NESTING in marks:
-        raise InstanceError(f"a dotted key is past the limit of {MAX_NESTING} levels of nesting")
-    # Keys and tables take far more time and memory than values. No valid key has three parts.
-    keys = marks.count(b"=") + marks.count(b"]\n") + MAX_NESTING * marks.count(b"..")
-    check_count(keys, MAX_KEYS, "keys and tables")
-    # A list within a list is an edge, or a row of a matrix under one of the keys.
-    marks = marks.translate(None, b".\n")
-    check_count(marks.count(b"],[") - marks.count(b"=") * MAX_CONDITIONS, MAX_EDGES, "edges")
-    if b"[[" + b"," * MAX_CONDITIONS in marks:
-        raise InstanceError(f"a matrix has more than the limit of {MAX_CONDITIONS:,} conditions")
-
-
-def _only(text: str, marks: bytes) -> bytes:
-    return text.encode("ascii", "ignore").translate(None, bytes(set(range(128)) - set(marks)))
-
-
-def _check_brackets(marks: bytes) -> None:
-    changes = _DEPTH_CHANGE[np.frombuffer(marks, np.uint8)]
-    depth = int(changes[changes != 0][: 2 * MAX_LISTS + 1].cumsum().max(initial=0))
-    check_count(depth, MAX_NESTING, "levels of nesting")
-    check_count(marks.count(b"[") + marks.count(b"{"), MAX_LISTS, "lists, such as edges")
+def _check_structure(bare: str, end_of_key: str) -> None:
+    """Refuse what would exhaust the parser's memory or stack. `bare` is the text outside quotes."""
+    check_count(bare.count("[") + bare.count("{"), MAX_LISTS, "lists, such as edges")
+    check_count(len(re.findall(end_of_key, bare)), MAX_KEYS, "keys")
+    depth = 0
+    for bracket in re.finditer(r"[\[\]{}]", bare):
+        depth += 1 if bracket[0] in "[{" else -1
+        check_count(depth, MAX_NESTING, "levels of nesting")

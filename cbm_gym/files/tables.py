@@ -10,7 +10,7 @@ from itertools import islice
 from cbm_gym import checks
 from cbm_gym.errors import InstanceError, suggestion
 from cbm_gym.files.text import NUMBER, check_count, folded
-from cbm_gym.limits import MAX_VALUES
+from cbm_gym.limits import MAX_CELLS
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 TOTALS = ("sum", "total", "row sum", "grand total")
@@ -25,8 +25,7 @@ _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 def rows(text: str, delimiter: str) -> Iterator[Row]:
     """The rows that are not empty."""
-    check_count(text.count("\n") + text.count(delimiter), MAX_VALUES, "cells")
-    check_count(text.count("\n"), MAX_VALUES // 3, "lines")
+    check_count(text.count("\n") + text.count(delimiter), MAX_CELLS, "cells")
     text = text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-")
     if delimiter != " " and '" ' in text:
         text = re.sub(f'" ++(?=[{delimiter}\n]|$)', '"', text)
@@ -110,7 +109,7 @@ class Table:
         read = [self.cells(column, blank=blank) for column in columns]
         for column, cells in zip(columns, read, strict=True):
             for line, text in cells:
-                if not (text.isascii() and text.isdigit()) and not is_number(text):
+                if not is_number(text):
                     raise InstanceError(
                         f"line {line}: {self.header[1][column]}: must be a number, without a "
                         f"unit or thousands separators, not {checks.shown(text)}"

@@ -63,6 +63,11 @@ def as_number(value: Any) -> Any:
     return float(value) if isinstance(value, str) and NUMBER.fullmatch(value.strip()) else value
 
 
+def as_numbers(value: Any) -> Any:
+    """`as_number` of a value, or of each item of a list."""
+    return [as_number(item) for item in value] if isinstance(value, list) else as_number(value)
+
+
 def folded(name: str) -> str:
     """A key or heading without its letter case and stray spaces."""
     return name.strip().casefold()

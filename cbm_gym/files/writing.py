@@ -10,11 +10,10 @@ from typing import Any, TypeVar
 
 from cbm_gym import checks
 from cbm_gym.atomic import StrPath, write_text
-from cbm_gym.catalog import InstanceLike, load
 from cbm_gym.files.document import FORMAT_VERSION
 from cbm_gym.files.syntax import Format, format_of, parse
 from cbm_gym.files.text import check_bytes
-from cbm_gym.instance import Asset
+from cbm_gym.instance import Asset, Instance
 
 _T = TypeVar("_T", bound=Hashable)
 
@@ -36,12 +35,8 @@ _UNPRINTABLE = re.compile("[\x7f-\x9f\u2028\u2029\ufeff\ufffe\uffff]")
 _encode = json.JSONEncoder(ensure_ascii=False).encode
 
 
-def to_dict(instance: InstanceLike) -> dict[str, Any]:
-    """The keys of an instance file as plain JSON data, from which `from_dict` gives it back.
-
-    What most assets have in common becomes the default.
-    """
-    instance = load(instance)
+def document_of(instance: Instance) -> dict[str, Any]:
+    """The keys of an instance file. What most assets have in common becomes the default."""
     assets = instance.assets
     matrices = {id(asset.deterioration): asset.deterioration for asset in assets}
     matrix = _commonest(id(asset.deterioration) for asset in assets)
@@ -74,14 +69,6 @@ def to_dict(instance: InstanceLike) -> dict[str, Any]:
     return {key: value for key, value in document.items() if value not in ("", {})}
 
 
-def save(instance: InstanceLike, path: StrPath, *, overwrite: bool = False) -> None:
-    """Write a self-contained instance file: JSON, YAML or TOML, by the suffix of `path`.
-
-    Loading it gives an equal instance, bit for bit. YAML and TOML have a comment on each key.
-    """
-    write_document(to_dict(instance), path, overwrite=overwrite)
-
-
 def write_document(
     document: Mapping[str, Any],
     path: StrPath,
@@ -89,7 +76,7 @@ def write_document(
     notes: Mapping[str, str] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write the result of `to_dict`. `notes` are further comments, by key."""
+    """Write the result of `document_of`. `notes` are further comments, by key."""
     with checks.within(path):
         form = format_of(Path(path))
         text = _render(document, form, notes or {})

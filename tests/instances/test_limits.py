@@ -8,25 +8,24 @@ import pytest
 
 import cbm_gym
 from cbm_gym import Instance, InstanceError, generators, load
+from cbm_gym.files.writing import write_document
 
 LAUGHS = "a0: &a0 [x, x]\n" + "".join(
     f"a{k}: &a{k} [{', '.join([f'*a{k - 1}'] * 9)}]\n" for k in range(1, 12)
 )
-ALIAS_CHAIN = "a0: &a0 [x]\n" + "".join(f"a{k}: &a{k} [*a{k - 1}]\n" for k in range(1, 40))
-ROW = "[" + ",".join("0" * 1001) + "]"
 FILES = {
     "large.json": (lambda: " " * 2**25 + "{}", "32 MB"),
     "deep.json": (lambda: "[" * 100_000, "32 levels"),
     "deep.yaml": (lambda: "[" * 100, "32 levels"),
     "deep.toml": (lambda: "a = " + "[" * 100_000, "32 levels"),
-    "dotted.toml": (lambda: "a" + ".a" * 100_000 + " = 1", "32 levels"),
+    "dotted.toml": (lambda: "a" + ".a" * 100_000 + " = 1", "100 dots"),
+    "all-dotted.toml": (lambda: "".join(f"[k{k}.'a'.a]\n" for k in range(100)), "100 dots"),
+    "headers.toml": (lambda: "[k]\n" * 300_001, "300,000 keys"),
+    "digits.toml": (lambda: "a = 0." + "1" * 5000, "thousands of characters"),
     "laughs.yaml": (lambda: LAUGHS, "aliases"),
-    "chain.yaml": (lambda: ALIAS_CHAIN, "32 levels"),
     "lists.json": (lambda: "[" + "[]," * 600_000 + "[]]", "500,000 lists"),
-    "values.json": (lambda: "[" + "0," * 5_000_000 + "0]", "4,000,000 values"),
-    "keys.toml": (lambda: "".join(f"k{k}.a.a = 1\n" for k in range(10_000)), "300,000 keys"),
-    "wide.yaml": (lambda: f"deterioration: [{ROW}]", "1,000 conditions"),
-    "wide.toml": (lambda: f"deterioration = [\n{ROW}]", "1,000 conditions"),
+    "keys.json": (lambda: "{" + '"k":0,' * 300_001, "300,000 keys"),
+    "keys.toml": (lambda: "k=0\n" * 300_001, "300,000 keys"),
 }
 
 
@@ -70,9 +69,23 @@ def test_networks_past_the_limits(load_network, content, options, message):
 
 @pytest.mark.parametrize("suffix", ["json", "yaml", "toml"])
 def test_brackets_and_dots_in_text_are_not_nesting(tmp_path, suffix):
-    instance = generators.path(2, description='"' + "[{." * 50 + "\\")
+    instance = generators.path(2, description='"' + "[{." * 200 + "\\")
     cbm_gym.save(instance, tmp_path / f"x.{suffix}")
     assert load(tmp_path / f"x.{suffix}") == instance
+
+
+@pytest.mark.parametrize("suffix", ["json", "yaml", "toml"])
+def test_too_many_conditions_in_a_file(document, tmp_path, suffix):
+    write_document(document | {"deterioration": [[1]] * 1001}, tmp_path / f"x.{suffix}")
+    with pytest.raises(InstanceError, match="1,000 conditions"):
+        load(tmp_path / f"x.{suffix}")
+
+
+def test_a_long_chain_of_aliases_is_an_ordinary_mistake(document, write):
+    links = ", ".join(f"&a{k + 1} {{repair: *a{k}}}" for k in range(5000))
+    text = json.dumps(document)[:-1] + f", description: [&a0 x, {links}], name: *a5000}}"
+    with pytest.raises(InstanceError, match="name: must be text"):
+        load(write("x.yaml", text))
 
 
 def test_the_largest_graph_loads(document):

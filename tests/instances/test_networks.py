@@ -85,6 +85,13 @@ def test_graphml_nodes_answer_to_label_and_id(load_network):
         assert load_network("g.graphml", GRAPHML.replace("Zürich", label)).nodes == ("0", "1")
 
 
+def test_graphml_numbers_nodes_in_the_order_of_its_edges(load_network):
+    nodes = "".join(f'<node id="{node}"/>' for node in "abcd")
+    edges = "".join(f'<edge source="{u}" target="{v}"/>' for u, v in ("dc", "ab", "ad"))
+    text = f"<graphml><graph>{nodes}{edges}</graph></graphml>"
+    assert load_network("g.graphml", text, keys={"assets": ["a"]}).nodes == ("a", "d", "c", "b")
+
+
 def test_graphml_in_its_declared_encoding(load_network):
     text = '<?xml version="1.0" encoding="ISO-8859-2"?>' + GRAPHML.replace("Paris", "Plzeň")
     assert load_network("g.graphml", text.encode("iso-8859-2")).nodes == ("Plzeň", "Zürich")

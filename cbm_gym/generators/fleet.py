@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike, NDArray
 from cbm_gym import checks
 from cbm_gym.atomic import StrPath
 from cbm_gym.errors import InstanceError, suggestion
-from cbm_gym.files.attributes import AttributedGraph, to_network
-from cbm_gym.files.document import from_dict, read_deterioration
-from cbm_gym.files.text import folded
-from cbm_gym.graph import check_size
+from cbm_gym.files.assets import AssetReader, listed_assets, read_deterioration
+from cbm_gym.files.attributes import attributed, to_network
+from cbm_gym.files.network import Network
+from cbm_gym.files.text import as_number
 from cbm_gym.instance import Asset, Instance
 from cbm_gym.limits import MAX_CONDITIONS
-from cbm_gym.network import Network
 
 if TYPE_CHECKING:
     import networkx
@@ -54,23 +53,23 @@ def populate(network: Network, **settings: Unpack[Settings]) -> Instance:
         raise InstanceError(f"unknown setting {key!r}{suggestion(key, Settings.__annotations__)}")
     matrix = read_deterioration(settings.get("deterioration", stepwise_deterioration()))
     wear = np.linspace(2, 4, len(matrix) - 1).round(2).tolist()
-    start = settings.get("start")
-    return from_dict(
-        {
-            "name": settings.get("name"),
-            "description": settings.get("description"),
-            "discount": settings.get("discount", 0.99),
-            "costs": {
-                "repair": settings.get("repair", [*wear, 8]),
-                "downtime": settings.get("downtime", 10),
-                "travel": settings.get("travel", 0.5),
-            },
-            "deterioration": matrix,
-            "start": None if start is None else network.name_of(str(start), "start"),
-            "assets": _assets(network, settings.get("assets", "all"), settings.get("seed", 0)),
-            "edges": network.edges,
-            "positions": network.positions,
-        }
+    defaults = {
+        "deterioration": (matrix, "deterioration"),
+        "repair": (settings.get("repair", [*wear, 8]), "repair"),
+        "downtime": (settings.get("downtime", 10), "downtime"),
+    }
+    listed = _assets(network, settings.get("assets", "all"), settings.get("seed", 0))
+    start, travel = settings.get("start"), settings.get("travel", 0.5)
+    name, description = settings.get("name"), settings.get("description")
+    return Instance(
+        assets=AssetReader(network, defaults).assets(listed_assets(listed, network)),
+        edges=network.edges,
+        travel=0 if travel is None and not network.edges else as_number(travel),
+        discount=as_number(settings.get("discount", 0.99)),
+        start=None if start is None else network.name_of(str(start), "start"),
+        name="" if name is None else name,
+        description="" if description is None else description,
+        positions=network.positions,
     )
 
 
@@ -88,31 +87,18 @@ def from_networkx(
     distance between the nodes. Their attributes `pos`, or `x` and `y`, or `longitude` and
     `latitude` give that distance and the positions. The settings are those of the generators.
     """
-    check_size("graph", nodes=len(graph), edges=graph.number_of_edges())
-    names = {node: checks.node_name(str(node), "graph") for node in graph}
-    attributed = AttributedGraph(directed=graph.is_directed())
-    for node, data in graph.nodes(data=True):
-        if names[node] in attributed.nodes:
-            raise InstanceError(f"graph: two nodes have the name {names[node]!r}")
-        position = data["pos"] if np.shape(data.get("pos")) == (2,) else ()
-        attributed.nodes[names[node]] = dict(zip("xy", position, strict=False)) | _folded(data)
-    for u, v, data in graph.edges(data=True):
-        attributed.edges.append((names[u], names[v], _folded(data), f"edge ({u!r}, {v!r})"))
+    converted = attributed(graph)
     speed = None if speed is None else checks.positive(speed, "speed")
     with checks.within("graph"):
-        network = to_network(attributed, length=length, speed=speed)
+        network = to_network(converted, length=length, speed=speed)
     settings.setdefault("name", str(graph.name))
     return populate(network, **settings)
-
-
-def _folded(attributes: Mapping[Any, Any]) -> dict[str, Any]:
-    return {folded(str(name)): value for name, value in attributes.items()}
 
 
 def _assets(network: Network, assets: Any, seed: int) -> Any:
     """The `assets` key of an instance file."""
     if isinstance(assets, str):
-        return list(network.nodes) if folded(assets) == "all" else assets
+        return assets
     if isinstance(assets, int | np.integer):
         if checks.whole_number(assets, "assets", 1) > len(network.nodes):
             raise InstanceError(f"assets: {assets:,} do not fit on {len(network.nodes):,} nodes")

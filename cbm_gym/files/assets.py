@@ -1,0 +1,104 @@
+"""From the items under the key `assets`, and their defaults, to `Asset`s."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cbm_gym import checks
+from cbm_gym.errors import InstanceError
+from cbm_gym.files.keys import entries_of, path_in, required
+from cbm_gym.files.matrices import read_matrix
+from cbm_gym.files.network import Network
+from cbm_gym.files.text import as_number, as_numbers, folded
+from cbm_gym.instance import Asset, check_asset_count
+
+
+def read_deterioration(value: Any, field: str = "deterioration") -> NDArray[np.float64]:
+    """A checked matrix, from its rows or from the path of a CSV file."""
+    if not isinstance(value, str | os.PathLike):
+        return checks.stochastic_matrix(value, field)
+    with checks.within(field):
+        return read_matrix(Path(value))
+
+
+def listed_assets(value: Any, network: Network) -> Sequence[Any]:
+    """The items under the key `assets`, with "all" spelt out."""
+    if not isinstance(value, str):
+        listed: Sequence[Any] = checks.items(value, "assets")
+    elif folded(value) != "all":
+        raise InstanceError(f'assets: must be "all" or a list, not {checks.shown(value)}')
+    elif not (listed := network.nodes):
+        raise InstanceError('assets: is "all", but no edge names a node')
+    check_asset_count(len(listed))
+    return listed
+
+
+class AssetReader:
+    """Builds assets. What several of them share is checked, and warned about, only once.
+
+    `defaults` holds, by an asset's key, the default or None, and the field that it comes from.
+    """
+
+    def __init__(
+        self, network: Network, defaults: Mapping[str, tuple[Any, str]], folder: Path = Path()
+    ) -> None:
+        self.network, self.defaults, self.folder = network, defaults, folder
+        self.matrices: dict[object, NDArray[np.float64]] = {}
+        self.repairs: dict[object, checks.RepairCosts] = {}
+        for key, (value, field) in defaults.items():  # checked even if no asset relies on them
+            if key == "deterioration" and value is not None:
+                self.matrix(value, field)
+            elif value is not None:
+                is_list = key == "repair" and isinstance(value, list | tuple | np.ndarray)
+                for cost in as_numbers(value) if is_list else [as_number(value)]:
+                    checks.cost(cost, field)
+
+    def assets(self, listed: Sequence[Any]) -> list[Asset]:
+        return [self.asset(item, f"assets[{i}]") for i, item in enumerate(listed)]
+
+    def asset(self, item: Any, field: str) -> Asset:
+        own = entries_of(item, "assets", field) if isinstance(item, Mapping) else {"node": item}
+        node = self.network.name_of(required(own, "node", f"{field}."), field)
+        matrix = self.matrix(*self.setting(own, "deterioration", field))
+        repair = self.repair(*self.setting(own, "repair", field), len(matrix))
+        downtime, source = self.setting(own, "downtime", field)
+        downtime = checks.cost(as_number(downtime), source)
+        with checks.within(field):
+            return Asset(node, matrix, repair, downtime, as_number(own.get("condition", 0)))
+
+    def setting(self, own: Mapping[str, Any], key: str, field: str) -> tuple[Any, str]:
+        """An asset's own value or else the default, and the field that it comes from."""
+        if key in own:
+            return own[key], f"{field}.{key}"
+        value, source = self.defaults[key]
+        if value is None:
+            raise InstanceError(f"{source}: is missing, and {field} has no {key} of its own")
+        return value, source
+
+    def matrix(self, value: Any, field: str) -> NDArray[np.float64]:
+        is_path = isinstance(value, str | os.PathLike)
+        key = path_in(self.folder, os.fspath(value)) if is_path else id(value)
+        if key in self.matrices:  # a default or an alias may be large, and repeat for every asset
+            return self.matrices[key]
+        if is_path:
+            self.matrices[key] = read_deterioration(key, field)
+        else:
+            rows = checks.square_matrix(
+                [as_numbers(row) for row in checks.items(value, field)], field
+            )
+            if (content := rows.tobytes()) not in self.matrices:
+                self.matrices[content] = checks.stochastic_matrix(rows, field)
+            self.matrices[key] = self.matrices[content]
+        return self.matrices[key]
+
+    def repair(self, value: Any, field: str, conditions: int) -> checks.RepairCosts:
+        costs = as_numbers(value)
+        plain = isinstance(costs, list) and all(type(cost) in (int, float) for cost in costs)
+        key = conditions, tuple(costs) if plain else id(value)
+        if key not in self.repairs:
+            self.repairs[key] = checks.repair_costs(costs, conditions, field)
+        return self.repairs[key]
