@@ -11,6 +11,7 @@ import sys
 
 import cbm_gym
 from cbm_solvers import BASELINES, baseline, compare, score
+from cbm_solvers.evaluation.results import format_at_most
 
 RULES = [name for name in BASELINES if name != "optimal"]
 PRECISION = 0.002
@@ -18,17 +19,19 @@ ROLLOUT_EPISODES = 192
 MOST_STATES_TO_ASK = 200_000
 
 
-def cell(cost, half_width, reference):
+def cell(cost, half_width, reference, bounded):
     interval = f" ± {half_width:.1f}" if half_width else ""
-    return f"{cost:.1f}{interval}<br>{cost / reference - 1:.1%}"
+    gap = (
+        format_at_most(cost, half_width, reference, 1) if bounded else f"{cost / reference - 1:.1%}"
+    )
+    return f"{cost:.1f}{interval}<br>{gap}"
 
 
 def row(name):
     instance, scores, cells = cbm_gym.load(name), {}, []
+    bounded = False
     for rule in RULES:
         policy, paired = baseline(rule, instance), ""
-        first = scores.get(RULES[0])
-        bounded = first is not None and first.reference_kind == "lower_bound"
         if rule == "rollout" and bounded:
             index = baseline("index", instance)
             gain = compare(policy, index, instance, episodes=ROLLOUT_EPISODES, seed=1)
@@ -42,7 +45,9 @@ def row(name):
                 policy, instance, method=method, precision=PRECISION, details=False
             )
             cost, half_width = found.cost, found.half_width
-        cells.append(cell(cost, half_width, scores[RULES[0]].reference) + paired)
+        first = scores[RULES[0]]
+        bounded = first.reference_kind == "lower_bound"
+        cells.append(cell(cost, half_width, first.reference, bounded) + paired)
     return [name, f"{'≥ ' * bounded}{first.reference:.1f}", *cells]
 
 

@@ -73,13 +73,14 @@ def score(
 
 def print_scores(scores: Mapping[str, "Score"]) -> None:
     """Print the scores of policies on one instance, under their reference."""
+    from cbm_solvers.evaluation.results import format_gap
+
     first = next(iter(scores.values()))
     bounded = first.reference_kind == "lower_bound"
     rows = [("lower bound" if bounded else "optimum", f"{first.reference:.4f}", "", "", "proven")]
     for name, found in scores.items():
         interval = f"±{found.half_width:.4f}" if found.method != "exact" else ""
-        gap = f"{round(found.gap, 4) + 0.0:.2%}"
-        rows.append((name, f"{found.cost:.4f}", interval, gap, found.method))
+        rows.append((name, f"{found.cost:.4f}", interval, format_gap(found), found.method))
     gap_heading = "at most this far from optimal" if bounded else "gap to the optimum"
     print_table(rows, ("policy", "cost", "95%", gap_heading, "method"))
 

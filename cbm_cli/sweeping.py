@@ -14,6 +14,7 @@ from cbm_gym.atomic import refuse_existing, write_text
 from cbm_gym.spreadsheet import csv_text
 
 if TYPE_CHECKING:
+    from cbm_solvers import Score
     from cbm_solvers.analysis import Sweep
     from cbm_solvers.analysis.sensitivity import PolicyMaker
 
@@ -95,6 +96,7 @@ def _maker(name: str, instance: Instance) -> "PolicyMaker":
 
 def _print_sweep(found: "Sweep") -> None:
     from cbm_solvers.analysis.sensitivity import MEANINGS
+    from cbm_solvers.evaluation.results import format_gap
 
     meaning, rows = MEANINGS[found.parameter], found.rows()
     first = [row for row in rows if row["policy"] == rows[0]["policy"]]
@@ -109,15 +111,13 @@ def _print_sweep(found: "Sweep") -> None:
         (found.parameter, *headings.split()),
         title=f"{rows[0]['policy']}, by {meaning}",
     )
-    gaps = [
-        [
-            f"{round(s.gap, 4) + 0.0:.2%}"
-            + (f" ±{s.half_width / s.reference:.2%}" if s.half_width and s.reference else "")
-            for s in scores
-        ]
-        for scores in found.scores.values()
-    ]
     bounded = rows[0]["reference_kind"] == "lower_bound"
+
+    def gap(score: "Score") -> str:
+        noisy = score.half_width and score.reference and not bounded
+        return format_gap(score) + (f" ±{score.half_width / score.reference:.2%}" if noisy else "")
+
+    gaps = [map(gap, scores) for scores in found.scores.values()]
     print()
     print_table(
         zip([f"{value:g}" for value in found.values], *gaps, strict=True),

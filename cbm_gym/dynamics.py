@@ -67,6 +67,8 @@ def build_model(instance: Instance) -> Model:
 
 def action_masks(instance: Instance, nodes: NDArray[np.integer[Any]]) -> NDArray[np.bool_]:
     """Which actions are allowed at each of `nodes`, as [len(nodes), actions]."""
+    if len(nodes) > len(instance.nodes):  # copying rows is quicker than working them out
+        return action_masks(instance, np.arange(len(instance.nodes))).take(nodes, axis=0)
     masks = np.arange(instance.num_actions) < TRAVEL + instance.graph.degrees[nodes, None]
     masks[:, REPAIR] = nodes < len(instance.assets)
     return masks

@@ -5,7 +5,8 @@ masks at N nodes, and turns the agent's actions there into standard ones.
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from gymnasium import spaces
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 
 from cbm_gym.catalog import InstanceLike, load
 from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL, action_masks
-from cbm_gym.errors import InputError, suggestion
+from cbm_gym.errors import InputError, check_choice
 from cbm_gym.instance import Instance, format_count
 
 __all__ = ["standard_policy"]
@@ -21,12 +22,30 @@ __all__ = ["standard_policy"]
 Array = NDArray[Any]
 
 _MOST_MASK_ENTRIES = 1_000_000
+_HALF_PRECISION = 2**-6  # a few roundings of bfloat16, the coarser of the two types
 
 
 class Encoding(Protocol):
     space: spaces.Space[Any]
 
     def __call__(self, states: Array) -> Array: ...
+
+
+class Origin(NamedTuple):
+    """The environment that an action space belongs to. It stays with models that save the space."""
+
+    instance: str
+    layout: str
+    actions: str
+
+    def mark(self, space: spaces.Space[Any]) -> None:
+        """Plain data, so that the space can be unpickled without this package."""
+        vars(space)["cbm_origin"] = tuple(self)
+
+    @classmethod
+    def of(cls, space: object) -> "Origin | None":
+        marked = getattr(space, "cbm_origin", None)
+        return cls(*marked) if marked else None
 
 
 class PlainState:
@@ -135,6 +154,10 @@ class Moves:
 class AssetChoice(spaces.Discrete):
     """A type of its own tells a model's actions from standard ones, which may be as many."""
 
+    def __eq__(self, other: object) -> bool:
+        origin = Origin.of(other)
+        return super().__eq__(other) and (origin is None or origin.actions == "assets")
+
 
 class HeadForAsset:
     """0 idles. 1 + i moves towards asset i, by the first shortest way, or repairs it once there."""
@@ -166,13 +189,13 @@ OBSERVATIONS: dict[str, Callable[[Instance], Encoding]] = {
 
 def observation_encoding(name: str, instance: Instance) -> Encoding:
     """The observation encoding of that name."""
-    _check_choice("observation", name, tuple(OBSERVATIONS))
+    check_choice("observation", name, OBSERVATIONS)
     return OBSERVATIONS[name](instance)
 
 
 def action_encoding(name: str, instance: Instance) -> Moves | HeadForAsset:
     """The action encoding of that name."""
-    _check_choice("actions", name, ("moves", "assets"))
+    check_choice("actions", name, ("moves", "assets"))
     return Moves(instance) if name == "moves" else HeadForAsset(instance)
 
 
@@ -183,7 +206,10 @@ def standard_policy(
     observation: str = "state",
     actions: str = "moves",
 ) -> Callable[[Array, Array], Array]:
-    """Wrap a policy that uses other observations or actions, so that it can be scored."""
+    """Wrap a policy that uses other observations or actions, so that it can be scored.
+
+    A method `reset` of the policy is handed on.
+    """
     instance = load(instance)
     encode, choices = (
         observation_encoding(observation, instance),
@@ -192,7 +218,8 @@ def standard_policy(
 
     def translated(states: Array, masks: Array) -> Array:
         nodes = states[:, -1]
-        chosen = np.asarray(policy(encode(states), choices.masks(nodes).view(np.bool_)))
+        own_masks = choices.masks(nodes).view(np.bool_)
+        chosen = as_numbers(policy(encode(states), own_masks))
         if chosen.shape != (len(states), choices.count):
             return choices.standard(nodes, checked_actions(chosen, len(states), choices.count))
         probabilities = np.zeros(masks.shape)
@@ -200,7 +227,29 @@ def standard_policy(
         np.add.at(probabilities, (np.arange(len(states))[:, None], moves), chosen)
         return probabilities
 
+    if reset := reset_of(policy):
+        vars(translated)["reset"] = reset
     return translated
+
+
+def reset_of(policy: Any) -> Callable[..., Any] | None:
+    """The method `reset` of a policy with a memory, also behind a bound method or a partial."""
+    while policy is not None and not callable(getattr(policy, "reset", None)):
+        policy = policy.func if isinstance(policy, partial) else getattr(policy, "__self__", None)
+    return None if policy is None else policy.reset
+
+
+def as_numbers(answer: Any) -> Array:
+    """A policy's answer as an array. Probabilities in half precision are made to sum to 1."""
+    half = str(getattr(answer, "dtype", "")).endswith("float16")
+    if hasattr(answer, "detach"):  # a torch tensor, of a type that NumPy may lack
+        answer = answer.detach().cpu()
+        answer = answer.double() if answer.is_floating_point() else answer
+    array = np.asarray(answer, float if half else None)
+    if half and array.ndim == 2:
+        totals = array.sum(axis=1, keepdims=True)
+        array = array / np.where(np.abs(totals - 1) <= _HALF_PRECISION, totals, 1)
+    return array
 
 
 def checked_actions(actions: Any, count: int, choices: int) -> NDArray[np.int64]:
@@ -220,9 +269,3 @@ def checked_actions(actions: Any, count: int, choices: int) -> NDArray[np.int64]
 def _distances_to_assets(instance: Instance) -> NDArray[np.int32]:
     """Periods of travel, as [nodes, assets]."""
     return np.ascontiguousarray(instance.graph.distances(np.arange(len(instance.assets))).T)
-
-
-def _check_choice(field: str, name: str, known: tuple[str, ...]) -> None:
-    if name not in known:
-        hint = suggestion(str(name), known)
-        raise InputError(f"{field}: must be one of {', '.join(known)}, not {name!r}{hint}")

@@ -7,18 +7,17 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.catalog import InstanceLike, load
-from cbm_gym.dynamics import IDLE, REPAIR, build_model
-from cbm_gym.encodings import action_encoding, observation_encoding
+from cbm_gym.catalog import InstanceLike
+from cbm_gym.dynamics import IDLE, REPAIR
+from cbm_gym.env_base import NO_STEP, EnvBase
 from cbm_gym.errors import InputError
-from cbm_gym.rendering import FRAMES_PER_SECOND, Renderer
-from cbm_gym.starts import start_states
+from cbm_gym.rendering import FRAMES_PER_SECOND
 from cbm_gym.stepping import Undispatched, step_one
 
 __all__ = ["MaintenanceEnv"]
 
 
-class MaintenanceEnv(gymnasium.Env[Any, Any]):
+class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
     """One maintenance resource travels a graph and repairs the assets that deteriorate on it.
 
     ## Observation
@@ -36,11 +35,11 @@ class MaintenanceEnv(gymnasium.Env[Any, Any]):
     options `conditions`, `node` (a name) and `random`, which draws whatever the others leave open.
 
     ## Info
-    `action_mask` (int8) for the next action. After a step also `repair_cost`, `downtime_cost`,
-    `travel_cost`, and `invalid_action`, which says that the action was replaced by idling.
+    `action_mask` (int8) for the next action; the last period's `repair_cost`, `downtime_cost` and
+    `travel_cost`; and `invalid_action`, which says that its action was replaced by idling.
 
     ## Arguments
-    - `instance`: a built-in name, a path or an `Instance`.
+    - `instance`: a built-in name, a path, an `Instance` or its `to_dict`.
     - `observation`: "state", "one_hot", "features" or "index".
     - `actions`: "moves", or "assets", where 0 idles and 1 + i heads for asset i and repairs it.
     - `random_start`: the default of the option `random`.
@@ -54,50 +53,40 @@ class MaintenanceEnv(gymnasium.Env[Any, Any]):
 
     def __init__(
         self,
-        instance: InstanceLike = "banana",
+        instance: InstanceLike | dict[str, Any] = "banana",
         *,
         observation: str = "state",
         actions: str = "moves",
         random_start: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        self.instance = load(instance)
-        self.render_mode = render_mode
-        self._renderer = Renderer(self.instance, render_mode, self.metadata["render_modes"])
-        self._random_start = random_start
-        self._model = build_model(self.instance)
-        self._encode = observation_encoding(observation, self.instance)
-        self._choices = action_encoding(actions, self.instance)
-        self.observation_space = self._encode.space
-        self.action_space = self._choices.space
-        self._draws = np.zeros(len(self.instance.assets))
-        self._state = self.instance.state()
-        self._period, self._last_action = 0, IDLE
-        self._kernel = Undispatched(step_one, self._model, self._state, IDLE, self._draws)
+        self._set_up(instance, 1, observation, actions, random_start, render_mode)
+        self.observation_space, self.action_space = self._encode.space, self._choices.space
+        self._last_action = IDLE
+        self._kernel = Undispatched(step_one, self._model, self._states, IDLE, self._draws)
 
     @property
     def state(self) -> NDArray[np.int64]:
         """A copy of `[x_1, …, x_n, node number]`, whatever the encoding."""
-        return self._state.copy()
+        return self._states[0].copy()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """Begin an episode."""
         super().reset(seed=seed)
-        options = {"random": self._random_start, **(options or {})}
-        self._state = start_states(self.instance, 1, options, self.np_random)[0]
+        self._states = self._starts(options or {})
         self._period, self._last_action = 0, IDLE
         if self.render_mode == "human":
             self.render()
-        return self._observe(), {"action_mask": self._mask()}
+        return self._observe(), NO_STEP | {"action_mask": self._mask()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Play one period."""
         action = self._standard_action(action)
-        self.np_random.random(out=self._draws)
+        self._draw(action)
         invalid, repair, downtime, travel = self._kernel.call(
-            self._model, self._state, action, self._draws
+            self._model, self._states, action, self._draws
         )
         self._period, self._last_action = self._period + 1, action
         if self.render_mode == "human":
@@ -118,7 +107,7 @@ class MaintenanceEnv(gymnasium.Env[Any, Any]):
     def render(self) -> Any:
         """The state as text or as an image [height, width, 3], or else None, by `render_mode`."""
         repaired = self._last_action == REPAIR
-        return self._renderer.render(self._state.tolist(), self._period, repaired)
+        return self._renderer.render(self.render_mode, self.state.tolist(), self._period, repaired)
 
     def close(self) -> None:
         """Close the window of the mode "human"."""
@@ -131,10 +120,10 @@ class MaintenanceEnv(gymnasium.Env[Any, Any]):
             raise InputError(f"action: must be a whole number, not {action!r}") from None
         if not 0 <= number < self._choices.count:
             raise InputError(f"action: must be from 0 to {self._choices.count - 1}, not {number}")
-        return int(self._choices.standard(self._state[-1], number))
+        return int(self._choices.standard(self._states[0, -1], number))
 
     def _observe(self) -> Any:
-        return self._encode(self._state[None])[0]
+        return self._encode(self._states)[0]
 
     def _mask(self) -> NDArray[np.int8]:
-        return self._choices.masks(self._state[-1])
+        return self._choices.masks(self._states[0, -1])

@@ -1,7 +1,7 @@
 """The errors and warnings that bad input causes."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class InputError(ValueError):
@@ -21,3 +21,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     by_folded = {name.casefold(): name for name in known}
     nearest = difflib.get_close_matches(word.casefold()[:100], by_folded, n=1, cutoff=0.5)
     return f"; did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def check_choice(field: str, name: object, known: Collection[str]) -> None:
+    """Refuse a name that is not one of the `known`."""
+    if not isinstance(name, str) or name not in known:
+        hint = suggestion(str(name), known)
+        raise InputError(f"{field}: must be one of {', '.join(known)}, not {name!r}{hint}")

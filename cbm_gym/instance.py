@@ -180,6 +180,12 @@ class Instance:
             digest.update(np.array([asset.downtime, *asset.repair], "<f8").tobytes())
         return digest.hexdigest()
 
+    @cached_property
+    def layout(self) -> str:
+        """A SHA-256 of what gives observations and actions their meaning: conditions and graph."""
+        parts = [len(self.assets)], self.shape, self.graph.first, self.graph.neighbours
+        return hashlib.sha256(np.concatenate(parts).astype("<i8").tobytes()).hexdigest()
+
     def state(
         self, conditions: ArrayLike | None = None, node: str | int | None = None
     ) -> NDArray[np.int64]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym.atomic import StrPath, atomic_file
-from cbm_gym.errors import InputError, suggestion
+from cbm_gym.errors import InputError, check_choice
 from cbm_gym.instance import Instance
 
 if TYPE_CHECKING:
@@ -23,22 +23,21 @@ _BAR = 10  # the most characters in an asset's bar of wear
 
 
 class Renderer:
-    """Renders states in one mode. Matplotlib is loaded with the first image, not before."""
+    """Renders states in some `modes`. Matplotlib is loaded with the first image, not before."""
 
     def __init__(self, instance: Instance, mode: str | None, modes: Sequence[str]) -> None:
-        if mode is not None and mode not in modes:
-            hint = suggestion(str(mode), modes)
-            raise InputError(f"render_mode: must be one of {', '.join(modes)}, not {mode!r}{hint}")
-        self._instance, self._mode = instance, mode
+        self._instance, self._modes = instance, modes
         self._window: Window | None = None
+        self._check(mode)
 
-    def render(self, state: Sequence[int], period: int, repaired: bool) -> Any:
+    def render(self, mode: str | None, state: Sequence[int], period: int, repaired: bool) -> Any:
         """Text, an image or None, for the state after `period` periods."""
-        if self._mode == "ansi":
+        self._check(mode)
+        if mode == "ansi":
             return _text(self._instance, state, period)
-        if self._mode == "rgb_array":
+        if mode == "rgb_array":
             return self._camera.image(state, period, repaired)
-        if self._mode == "human" and (self._window is None or self._window.is_open):
+        if mode == "human" and (self._window is None or self._window.is_open):
             from cbm_gym.drawing.frames import Window
 
             image = self._camera.image(state, period, repaired)
@@ -53,6 +52,10 @@ class Renderer:
             self._window.close()
         self._window = None
 
+    def _check(self, mode: str | None) -> None:
+        if mode is not None:
+            check_choice("render_mode", mode, self._modes)
+
     @cached_property
     def _camera(self) -> "Camera":
         from cbm_gym.drawing.frames import Camera
@@ -60,7 +63,7 @@ class Renderer:
         return Camera(self._instance)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_instance": self._instance, "_mode": self._mode, "_window": None}
+        return {"_instance": self._instance, "_modes": self._modes, "_window": None}
 
 
 def save_gif(

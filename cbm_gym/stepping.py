@@ -21,7 +21,12 @@ def _step(
     return invalid, repair, downtime, travel
 
 
-step_one = kernel()(_step)
+@kernel()
+def step_one(
+    model: Model, states: NDArray[np.int64], action: int, draws: NDArray[np.float64]
+) -> tuple[bool, float, float, float]:
+    """`_step` for a single row."""
+    return _step(model, states[0], action, draws[0])
 
 
 @kernel()
@@ -33,7 +38,7 @@ def step_many(
     invalid: NDArray[np.bool_],
     amounts: NDArray[np.float64],
 ) -> None:
-    """`step_one` for each row. `amounts` [4, N] receives the rewards and the three costs."""
+    """`_step` for each row. `amounts` [4, N] receives the rewards and the three costs."""
     for e in range(len(states)):
         invalid[e], repair, downtime, travel = _step(model, states[e], actions[e], draws[e])
         amounts[0, e] = 0.0 - (repair + downtime + travel)

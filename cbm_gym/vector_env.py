@@ -1,6 +1,7 @@
 """Many environments stepped by one compiled loop."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,19 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from cbm_gym.catalog import InstanceLike, load
-from cbm_gym.dynamics import IDLE, REPAIR, build_model
-from cbm_gym.encodings import Array, action_encoding, checked_actions, observation_encoding
+from cbm_gym.catalog import InstanceLike
+from cbm_gym.dynamics import IDLE, REPAIR
+from cbm_gym.encodings import Array, checked_actions
+from cbm_gym.env_base import NO_STEP, EnvBase
 from cbm_gym.errors import InputError
-from cbm_gym.rendering import FRAMES_PER_SECOND, Renderer
-from cbm_gym.starts import start_states
+from cbm_gym.rendering import FRAMES_PER_SECOND
+from cbm_gym.starts import Options
 from cbm_gym.stepping import Undispatched, step_many
 
 __all__ = ["MaintenanceVectorEnv"]
 
 
-class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
+class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
     """`num_envs` copies of `MaintenanceEnv`, with its arguments, options and info.
 
     Episodes never terminate, so all copies are truncated together, after `max_episode_steps`
@@ -29,7 +31,8 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
     - `SAME_STEP`: that step returns the start, with `final_obs` and `final_info` in its info.
     - `DISABLED`: the caller resets.
 
-    The copies share one random generator, and so take one seed.
+    The copies share one random generator, and so take one seed. The options of `reset` may be a
+    list, with those of each copy.
     """
 
     metadata: dict[str, Any] = {  # noqa: RUF012 (Gymnasium's convention)
@@ -40,7 +43,7 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
 
     def __init__(
         self,
-        instance: InstanceLike = "banana",
+        instance: InstanceLike | dict[str, Any] = "banana",
         *,
         num_envs: int = 1,
         max_episode_steps: int | None = None,
@@ -50,7 +53,6 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
         random_start: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        self.instance = load(instance)
         self.num_envs = _positive(num_envs, "num_envs")
         self.max_episode_steps = (
             None
@@ -59,17 +61,11 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
         )
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self.render_mode = render_mode
-        self._renderer = Renderer(self.instance, render_mode, self.metadata["render_modes"])
-        self._random_start = random_start
-        self._model = build_model(self.instance)
-        self._encode = observation_encoding(observation, self.instance)
-        self._choices = action_encoding(actions, self.instance)
+        self._set_up(instance, self.num_envs, observation, actions, random_start, render_mode)
         self.single_observation_space = self._encode.space
         self.single_action_space = self._choices.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._draws = np.zeros((self.num_envs, len(self.instance.assets)))
         self._everywhere = np.ones(self.num_envs, bool)
         self._everywhere.flags.writeable = False  # so all infos can share it
         self._begin({"random": False})
@@ -82,12 +78,14 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
         return self._states.copy()
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+        self, *, seed: int | None = None, options: Options | None = None
     ) -> tuple[Array, dict[str, Any]]:
         """Begin an episode in every copy."""
-        options = dict(options or {})
-        if not np.all(options.pop("reset_mask", True)):
-            raise InputError("options: reset_mask: all copies end together, and are reset together")
+        options = options or {}
+        if isinstance(options, Mapping):
+            options = dict(options)
+            if not np.all(options.pop("reset_mask", True)):
+                raise InputError("options: reset_mask: all copies end and are reset together")
         if seed is not None and not isinstance(seed, numbers.Integral):
             raise InputError(f"seed: must be one whole number for all copies, not {seed!r}")
         super().reset(seed=None if seed is None else int(seed))
@@ -120,20 +118,20 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
         if self.render_mode is None:
             return None
         return tuple(
-            self._renderer.render(state, self._period, action == REPAIR)
+            self._renderer.render(self.render_mode, state, self._period, action == REPAIR)
             for state, action in zip(self._states.tolist(), self._last_actions, strict=True)
         )
 
-    def _begin(self, options: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
-        options = {"random": self._random_start, **options}
-        self._states = start_states(self.instance, self.num_envs, options, self.np_random)
+    def _begin(self, options: Options) -> tuple[Array, dict[str, Any]]:
+        self._states = self._starts(options)
         self._period, self._last_actions = 0, np.full(self.num_envs, IDLE, np.int64)
-        return self._encode(self._states), self._marked({"action_mask": self._masks()})
+        info = {key: np.full(self.num_envs, value) for key, value in NO_STEP.items()}
+        return self._encode(self._states), self._marked(info | {"action_mask": self._masks()})
 
     def _play(self, actions: NDArray[np.int64]) -> tuple[Array, dict[str, Any]]:
         actions = self._choices.standard(self._states[:, -1], actions)
         invalid, amounts = self._outputs()
-        self.np_random.random(out=self._draws)
+        self._draw(actions)
         self._kernel.call(self._model, self._states, actions, self._draws, invalid, amounts)
         self._period, self._last_actions = self._period + 1, actions
         info = {
@@ -149,7 +147,8 @@ class MaintenanceVectorEnv(VectorEnv[Array, Array, Array]):
         return np.empty(self.num_envs, bool), np.empty((4, self.num_envs))
 
     def _out_of_time(self) -> bool:
-        return self.max_episode_steps is not None and self._period >= self.max_episode_steps
+        limit = self.max_episode_steps
+        return limit is not None and self._period >= limit and self.recording is None
 
     def _masks(self) -> NDArray[np.int8]:
         return self._choices.masks(self._states[:, -1])

@@ -14,6 +14,7 @@ from cbm_cli.report.study import Study
 from cbm_gym import __version__
 from cbm_gym.instance import format_count
 from cbm_solvers import figures
+from cbm_solvers.evaluation.results import format_gap
 from cbm_solvers.figures.saving import figure_bytes
 
 _PIXELS_PER_INCH = 104
@@ -32,6 +33,7 @@ def render_page(study: Study) -> str:
     environment.filters |= {
         "picture": _picture,
         "count": format_count,
+        "gap": lambda score: format_gap(score).replace("inf%", "∞"),
         "percent": lambda share, digits=1: _number(round(share, digits + 2) + 0.0, f".{digits}%"),
         "fixed": lambda value, digits=2: _number(value, f",.{digits}f"),
     }

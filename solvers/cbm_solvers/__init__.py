@@ -3,6 +3,7 @@
 from cbm_solvers.baselines import BASELINES, baseline
 from cbm_solvers.bounds.bounding import lower_bound
 from cbm_solvers.evaluation.results import Breakdown, Comparison, Mistake, Score
+from cbm_solvers.evaluation.wrapped import as_trained
 from cbm_solvers.exact.converge import ConvergenceError
 from cbm_solvers.memory import TooLargeError
 from cbm_solvers.policies import Policy, PolicyError
@@ -21,6 +22,7 @@ __all__ = [
     "Score",
     "Solution",
     "TooLargeError",
+    "as_trained",
     "baseline",
     "compare",
     "lower_bound",

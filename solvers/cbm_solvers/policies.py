@@ -5,7 +5,6 @@ A policy is a callable `(observations[N, n + 1], masks[N, A]) -> actions[N]`, or
 every later call then belongs to episode k. An action that is not allowed acts as idle.
 """
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym import InputError, Instance
+from cbm_gym.compiling import kernel, unsigned
 from cbm_gym.dynamics import IDLE, action_masks
+from cbm_gym.encodings import as_numbers
 
 Observations = NDArray[np.int64]
 Masks = NDArray[np.bool_]
@@ -35,13 +36,15 @@ class TablePolicy:
 
     def __call__(self, observations: ArrayLike, masks: Masks | None = None) -> NDArray[np.int64]:
         states = state_indices(observations, self.actions.shape)
-        return np.asarray(self.actions.reshape(-1)[states], np.int64)
+        return np.asarray(self.actions.take(states), np.int64)
 
 
 def state_indices(observations: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.int64]:
     """The flat index of each observation."""
     states = checked_observations(observations, shape)
-    return np.ravel_multi_index(tuple(states.T), shape).astype(np.int64, copy=False)
+    indices = np.empty(len(states), np.int64)
+    _flatten(states, np.array(shape), indices)
+    return indices
 
 
 def checked_observations(observations: ArrayLike, shape: tuple[int, ...]) -> Observations:
@@ -53,43 +56,35 @@ def checked_observations(observations: ArrayLike, shape: tuple[int, ...]) -> Obs
             "is the policy for another instance?"
         )
     whole = np.ascontiguousarray(states, np.int64)
-    if (whole.view(np.uint64) >= np.array(shape, np.uint64)).any() or not (
-        whole is states or (whole == states).all()
-    ):
+    if not _in_range(whole, np.array(shape)) or not (whole is states or (whole == states).all()):
         raise InputError("observations: hold a condition or node that the instance does not have")
     return whole
 
 
-def is_stateful(policy: Policy) -> bool:
-    """Whether the policy remembers the past."""
-    return callable(getattr(policy, "reset", None))
+@kernel()
+def _in_range(states: Observations, shape: NDArray[np.int64]) -> bool:
+    outside = False
+    for row in range(len(states)):
+        for i in range(len(shape)):
+            outside |= unsigned(states[row, i]) >= unsigned(shape[i])
+    return not outside
 
 
-def as_policy(policy: Any, instance: Instance) -> Policy:
-    """A callable policy, from one or from a Stable-Baselines3 model."""
-    models = sys.modules.get("stable_baselines3.common.base_class")
-    networks = sys.modules.get("stable_baselines3.common.policies")
-    if models and networks and isinstance(policy, models.BaseAlgorithm | networks.BasePolicy):
-        from cbm_solvers.sb3 import policy_of_model
-
-        return policy_of_model(policy, instance)
-    if not callable(policy):
-        raise PolicyError(
-            "policy: must be a function (observations, masks) -> actions or a Stable-Baselines3 "
-            f"model, not {type(policy).__name__}"
-            + (f"; for a baseline use baseline({policy!r}, instance)" * isinstance(policy, str))
-        )
-    return policy
+@kernel()
+def _flatten(states: Observations, shape: NDArray[np.int64], indices: NDArray[np.int64]) -> None:
+    for row in range(len(states)):
+        index = 0
+        for i in range(len(shape)):
+            index = index * shape[i] + states[row, i]
+        indices[row] = index
 
 
 def ask(policy: Policy, instance: Instance, observations: Observations) -> NDArray[Any]:
     """The policy's checked answer, as allowed actions [N] or as probabilities [N, A] of them."""
     masks = action_masks(instance, observations[:, -1])
     answer: Any = policy(observations.copy(), masks.copy())
-    if hasattr(answer, "detach"):  # a torch tensor, of a type that NumPy may lack
-        answer = answer.detach().cpu().double()
     try:
-        array = np.asarray(answer)
+        array = as_numbers(answer)
     except ValueError:
         raise PolicyError("the policy returned a ragged list, not an array") from None
     if array.shape not in (masks.shape, masks.shape[:1]):
@@ -100,7 +95,7 @@ def ask(policy: Policy, instance: Instance, observations: Observations) -> NDArr
     if array.dtype.kind not in "biuf":
         raise PolicyError(f"the policy returned {array.dtype.name} values, not numbers")
 
-    def refuse(wrong: Masks, cause: str) -> None:
+    def refuse(wrong: Any, cause: str) -> None:
         if wrong.any():
             row = int(wrong.argmax())
             raise PolicyError(
@@ -114,10 +109,17 @@ def ask(policy: Policy, instance: Instance, observations: Observations) -> NDArr
         wrong = (array < 0) | (array >= masks.shape[1]) | (array.astype(np.int64) != array)
         refuse(wrong, f"an action is a whole number from 0 to {masks.shape[1] - 1}")
         actions = array.astype(np.int64)
-        return np.where(masks[np.arange(len(masks)), actions], actions, IDLE)
+        return np.where(
+            masks.take(np.arange(0, masks.size, masks.shape[1]) + actions), actions, IDLE
+        )
     totals = array.sum(axis=1, dtype=np.float64)
     wrong = (array < 0).any(axis=1) | (np.abs(totals - 1) > _PROBABILITY_SUM)
     refuse(wrong, "probabilities are not negative and sum to 1")
     probabilities = array / totals[:, None]
     probabilities[:, IDLE] += probabilities.sum(axis=1, where=~masks)
     return probabilities * masks
+
+
+def as_probabilities(answers: NDArray[Any], actions: int) -> NDArray[np.float64]:
+    """What `ask` returns, always as probabilities [N, actions]."""
+    return answers if answers.ndim == 2 else (answers[:, None] == np.arange(actions)).astype(float)

@@ -8,20 +8,14 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 
 import cbm_gym
-from cbm_gym import InputError, Instance
+from cbm_gym import Instance
 from cbm_gym.catalog import InstanceLike
-from cbm_gym.errors import suggestion
-from cbm_solvers.bounds.bounding import lower_bound
-from cbm_solvers.evaluation.enumeration import (
-    exact_sums,
-    policy_values,
-    probability_bytes,
-    probe,
-    start_index,
-    tabulate,
-)
+from cbm_gym.errors import check_choice
+from cbm_solvers.bounds.bounding import reference_bound
+from cbm_solvers.evaluation.adapters import as_player
+from cbm_solvers.evaluation.enumeration import Evaluated, evaluate_exactly, exact_sums
 from cbm_solvers.evaluation.episodes import Simulator
-from cbm_solvers.evaluation.estimation import Goal, estimate, is_noiseless
+from cbm_solvers.evaluation.estimation import Estimate, Goal, estimate, warn_if_doubtful
 from cbm_solvers.evaluation.mistakes import Ledger
 from cbm_solvers.evaluation.results import (
     Breakdown,
@@ -31,25 +25,23 @@ from cbm_solvers.evaluation.results import (
     Score,
     breakdown_of,
 )
+from cbm_solvers.evaluation.wrapped import AsTrained
 from cbm_solvers.exact.problem import Floats
-from cbm_solvers.memory import available_memory, is_enumerable
-from cbm_solvers.policies import Policy, PolicyError, TablePolicy, as_policy, is_stateful
+from cbm_solvers.memory import is_enumerable
+from cbm_solvers.policies import Policy, TablePolicy
 from cbm_solvers.progress import progress_bar
 from cbm_solvers.solution import Solution
-from cbm_solvers.solving import solve_closely, usual_tolerance, warn_if_loose
+from cbm_solvers.solving import solve_closely, usual_tolerance
 from cbm_solvers.threads import using_threads
 
-_SECONDS_TO_ENUMERATE = 120.0
-_PERIODS_OF_REGRET = 1000  # times 1/(1−λ): about what the regret method asks of a policy
 _MOST_STATES_FOR_EXACT_DETAILS = 250_000
+_MOST_STATES_TO_COMPARE_EXACTLY = 250_000  # beyond that, simulating is quicker
 _EPISODES_FOR_DETAILS = 1024
-_UNREPEATABLE = "draws its own actions (return probabilities instead), or depends on its batch"
 
 
 class _Found(NamedTuple):
     cost: float
-    half_width: float = 0.0
-    episodes: int = 0
+    simulated: Estimate | None = None
     breakdown: Breakdown | None = None
     mistakes: tuple[Mistake, ...] = ()
 
@@ -67,52 +59,49 @@ def score(
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Score:
-    """Score a policy or a Stable-Baselines3 model against the optimum, or else a lower bound.
+    """Score a policy against the optimum, or else a lower bound.
+
+    It may be a Stable-Baselines3 model, or an agent in its own wrappers from `as_trained`.
 
     Methods: "exact" asks the policy in every state. "regret" simulates, and sums what each action
     loses against the optimum. "simulation" needs no optimum. "auto" takes the first that applies,
     and passes over "exact" for a policy that is slow, has a memory or draws its own actions.
 
-    A simulation runs for `episodes`, or until its half-width is `precision` times the cost.
-    `details=False` skips the breakdown and the mistakes, and `reference=False` the reference and
-    the gap, which are then NaN.
+    A simulation runs for `episodes`, or until its half-width is `precision` times the cost and
+    its interval can be trusted.    `details=False` skips the breakdown and the mistakes, and
+    `reference=False` the reference and the gap, which are then NaN.
     """
     instance = cbm_gym.load(instance)
-    policy, goal = as_policy(policy, instance), Goal(precision, episodes, seed)
-    if method not in (methods := ("auto", *get_args(Method))):
-        hint = suggestion(str(method), methods)
-        raise InputError(f"method: must be one of {', '.join(methods)}, not {method!r}{hint}")
+    policy, goal = as_player(policy, instance), Goal(precision, episodes, seed)
+    check_choice("method", method, ("auto", *get_args(Method)))
     with using_threads(threads):
         solvable = method in ("exact", "regret") or is_enumerable(instance)
-        chosen = _choose(method, policy, instance, solvable, reference)
-        solution = None
-        if chosen == "regret" or (solvable and reference):
+        exact = solution = None
+        if solvable and method in ("auto", "exact"):
+            exact = evaluate_exactly(policy, instance, progress, insist=method == "exact")
+        if method == "regret" or (solvable and reference):
             solution = solve_closely(instance, progress=progress)
-        if chosen == "exact":
-            found = _enumerate(policy, instance, solution, goal, details, progress)
+        if exact:
+            method = "exact"
+            found = _explain(exact, policy, instance, solution, goal, details, progress)
         else:
-            listed = solution if details or chosen == "regret" else None
-            found = _simulate(policy, instance, listed, chosen == "regret", goal, progress)
-            if is_noiseless(found.cost, found.half_width):
-                warnings.warn(
-                    f"all {found.episodes:,} episodes gave the same result, so the interval is "
-                    "empty; it leaves out whatever is too rare to have happened in them",
-                    stacklevel=2,
-                )
-        mark, noise = (
-            math.nan,
-            max(usual_tolerance(instance), solution.error_bound if solution else 0),
-        )
+            method = "regret" if solution and method != "simulation" else "simulation"
+            judge = solution if details or method == "regret" else None
+            found = _simulate(policy, instance, judge, method == "regret", goal, progress)
+        mark = math.nan
         if reference:
-            mark = solution.cost if solution else lower_bound(instance, progress=progress)
+            mark = solution.cost if solution else reference_bound(instance, progress=progress)
+    if found.simulated:
+        warn_if_doubtful(found.simulated, goal)
+    noise = max(usual_tolerance(instance), solution.error_bound if solution else 0)
     return Score(
         cost=found.cost,
-        half_width=found.half_width,
+        half_width=found.simulated.half_width if found.simulated else 0.0,
         reference=mark,
         reference_kind="optimum" if solvable else "lower_bound",
         gap=_gap(found.cost, mark, noise),
-        method=chosen,
-        episodes=found.episodes,
+        method=method,
+        episodes=found.simulated.episodes if found.simulated else 0,
         breakdown=found.breakdown if details else None,
         mistakes=found.mistakes if details else (),
     )
@@ -123,20 +112,23 @@ def compare(
     other: Any,
     instance: InstanceLike,
     *,
+    method: Literal["auto", "exact", "simulation"] = "auto",
     precision: float = 0.005,
     episodes: int | None = None,
     seed: int = 0,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Comparison:
-    """Simulate two policies through the same luck, and estimate the first's cost less the other's.
+    """The first policy's cost less the other's.
 
-    It runs for `episodes`, or until the half-width is `precision` times the other's cost.
+    "simulation" plays both through the same luck, for `episodes`, or until the half-width is
+    `precision` times the other's cost and can be trusted. "auto" does that too, unless the instance
+    is small, no `episodes` are given, and both costs can be found exactly.
     """
     instance = cbm_gym.load(instance)
-    policies = as_policy(policy, instance), as_policy(other, instance)
-    goal = Goal(precision, episodes, seed)
-    simulator = Simulator(instance, seed)
+    policies = as_player(policy, instance), as_player(other, instance)
+    goal, simulator = Goal(precision, episodes, seed), Simulator(instance, seed)
+    check_choice("method", method, ("auto", "exact", "simulation"))
 
     def sample(numbers: range, show: Callable[[float], None]) -> tuple[Floats, Floats]:
         first = simulator.run(policies[0], numbers, report=lambda share: show(share / 2))
@@ -144,70 +136,58 @@ def compare(
         outcomes = np.column_stack([first.costs - second.costs, second.costs])
         return outcomes, np.column_stack([first.controls, second.controls])
 
-    with using_threads(threads), progress_bar("comparing", progress) as report:
-        found = estimate(sample, goal, instance, report)
+    small = instance.num_states <= _MOST_STATES_TO_COMPARE_EXACTLY
+    with using_threads(threads):
+        if method == "exact" or (method == "auto" and small and not episodes):
+            one = evaluate_exactly(policies[0], instance, progress, insist=method == "exact")
+            two = one and evaluate_exactly(
+                policies[1], instance, progress, insist=method == "exact"
+            )
+            if one and two:
+                return _exact_comparison(one, two)
+        with progress_bar("comparing", progress) as report:
+            found = estimate(sample, goal, instance, report)
+    warn_if_doubtful(found, goal)
     difference, other_cost = found.means.tolist()
     return Comparison(
         difference, found.half_width, other_cost + difference, other_cost, found.episodes
     )
 
 
-def _choose(
-    method: Method | Literal["auto"],
-    policy: Policy,
-    instance: Instance,
-    solvable: bool,
-    reference: bool,
-) -> Method:
-    if method in ("regret", "simulation"):
-        return method
-    if not solvable:
-        return "simulation"
-    if isinstance(policy, TablePolicy):
-        return "exact"
-    simulated: Method = "regret" if reference else "simulation"
-    found = None if is_stateful(policy) else probe(policy, instance)
-    if found is None or not found.repeatable:
-        if method == "auto":
-            return simulated
-        raise PolicyError(
-            "method: 'exact' needs a policy that depends on the state alone, but this one "
-            + (_UNREPEATABLE if found else "has a memory")
-        )
-    quick = found.seconds_per_state * instance.num_states <= _SECONDS_TO_ENUMERATE
-    few = instance.num_states <= _PERIODS_OF_REGRET / (1 - instance.discount)
-    fits = not found.gives_probabilities or 2 * probability_bytes(instance) <= available_memory()
-    return "exact" if method == "exact" or (fits and (quick or few)) else simulated
+def _exact_comparison(one: Evaluated, other: Evaluated) -> Comparison:
+    error_bound = one.error_bound + other.error_bound
+    if np.array_equal(one.table, other.table):
+        warnings.warn("the two policies take the same action in every state", stacklevel=3)
+        error_bound = 0.0
+    return Comparison(one.cost - other.cost, error_bound, one.cost, other.cost, episodes=0)
 
 
-def _enumerate(
-    policy: Policy,
+def _explain(
+    exact: Evaluated,
+    policy: Policy | AsTrained,
     instance: Instance,
     solution: Solution | None,
     goal: Goal,
     details: bool,
     progress: bool | None,
 ) -> _Found:
-    table = tabulate(policy, instance, progress)
-    values, _, error_bound = policy_values(instance, table, progress)
-    cost = max(float(values.flat[start_index(instance)]), 0.0)
-    del values
-    warn_if_loose("the policy's cost", instance, cost, error_bound)
+    """An exact cost, with its breakdown and mistakes if `details` are wanted."""
+    cost, _, table = exact
     if not details:
         return _Found(cost)
     if instance.num_states <= _MOST_STATES_FOR_EXACT_DETAILS:
         ledger = Ledger(solution) if solution else None
         breakdown = breakdown_of(instance, exact_sums(instance, table, ledger), cost, exact=True)
-        return _Found(cost, breakdown=breakdown, mistakes=ledger.costliest() if ledger else ())
+        return _Found(cost, None, breakdown, ledger.costliest() if ledger else ())
     if table.ndim == 2:
         policy = TablePolicy(table.reshape(instance.shape))
     goal = Goal(goal.precision, goal.episodes or _EPISODES_FOR_DETAILS, goal.seed)
     found = _simulate(policy, instance, solution, solution is not None, goal, progress, cost)
-    return _Found(cost, breakdown=found.breakdown, mistakes=found.mistakes)
+    return found._replace(simulated=None)
 
 
 def _simulate(
-    policy: Policy,
+    policy: Policy | AsTrained,
     instance: Instance,
     solution: Solution | None,
     by_regret: bool,
@@ -215,23 +195,24 @@ def _simulate(
     progress: bool | None,
     known_cost: float | None = None,
 ) -> _Found:
-    """v(start) + Σ λ^t (Q − v) has the cost as its mean, for any table v with its Q."""
+    """By regret, an episode counts as v*(start) + Σ λ^t (Q* − v*), whose mean is the cost."""
     simulator = Simulator(instance, goal.seed)
     ledger = Ledger(solution) if solution else None
+    optimum = solution.cost if solution and by_regret else None
 
     def sample(numbers: range, show: Callable[[float], None]) -> tuple[Floats, Floats]:
         played = simulator.run(policy, numbers, ledger.regrets if ledger else None, show)
         costs, controls = played.costs, played.controls
-        if solution and by_regret:
-            costs = solution.cost + played.observed
+        if optimum is not None:
+            costs = optimum + played.observed
             controls = np.column_stack([controls, played.costs - costs])
         return np.column_stack([costs, costs, played.sums]), controls
 
     with progress_bar("simulating", progress) as report:
-        means, half_width, count = estimate(sample, goal, instance, report)
-    cost = float(means[0]) if known_cost is None else known_cost
-    breakdown = breakdown_of(instance, means[2:], cost, exact=False)
-    return _Found(cost, half_width, count, breakdown, ledger.costliest(count) if ledger else ())
+        found = estimate(sample, goal, instance, report, optimum)
+    cost = float(found.means[0]) if known_cost is None else known_cost
+    breakdown = breakdown_of(instance, found.means[2:], cost, exact=False)
+    return _Found(cost, found, breakdown, ledger.costliest(found.episodes) if ledger else ())
 
 
 def _gap(cost: float, reference: float, noise: float) -> float:

@@ -162,3 +162,35 @@ def test_the_prefixed_id_needs_no_import_and_nothing_heavy_is_loaded():
         "print({'torch', 'matplotlib', 'networkx', 'scipy.sparse'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("name", ["instance", "observation", "actions"])
+def test_what_the_spaces_follow_from_cannot_be_set(name):
+    env = make()
+    with pytest.raises(InputError, match=f"{name}: is fixed"):
+        env.set_wrapper_attr(name, getattr(env.unwrapped, name))
+
+
+def test_the_start_and_the_render_mode_can_be_set():
+    env = make()
+    env.set_wrapper_attr("random_start", True)
+    env.unwrapped.render_mode = "ansi"
+    assert len({env.reset(seed=seed)[0][-1] for seed in range(20)}) > 1
+    assert env.unwrapped.render().startswith("period 0")
+
+
+@pytest.mark.parametrize("maker", [gym.make, gym.make_vec])
+def test_a_spec_with_ones_own_instance_goes_through_json(maker, tmp_path):
+    mine = naive.random_instance(2)
+    cbm_gym.save(mine, path := tmp_path / "mine.json")
+    for given in (mine, path, cbm_gym.to_dict(mine)):
+        text = maker("CBMMobile-v0", instance=given).spec.to_json()
+        assert maker(gym.envs.registration.EnvSpec.from_json(text)).unwrapped.instance == mine
+
+
+@pytest.mark.parametrize("maker", [gym.make, gym.make_vec])
+def test_info_has_the_same_keys_and_types_after_reset_and_step(maker):
+    env = maker("CBMMobile-v0")
+    infos = env.reset(seed=0)[1], env.step(env.action_space.sample())[4]
+    first, later = ({key: np.asarray(value).dtype for key, value in i.items()} for i in infos)
+    assert first == later

@@ -212,5 +212,5 @@ def test_a_policy_that_depends_on_its_batch_is_not_called_exact():
 
 
 def test_probabilities_that_do_not_fit_in_memory_are_simulated(monkeypatch):
-    monkeypatch.setattr(scoring, "available_memory", lambda: 1000)
+    monkeypatch.setattr(enumeration, "available_memory", lambda: 1000)
     assert score(baseline("random", "banana"), "banana", episodes=16).method == "regret"

@@ -7,9 +7,10 @@ from scipy import stats
 import cbm_gym
 import naive
 from cbm_gym import Asset, Instance
-from cbm_solvers import baseline, compare, score, scoring, solve
+from cbm_solvers import Score, baseline, compare, score, scoring, solve
+from cbm_solvers.evaluation import enumeration
 from cbm_solvers.evaluation.episodes import Simulator
-from cbm_solvers.evaluation.estimation import controlled_mean
+from cbm_solvers.evaluation.estimation import Goal, controlled_mean, estimate
 
 QUICK = {"reference": False, "details": False, "method": "simulation"}
 
@@ -102,14 +103,60 @@ def test_an_asset_meets_the_same_luck_under_every_policy():
     assert 0.3 < np.mean(course_of_b(0)) < 0.6
 
 
-def test_a_paired_difference(brisk):
+@pytest.mark.parametrize("method", ["auto", "simulation"])
+def test_a_paired_difference(brisk, method):
     one, other = solve(brisk).policy, baseline("reactive", brisk)
-    found = compare(one, other, brisk, precision=0.01)
+    found = compare(one, other, brisk, precision=0.01, method=method)
     truth = solve(brisk).cost - score(other, brisk).cost
-    assert found.half_width <= 0.01 * found.other_cost
+    assert (found.episodes == 0) == (method == "auto")
+    assert 0 < found.half_width <= 0.01 * found.other_cost
     assert found.difference == pytest.approx(truth, abs=2 * found.half_width)
-    same = compare(one, one, brisk)
+    with pytest.warns(UserWarning, match="same"):
+        same = compare(one, one, brisk, method=method)
     assert (same.difference, same.half_width) == (0, 0)
+
+
+def test_intervals_cover_a_policy_that_loses_rarely_and_much():
+    wear = [[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]]
+    assets = [Asset(node, wear, 1, 50) for node in "ab"]
+    instance = Instance(assets=assets, edges=[("a", "b")], travel=1, discount=0.6)
+    best = solve(instance).policy
+
+    def gives_up(observations, masks):
+        return np.where(observations[:, :2].min(axis=1) >= 1, 0, best(observations))
+
+    exact, options = score(gives_up, instance), {"method": "regret", "details": False}
+    found = [score(gives_up, instance, seed=s, precision=0.2, **options) for s in range(60)]
+    assert sum(abs(one.cost - exact.cost) <= one.half_width for one in found) >= 54
+
+
+def test_intervals_cover_losses_that_a_first_sample_misses(brisk):
+    def covers(seed):
+        rng = np.random.default_rng(seed)
+
+        def sample(episodes, show):
+            losses = rng.exponential(5, len(episodes)) * (rng.random(len(episodes)) < 0.004)
+            return np.column_stack([losses, 100 + losses]), np.zeros((len(episodes), 0))
+
+        found = estimate(sample, Goal(0.005, None, seed), brisk, lambda *_: None)
+        return abs(found.means[0] - 0.02) <= found.half_width
+
+    assert sum(map(covers, range(300))) >= 0.92 * 300
+
+
+def test_noise_from_a_few_episodes_gets_a_warning(brisk):
+    best = solve(brisk).policy
+
+    def careless(observations, masks):
+        return np.where((observations[:, :-1] == 4).sum(axis=1) > 2, 0, best(observations))
+
+    with pytest.warns(UserWarning, match="a few of them|same result"):
+        compare(careless, best, brisk, episodes=200)
+
+
+def test_at_most_is_rounded_up_from_the_top_of_the_interval():
+    found = Score(110.0, 1.001, 100.0, "lower_bound", 0.1, "simulation")
+    assert "at most 11.01%" in str(found)
 
 
 def test_a_policy_with_a_memory_is_simulated():
@@ -128,7 +175,7 @@ def test_a_policy_with_a_memory_is_simulated():
 
 
 def test_a_slow_policy_is_scored_by_regret(monkeypatch):
-    monkeypatch.setattr(scoring, "_SECONDS_TO_ENUMERATE", 0)
+    monkeypatch.setattr(enumeration, "_SECONDS_TO_ENUMERATE", 0)
     instance = cbm_gym.load("grid6").replace(discount=0.9)
     assert score(baseline("reactive", instance), instance, precision=0.1).method == "regret"
 

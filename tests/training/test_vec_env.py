@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import naive
+from cbm_gym import InputError
 
 pytest.importorskip("stable_baselines3")
 
@@ -43,3 +44,24 @@ def test_without_infos_it_still_bootstraps_and_masks():
 
 def test_the_time_limit_suits_the_discount():
     assert MaintenanceVecEnv("lillgrund", 2).get_attr("max_episode_steps") == [2000, 2000]
+
+
+def test_each_copy_gets_its_own_options():
+    env = MaintenanceVecEnv("banana", 3)
+    env.set_options([{"node": "1"}, {}, {"node": "l5", "conditions": [3, 3, 3, 3]}])
+    assert env.reset().tolist() == [[0, 0, 0, 0, 0], [0, 0, 0, 0, 6], [3, 3, 3, 3, 8]]
+    assert env.reset().tolist() == [[0, 0, 0, 0, 6]] * 3
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda env: env.env_method("reset", indices=[0]),
+        lambda env: env.set_attr("random_start", True, indices=[0]),
+        lambda env: env.set_attr("instance", "grid6"),
+        lambda env: env.set_attr("num_envs", 5),
+    ],
+)
+def test_a_request_that_cannot_take_effect_raises(ask):
+    with pytest.raises(InputError):
+        ask(MaintenanceVecEnv("banana", 2))

@@ -41,7 +41,7 @@ def measure(agent: Agent) -> Point:
     score = cbm_solvers.score(
         agent,
         instance,
-        method="exact" if small else "regret" if is_enumerable(instance) else "simulation",
+        method="auto" if small else "regret" if is_enumerable(instance) else "simulation",
         precision=_PRECISION,
         details=False,
         progress=False,

@@ -1,6 +1,5 @@
 """What a training run is asked to do."""
 
-import hashlib
 import json
 from collections.abc import Mapping
 from shlex import join
@@ -66,12 +65,3 @@ def make_plan(
         "settings": settings.model_dump(mode="json"),
     }
     return validated(Plan, content, "")
-
-
-def layout(instance: Instance) -> str:
-    """A hash of what gives observations and actions their meaning: the conditions and the graph."""
-    graph = instance.graph
-    numbers = np.concatenate(
-        [[len(instance.assets)], instance.shape, graph.first, graph.neighbours]
-    )
-    return hashlib.sha256(numbers.astype("<i8").tobytes()).hexdigest()

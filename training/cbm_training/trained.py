@@ -16,7 +16,7 @@ from cbm_gym.catalog import InstanceLike
 from cbm_solvers.policies import checked_observations
 from cbm_training.agents import algorithm
 from cbm_training.documents import Document
-from cbm_training.plan import Plan, layout
+from cbm_training.plan import Plan
 
 if TYPE_CHECKING:
     from torch import nn
@@ -102,7 +102,7 @@ def load(source: StrPath, instance: InstanceLike) -> Agent:
         )
     manifest = Manifest.read(folder / MANIFEST)
     kind = algorithm(manifest.plan.agent)
-    if not kind.transfers and manifest.layout != layout(instance):
+    if not kind.transfers and manifest.layout != instance.layout:
         raise InputError(
             f"{folder}: does not fit {instance}: this {manifest.plan.agent} agent was trained on "
             f"{manifest.instance!r}, which has another graph or other assets or conditions"

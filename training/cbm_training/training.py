@@ -18,7 +18,7 @@ from cbm_gym.catalog import InstanceLike
 from cbm_solvers.progress import Report, progress_bar
 from cbm_training.agents import algorithm
 from cbm_training.curve import measure
-from cbm_training.plan import layout, make_plan
+from cbm_training.plan import make_plan
 from cbm_training.provenance import versions
 from cbm_training.trained import Agent, Manifest, weights_and_checksum
 
@@ -149,7 +149,7 @@ class _Trainer:
             command=self.command,
             plan=self.progress.plan,
             instance=self.instance.name,
-            layout=layout(self.instance),
+            layout=self.instance.layout,
             steps=self.progress.steps,
             seconds=self.progress.seconds,
             versions=versions(),

@@ -12,10 +12,14 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 import cbm_gym
 from cbm_gym.catalog import InstanceLike
+from cbm_gym.env_base import NO_STEP
 from cbm_gym.registration import time_limit
 from cbm_gym.vector_env import MaintenanceVectorEnv
 
 __all__ = ["MaintenanceVecEnv"]
+
+_BY_COPY = ("action_masks", "render")
+_FIXED = ("num_envs", "autoreset_mode", "infos")
 
 
 class MaintenanceVecEnv(VecEnv):
@@ -23,7 +27,7 @@ class MaintenanceVecEnv(VecEnv):
 
     The time limit suits the instance's discount unless `max_episode_steps` is given. Other
     `arguments` are the environment's. `infos=False` leaves all but the ends of episodes out of the
-    infos, which is faster. The copies share their attributes, seed and reset options.
+    infos, which is faster. The copies share their attributes and seed, and are reset together.
     """
 
     def __init__(
@@ -49,7 +53,10 @@ class MaintenanceVecEnv(VecEnv):
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
 
     def reset(self) -> NDArray[Any]:
-        observations, info = self.env.reset(seed=self._seeds[0], options=self._options[0])
+        first = self._options[0]
+        shared = all(own is first or not (own or first) for own in self._options)
+        options = first if shared else [own or {} for own in self._options]
+        observations, info = self.env.reset(seed=self._seeds[0], options=options)
         self.reset_infos = self._split(info)
         self._reset_seeds()
         self._reset_options()
@@ -62,7 +69,7 @@ class MaintenanceVecEnv(VecEnv):
         observations, rewards, _, truncated, info = self.env.step(self._actions)
         infos = self._split(info.get("final_info", info))
         if "final_obs" in info:
-            self.reset_infos = self._split({"action_mask": info["action_mask"]})
+            self.reset_infos = self._split({key: info[key] for key in (*NO_STEP, "action_mask")})
             for own, last in zip(infos, info["final_obs"], strict=True):
                 own.update({"terminal_observation": last, "TimeLimit.truncated": True})
         return observations, rewards.astype(np.float32), truncated, infos
@@ -70,18 +77,20 @@ class MaintenanceVecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        """Call the vector environment once. Each copy gets its own row of the action masks."""
+        """Call the vector environment once. Each copy gets its own masks, and its own frame."""
+        chosen, by_copy = list(self._get_indices(indices)), method_name in _BY_COPY
+        if not by_copy:
+            self._require_all(chosen, f"{method_name} acts on all copies at once")
         result = getattr(self.env, method_name)(*args, **kwargs)
-        if method_name == "action_masks":
-            return [result[i] for i in self._get_indices(indices)]
-        return [result for _ in self._get_indices(indices)]
+        return [result[i] if by_copy and result is not None else result for i in chosen]
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [getattr(self.env, attr_name)] * len(list(self._get_indices(indices)))
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        if len(set(self._get_indices(indices))) < self.num_envs:
-            raise cbm_gym.InputError("indices: the copies share their attributes")
+        self._require_all(indices, "the copies share their attributes")
+        if attr_name in _FIXED:
+            raise cbm_gym.InputError(f"{attr_name}: is fixed once the environment is made")
         setattr(self.env, attr_name, value)
 
     def env_is_wrapped(
@@ -96,6 +105,10 @@ class MaintenanceVecEnv(VecEnv):
 
     def close(self) -> None:
         self.env.close()
+
+    def _require_all(self, indices: VecEnvIndices, cause: str) -> None:
+        if len({i % self.num_envs for i in self._get_indices(indices)}) < self.num_envs:
+            raise cbm_gym.InputError(f"indices: {cause}")
 
     def _split(self, info: dict[str, Any]) -> list[dict[str, Any]]:
         """One info per copy."""

@@ -9,9 +9,10 @@ import numpy as np
 from cbm_gym import InputError, Instance
 from cbm_gym.catalog import InstanceLike
 from cbm_gym.dynamics import IDLE
-from cbm_solvers.analysis.playing import check_counts, play, warm_up_periods
+from cbm_solvers.analysis.playing import check_counts, warm_up_periods
 from cbm_solvers.analysis.subject import Subject
 from cbm_solvers.evaluation.enumeration import start_index, tabulate
+from cbm_solvers.evaluation.runs import play
 from cbm_solvers.exact.anderson import iteration_bytes
 from cbm_solvers.exact.occupancy import long_run_occupancy
 from cbm_solvers.exact.problem import Floats, build_problem
@@ -67,7 +68,7 @@ def whereabouts(
         require_memory(subject.instance, needed)
         return _exact(subject, progress)
     warm_up = warm_up_periods(subject.instance) if warm_up is None else warm_up
-    check_counts(0, warm_up=warm_up)
+    check_counts(0, warm_up=warm_up, seed=seed)
     check_counts(2, runs=runs, periods=periods)
     return _simulated(subject, runs, range(warm_up, warm_up + periods), seed, progress)
 
@@ -93,7 +94,7 @@ def _simulated(
     counts = np.zeros((2, runs, len(instance.nodes)))
     with progress_bar("following the resource", progress) as report:
         played = islice(play(subject.policy, instance, runs, seed), counted.stop)
-        for period, (states, actions, _) in enumerate(played):
+        for period, (states, _, actions, _) in enumerate(played):
             if period in counted:
                 counts[0, every_run, states[:, -1]] += 1
                 counts[1, every_run, states[:, -1]] += actions == IDLE

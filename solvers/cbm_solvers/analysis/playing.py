@@ -1,9 +1,8 @@
 """Plain runs of a policy, period after period, without discounting."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +10,10 @@ import cbm_gym
 from cbm_gym import InputError, Instance
 from cbm_gym.catalog import InstanceLike
 from cbm_gym.lifetime import mean_time_to_failure
-from cbm_gym.vector_env import MaintenanceVectorEnv
+from cbm_solvers.evaluation.adapters import as_policy
+from cbm_solvers.evaluation.runs import play
 from cbm_solvers.exact.problem import Floats, Integers
-from cbm_solvers.policies import Policy, as_policy, ask, is_stateful
+from cbm_solvers.policies import Policy
 from cbm_solvers.solution import Solution
 
 _LIVES_TO_WARM_UP = 5
@@ -30,20 +30,14 @@ class Episode:
     costs: Floats = field(repr=False)
 
 
-class Period(NamedTuple):
-    """One row for each run."""
-
-    states: Integers
-    actions: Integers
-    costs: Floats
-
-
 def episode(policy: Any, instance: InstanceLike, *, periods: int = 200, seed: int = 0) -> Episode:
     """Play from the start state. With the same seed, all policies meet the same luck."""
     instance = cbm_gym.load(instance)
     check_counts(1, periods=periods)
+    check_counts(0, seed=seed)
     played = islice(play(playable(policy, instance), instance, 1, seed), periods)
-    return Episode(instance, *map(np.concatenate, zip(*played, strict=True)))
+    rows = ((period.states, period.actions, period.costs) for period in played)
+    return Episode(instance, *map(np.concatenate, zip(*rows, strict=True)))
 
 
 def playable(policy: Any, instance: Instance) -> Policy:
@@ -53,24 +47,6 @@ def playable(policy: Any, instance: Instance) -> Policy:
     if policy.instance.fingerprint != instance.fingerprint:
         raise InputError("policy: is the solution of another instance; give its .policy instead")
     return policy.policy
-
-
-def play(policy: Policy, instance: Instance, runs: int, seed: int) -> Iterator[Period]:
-    """Endless runs from the start state, side by side."""
-    check_counts(0, seed=seed)
-    environments = MaintenanceVectorEnv(instance, num_envs=runs)
-    states, _ = environments.reset(seed=seed)
-    choices = np.random.default_rng([seed, *b"choices"])
-    if is_stateful(policy):
-        policy.reset(runs)  # type: ignore[attr-defined]
-    while True:
-        actions = ask(policy, instance, states)
-        if actions.ndim == 2:
-            running = actions.cumsum(axis=1)
-            actions = (running > choices.random((runs, 1)) * running[:, -1:]).argmax(axis=1)
-        following, rewards, *_ = environments.step(actions)
-        yield Period(states, actions, 0.0 - rewards)
-        states = following
 
 
 def warm_up_periods(instance: Instance) -> int:

@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 import cbm_gym
 from cbm_gym import Instance
 from cbm_gym.catalog import InstanceLike
-from cbm_solvers.analysis.playing import check_counts, play, playable, warm_up_periods
-from cbm_solvers.evaluation.enumeration import probe
+from cbm_gym.encodings import reset_of
+from cbm_solvers.analysis.playing import check_counts, playable, warm_up_periods
+from cbm_solvers.evaluation.probing import probe
+from cbm_solvers.evaluation.runs import play
 from cbm_solvers.exact.problem import Floats, Integers
 from cbm_solvers.memory import is_enumerable
-from cbm_solvers.policies import PolicyError, TablePolicy, ask, is_stateful
+from cbm_solvers.policies import PolicyError, TablePolicy, as_probabilities, ask
 from cbm_solvers.solution import Solution
 from cbm_solvers.threads import spans
 
@@ -40,6 +42,7 @@ class Subject:
         self.solution = policy if isinstance(policy, Solution) else None
         self.tolerance = self.solution.tie_tolerance if self.solution else _EQUAL_PROBABILITY
         self._samples, self._seed = samples, seed
+        check_counts(0, seed=seed)
         if samples is not None:
             check_counts(1, samples=samples)
 
@@ -107,17 +110,14 @@ class Subject:
     def _merits(self, states: Integers) -> Floats:
         if self.solution:
             return -self.solution.q_table(states)
-        answers = ask(self.policy, self.instance, states)
-        if answers.ndim == 2:
-            return answers
-        return (answers[:, None] == np.arange(self.instance.num_actions)).astype(float)
+        return as_probabilities(ask(self.policy, self.instance, states), self.instance.num_actions)
 
     @cached_property
     def _seconds_per_state(self) -> float | None:
         if isinstance(self.policy, TablePolicy):
             return 0.0
-        found = None if is_stateful(self.policy) else probe(self.policy, self.instance)
-        return found.seconds_per_state if found and found.repeatable else None
+        found = None if reset_of(self.policy) else probe(self.policy, self.instance)
+        return found.seconds_per_state if found and not found.fault else None
 
 
 def at_node(conditions: NDArray[np.integer[Any]], node: int) -> NDArray[Any]:

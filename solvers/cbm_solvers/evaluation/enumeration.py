@@ -1,64 +1,92 @@
 """Asking a policy in every state, and what follows exactly from its answers."""
 
-import time
+import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cbm_gym import Instance
 from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL, build_model
+from cbm_gym.encodings import reset_of
 from cbm_solvers.evaluation.episodes import Sum
 from cbm_solvers.evaluation.mistakes import Ledger
+from cbm_solvers.evaluation.probing import BATCH_DEPENDENT, Probe, probe, table_stands_for
+from cbm_solvers.evaluation.wrapped import AsTrained
 from cbm_solvers.exact.converge import Converged, converge
 from cbm_solvers.exact.occupancy import discounted_occupancy
 from cbm_solvers.exact.problem import Floats, Integers, PolicyTable, action_type, build_problem
-from cbm_solvers.memory import memory_needed, require_memory
-from cbm_solvers.policies import Policy, TablePolicy, ask, state_indices
+from cbm_solvers.memory import available_memory, memory_needed, require_memory
+from cbm_solvers.policies import (
+    Policy,
+    PolicyError,
+    TablePolicy,
+    as_probabilities,
+    ask,
+    state_indices,
+)
 from cbm_solvers.progress import progress_bar
-from cbm_solvers.solving import usual_tolerance, watching
+from cbm_solvers.solving import usual_tolerance, warn_if_loose, watching
 from cbm_solvers.threads import spans
 
+_ADVICE = (
+    "A random policy is better written to return probabilities, a network belongs in evaluation "
+    "mode, and a memory is only played rightly with a method reset(count)"
+)
 _STATES_PER_BATCH = 2**13
-_PROBE_SECONDS = 0.5
-_TIES_BROKEN_BY_ROUNDING = 0.02  # the share of answers that a network may change with its batch
+_SECONDS_TO_ENUMERATE = 120.0
+_PERIODS_OF_REGRET = 3000  # times 1/(1−λ): the least that the regret method asks of a policy
 
 
-class Probe(NamedTuple):
-    """What a few questions reveal about a policy."""
+class Evaluated(NamedTuple):
+    """A policy's exact cost from the start state, and the table that stands for the policy."""
 
-    repeatable: bool  # its answer depends on the state alone: not on luck, history or the batch
-    gives_probabilities: bool
-    seconds_per_state: float
-
-
-def probe(policy: Policy, instance: Instance) -> Probe:
-    """Ask about growing batches of random states, for a moment: twice alike, and once reordered."""
-    generator, count, spent = np.random.default_rng(0), 32, 0.0
-    while True:
-        states = generator.integers(instance.shape, size=(count, len(instance.shape)))
-        first = ask(policy, instance, states)
-        started = time.perf_counter()
-        second = ask(policy, instance, states)
-        seconds = time.perf_counter() - started
-        spent += 2 * seconds
-        repeatable = _changed_share(first, second) == 0
-        if not repeatable or spent > _PROBE_SECONDS or count >= 4 * _STATES_PER_BATCH:
-            reordered = ask(policy, instance, np.ascontiguousarray(states[::-2]))
-            repeatable &= _changed_share(first[::-2], reordered) <= _TIES_BROKEN_BY_ROUNDING
-            return Probe(repeatable, first.ndim == 2, seconds / count)
-        count *= 4
+    cost: float
+    error_bound: float
+    table: PolicyTable
 
 
-def _changed_share(first: NDArray[Any], second: NDArray[Any]) -> float:
-    if first.ndim != second.ndim:
-        first, second = _as_probabilities(first, second), _as_probabilities(second, first)
-    return float((np.abs(first - second) > 1e-4).reshape(len(first), -1).any(axis=1).mean())
+def evaluate_exactly(
+    policy: Policy | AsTrained, instance: Instance, progress: bool | None, *, insist: bool
+) -> Evaluated | None:
+    """The exact cost, or None if no table can stand for the policy, or one takes too long.
+
+    With `insist`, time does not count, and a policy without a table is refused.
+    """
+
+    def give_up(fault: str, *, declared: bool = False) -> None:
+        if insist:
+            raise PolicyError(
+                f"method: 'exact' needs a policy that depends on the state alone; this one {fault}"
+            )
+        if not declared:
+            warnings.warn(f"the policy {fault}, so it is simulated. {_ADVICE}", stacklevel=4)
+
+    if isinstance(policy, AsTrained) or reset_of(policy):
+        fault = "plays through wrappers" if isinstance(policy, AsTrained) else "has a memory"
+        give_up(fault, declared=True)
+        return None
+    found = None if isinstance(policy, TablePolicy) else probe(policy, instance)
+    if found and found.fault:
+        give_up(found.fault)
+        return None
+    if found and not (insist or _is_affordable(found, instance)):
+        return None
+    table = tabulate(policy, instance, progress)
+    values, _, error_bound = policy_values(instance, table, progress)
+    if found and not table_stands_for(found, instance, table, values):
+        give_up(BATCH_DEPENDENT)
+        return None
+    cost = max(float(values.flat[start_index(instance)]), 0.0)
+    warn_if_loose("the policy's cost", instance, cost, error_bound)
+    return Evaluated(cost, error_bound, table)
 
 
-def _as_probabilities(answers: NDArray[Any], like: NDArray[Any]) -> NDArray[Any]:
-    return answers if answers.ndim == 2 else np.eye(like.shape[1])[answers]
+def _is_affordable(found: Probe, instance: Instance) -> bool:
+    quick = found.seconds_per_state * instance.num_states <= _SECONDS_TO_ENUMERATE
+    few = instance.num_states <= _PERIODS_OF_REGRET / (1 - instance.discount)
+    fits = found.answers.ndim == 1 or 2 * probability_bytes(instance) <= available_memory()
+    return fits and (quick or few)
 
 
 def probability_bytes(instance: Instance) -> int:
@@ -90,10 +118,8 @@ def tabulate(policy: Policy, instance: Instance, progress: bool | None = None) -
             answers = ask(policy, instance, states)
             if answers.ndim > table.ndim:
                 require_memory(instance, probability_bytes(instance))
-                table = (table[:, None] == np.arange(actions)).astype(float)
-            elif answers.ndim < table.ndim:
-                answers = answers[:, None] == np.arange(actions)
-            table[batch] = answers
+                table = as_probabilities(table, actions)
+            table[batch] = as_probabilities(answers, actions) if table.ndim == 2 else answers
             report(batch.stop / len(table), "")
     return table.reshape(-1, nodes, *table.shape[1:])
 

@@ -19,10 +19,12 @@ from numpy.typing import NDArray
 from cbm_gym import Instance
 from cbm_gym.compiling import kernel, unsigned
 from cbm_gym.dynamics import REPAIR, TRAVEL, Model, advance, build_model
+from cbm_gym.encodings import reset_of
 from cbm_gym.lifetime import failure_outlook
 from cbm_solvers.evaluation.streams import Keys, stream_keys, uniform
+from cbm_solvers.evaluation.wrapped import AsTrained
 from cbm_solvers.exact.problem import Floats, Integers
-from cbm_solvers.policies import Policy, ask, is_stateful
+from cbm_solvers.policies import Policy, ask
 from cbm_solvers.threads import parallel_map, spans
 
 _TAIL_WEIGHT = 0.1
@@ -68,6 +70,16 @@ class _Threats(NamedTuple):
     expected: Floats  # one period later
 
 
+class _Replay:
+    """A policy that repeats recorded actions [periods, episodes]."""
+
+    def __init__(self, actions: NDArray[Any]) -> None:
+        self._periods = iter(actions)
+
+    def __call__(self, observations: Integers, masks: Any) -> NDArray[Any]:
+        return next(self._periods)[: len(observations)]
+
+
 class Simulator:
     """Plays any policy on one instance."""
 
@@ -79,7 +91,7 @@ class Simulator:
 
     def run(
         self,
-        policy: Policy,
+        policy: Policy | AsTrained,
         episodes: range,
         observer: Observer | None = None,
         report: Callable[[float], None] = lambda share: None,
@@ -92,12 +104,16 @@ class Simulator:
         keys, lengths = keys[order], lengths[order]
         states = np.tile(instance.state(), (count, 1))
         totals, observed = np.zeros((count, _CONTROLS + 2 * _OUTLOOK_COUNT)), np.zeros(count)
-        stateful, running, played, total = is_stateful(policy), count, 0, lengths.sum()
-        if stateful:
-            policy.reset(count)  # type: ignore[attr-defined]
+        if isinstance(policy, AsTrained):
+            policy, report = _Replay(policy.record(instance, keys, lengths, report)), lambda _: None
+        reset, asked, played, total = reset_of(policy), count, 0, lengths.sum()
+        if reset:
+            reset(count)
         for period in range(lengths[0]):
             running = int(np.count_nonzero(lengths > period))
-            asked = count if stateful else running  # a policy with a memory keeps all its rows
+            # A declared memory keeps all its rows. For others the batch changes seldom, and never
+            # to one row, which BatchNorm refuses.
+            asked = max(running, 2) if not reset and 2 * running < asked else asked
             answers = ask(policy, instance, states[:asked])
             weights = np.where(lengths[:asked] > period, self._weight(period), 0.0)
             if observer:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from cbm_solvers.evaluation.results import Mistake, describe_action
 from cbm_solvers.exact.problem import Floats, Integers
-from cbm_solvers.policies import state_indices
+from cbm_solvers.policies import as_probabilities, state_indices
 from cbm_solvers.solution import Solution
 
 _LISTED = 10
@@ -25,20 +25,24 @@ class Ledger:
     def regrets(self, states: Integers, answers: NDArray[Any], visits: Floats) -> Floats:
         """The expected Q(s, a) − v(s) of each row's answer, which is noted with its `visits`."""
         solution, actions = self.solution, self.solution.instance.num_actions
-        q, index = solution.q_table(states), state_indices(states, solution.instance.shape)
-        chances = answers if answers.ndim == 2 else answers[:, None] == np.arange(actions)
-        best = q.min(axis=1, keepdims=True)
-        excess = np.where(chances > 0, q - best, 0)
+        regrets, rows = np.zeros(len(states)), np.arange(len(states))
+        if answers.ndim == 1:  # a good policy mostly takes the optimal policy's own action
+            rows = np.flatnonzero(answers != solution.policy(states))
+        states, visits, q = states[rows], visits[rows], solution.q_table(states[rows])
+        chances = as_probabilities(answers[rows], actions)
+        excess = np.where(chances > 0, q - q.min(axis=1, keepdims=True), 0)
+        regrets[rows] = (chances * excess).sum(axis=1)
         losses = np.where(excess > solution.tie_tolerance, chances * excess, 0)
         wrong = np.flatnonzero(losses.any(axis=1) & (visits > 0))
         if len(wrong):
-            code = index[wrong] * actions + losses[wrong].argmax(axis=1)
+            index = state_indices(states[wrong], solution.instance.shape)
+            code = index * actions + losses[wrong].argmax(axis=1)
             loss = visits[wrong] * losses[wrong].sum(axis=1)
             self._entries.append(np.column_stack([code, visits[wrong], loss]))
             self._pending += len(wrong)
         if self._pending > _MOST_PENDING:
             self._merge()
-        return (chances * excess).sum(axis=1) + best[:, 0] - solution.values.reshape(-1)[index]
+        return regrets
 
     def costliest(self, episodes: int = 1) -> tuple[Mistake, ...]:
         """The worst entries, as means over so many episodes."""

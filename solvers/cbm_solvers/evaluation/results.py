@@ -48,7 +48,8 @@ class Score:
     """A policy's expected discounted cost from the start state, and how far from optimal it is.
 
     `half_width` is that of a 95% interval, and 0 if the cost is exact. `gap` is
-    cost / reference − 1. Against a "lower_bound", the policy is at most that far from optimal.
+    cost / reference − 1. Against a "lower_bound", the policy is at most that far from optimal, give
+    or take the interval.
     """
 
     cost: float
@@ -74,7 +75,10 @@ class Score:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Two policies that met the same luck. `difference` is `cost` − `other_cost`."""
+    """Two policies side by side. `difference` is `cost` − `other_cost`.
+
+    Without `episodes`, both were evaluated exactly, and `half_width` is the proven error bound.
+    """
 
     difference: float
     half_width: float  # of the difference's 95% interval

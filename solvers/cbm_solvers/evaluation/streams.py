@@ -24,6 +24,13 @@ def stream_keys(seed: int, episodes: range, streams: int) -> Keys:
     return keys
 
 
+def period_draws(keys: Keys, period: int) -> NDArray[np.float64]:
+    """Each stream's draw for one period."""
+    draws = np.empty(keys.shape)
+    _fill(keys, period, draws)
+    return draws
+
+
 @kernel(inline=True)
 def _hash(key: np.uint64, counter: int) -> np.uint64:
     z = key + np.uint64(counter + 1) * _STEP
@@ -43,3 +50,10 @@ def _derive(root: np.uint64, first: int, keys: Keys) -> None:
     for row in range(len(keys)):
         for stream in range(keys.shape[1]):
             keys[row, stream] = _hash(_hash(root, first + row), stream)
+
+
+@kernel()
+def _fill(keys: Keys, period: int, draws: NDArray[np.float64]) -> None:
+    for row in range(len(keys)):
+        for stream in range(keys.shape[1]):
+            draws[row, stream] = uniform(keys[row, stream], period)

@@ -1,0 +1,109 @@
+"""What the single and the vector environment share."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from numpy.typing import NDArray
+
+from cbm_gym import Instance, from_dict, load, to_dict
+from cbm_gym.catalog import InstanceLike
+from cbm_gym.dynamics import build_model
+from cbm_gym.encodings import Origin, action_encoding, observation_encoding
+from cbm_gym.errors import InputError
+from cbm_gym.rendering import Renderer
+from cbm_gym.starts import Options, start_states
+
+# What `info` says of a step. After a reset it is all 0: data collectors want the same keys.
+NO_STEP = {"repair_cost": 0.0, "downtime_cost": 0.0, "travel_cost": 0.0, "invalid_action": False}
+
+
+@dataclass
+class Recording:
+    """One endless episode from the instance's start, through given luck, with its actions kept.
+
+    This is how scoring sees beneath a user's wrappers. While an environment has a recording, its
+    first reset goes to the start whatever the options, and later ones leave the state alone.
+    """
+
+    draws: Callable[[int], NDArray[np.float64]]  # from the period to [copies, assets]
+    actions: list[Any] = field(default_factory=list)  # the standard ones, by period
+
+
+def _fixed(name: str) -> Any:
+    """A property that cannot be set, because the spaces and the compiled model follow from it."""
+
+    def refuse(self: object, value: object) -> None:
+        raise InputError(f"{name}: is fixed once the environment is made; make another")
+
+    return property(lambda self: getattr(self, f"_{name}"), refuse)
+
+
+class EnvBase:
+    """The instance, encodings, starts and luck of some copies of the process."""
+
+    metadata: dict[str, Any]
+    np_random: np.random.Generator
+
+    instance: Instance = _fixed("instance")
+    observation: str = _fixed("observation")
+    actions: str = _fixed("actions")
+    recording: Recording | None = None
+    _spec: EnvSpec | None = None
+
+    def _set_up(
+        self,
+        instance: InstanceLike | dict[str, Any],
+        copies: int,
+        observation: str,
+        actions: str,
+        random_start: bool,
+        render_mode: str | None,
+    ) -> None:
+        self._instance = from_dict(instance) if isinstance(instance, dict) else load(instance)
+        self._observation, self._actions = observation, actions
+        self.random_start, self.render_mode = random_start, render_mode
+        self._renderer = Renderer(self.instance, render_mode, self.metadata["render_modes"])
+        self._model = build_model(self.instance)
+        self._encode = observation_encoding(observation, self.instance)
+        self._choices = action_encoding(actions, self.instance)
+        Origin(self.instance.name, self.instance.layout, actions).mark(self._choices.space)
+        self._states = np.tile(self.instance.state(), (copies, 1))
+        self._draws = np.zeros((copies, len(self.instance.assets)))
+        self._period = 0
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """Gymnasium's record of how the environment was made. It can be written as JSON."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if spec and isinstance(given := spec.kwargs.get("instance"), Instance | os.PathLike):
+            plain = to_dict(given) if isinstance(given, Instance) else os.fspath(given)
+            spec = dataclasses.replace(spec, kwargs=spec.kwargs | {"instance": plain})
+        self._spec = spec
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A planner's copy of the environment must not foresee the luck of a score."""
+        return vars(self) | {"recording": None}
+
+    def _starts(self, options: Options) -> NDArray[np.int64]:
+        copies = len(self._states)
+        if self.recording is None:
+            return start_states(self.instance, copies, options, self.random_start, self.np_random)
+        if self.recording.actions:
+            return self._states
+        return np.tile(self.instance.state(), (copies, 1))
+
+    def _draw(self, actions: Any) -> None:
+        """Draw the luck of a period in which these standard actions are taken."""
+        if self.recording is None:
+            self.np_random.random(out=self._draws)
+        else:
+            self._draws[:] = self.recording.draws(len(self.recording.actions))
+            self.recording.actions.append(np.array(actions))
