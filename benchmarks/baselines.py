@@ -11,7 +11,7 @@ import sys
 
 import cbm_gym
 from cbm_solvers import BASELINES, baseline, compare, score
-from cbm_solvers.evaluation.results import format_at_most
+from cbm_solvers.scoring.results import format_at_most
 
 RULES = [name for name in BASELINES if name != "optimal"]
 PRECISION = 0.002

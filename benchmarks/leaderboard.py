@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 from cbm_gym import BUILT_IN
-from cbm_solvers.evaluation.results import format_at_most
+from cbm_solvers.scoring.results import format_at_most
 from cbm_training.benchmark import read_records, summarize
 
 RECORDS = Path(__file__).parent / "records"

@@ -8,7 +8,7 @@ Prints its cost against that of `index`, which is tuned for each instance, by pa
 import cbm_gym
 import cbm_training
 from cbm_solvers import baseline, compare
-from cbm_training.trained import pretrained_folder
+from cbm_training.runs.trained import pretrained_folder
 
 SOURCES = ("grid8", "cologne", "lillgrund")
 EPISODES = 512

@@ -8,7 +8,7 @@ import typer
 from cbm_cli.console import print_json, print_problem, print_table
 from cbm_cli.options import InstanceArgument, Json, Threads
 from cbm_gym import load
-from cbm_gym.catalog import published_bound
+from cbm_gym.instances.catalog import published_bound
 
 
 def bound(

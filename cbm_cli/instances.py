@@ -9,10 +9,10 @@ from typing import Any
 from cbm_cli.console import print_json, print_problem, print_table, printable
 from cbm_cli.options import InstanceArgument, Json
 from cbm_gym import BUILT_IN, Instance, InstanceWarning, load
-from cbm_gym.catalog import EXACT_TIER
-from cbm_gym.instance import format_count
-from cbm_gym.lifetime import mean_time_to_failure
-from cbm_gym.registration import environment_id
+from cbm_gym.instances.catalog import EXACT_TIER
+from cbm_gym.instances.registration import environment_id
+from cbm_gym.model.instance import format_count
+from cbm_gym.model.lifetime import mean_time_to_failure
 
 _MOST_ROWS = 20
 _MOST_DIGITS = 4000  # Python's own JSON reader refuses much longer integers
@@ -46,7 +46,8 @@ def show(instance: InstanceArgument, as_json: Json = False) -> None:
         loaded = load(instance)
     notices = [str(warning.message) for warning in caught]
 
-    from cbm_solvers.memory import available_memory, memory_needed  # a refusal need not wait
+    from cbm_solvers.exact.needs import memory_needed  # a refusal need not wait
+    from cbm_solvers.runtime.memory import available_memory  # a refusal need not wait
 
     needed, available = memory_needed(loaded), available_memory()
     kinds = _kinds_of_asset(loaded)

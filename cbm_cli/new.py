@@ -19,13 +19,13 @@ from cbm_gym import (
     load,
     to_dict,
 )
-from cbm_gym.atomic import refuse_existing
-from cbm_gym.errors import suggestion
 from cbm_gym.files.network_files import read_network
 from cbm_gym.files.syntax import FORMATS
 from cbm_gym.files.text import as_number
 from cbm_gym.files.writing import write_document
 from cbm_gym.generators.fleet import populate
+from cbm_gym.model.errors import suggestion
+from cbm_gym.runtime.atomic import refuse_existing
 
 # Each generator with the meaning of its --size and the default.
 _GENERATORS: dict[str, tuple[Callable[..., Instance], str, str]] = {

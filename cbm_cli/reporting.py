@@ -9,7 +9,7 @@ import cbm_gym
 from cbm_cli.console import print_json, print_table
 from cbm_cli.options import InstanceArgument, Json, Overwrite, Seed, Threads
 from cbm_cli.scoring import print_scores
-from cbm_gym.atomic import refuse_existing, write_text
+from cbm_gym.runtime.atomic import refuse_existing, write_text
 
 
 def report(
@@ -27,7 +27,7 @@ def report(
     """Write one page that shows what policies do, and where they depart from the optimum."""
     from cbm_cli.report.page import render_page
     from cbm_cli.report.study import study_instance
-    from cbm_solvers.threads import using_threads
+    from cbm_solvers.runtime.threads import using_threads
 
     loaded = cbm_gym.load(instance)
     refuse_existing(out, overwrite)

@@ -38,9 +38,8 @@ def score(
     """Say what a policy costs, and how far from optimal it is."""
     loaded = cbm_gym.load(instance)
     import cbm_solvers  # only now, so that bad input is refused sooner
-    from cbm_solvers.threads import using_threads
-    from cbm_training.best_known import best_known
-    from cbm_training.resolve import resolve_policy
+    from cbm_solvers.runtime.threads import using_threads
+    from cbm_training.runs.resolve import best_known, resolve_policy
 
     options: dict[str, Any] = {"precision": precision, "episodes": episodes, "seed": seed}
     comparison, label = None, against
@@ -73,7 +72,7 @@ def score(
 
 def print_scores(scores: Mapping[str, "Score"]) -> None:
     """Print the scores of policies on one instance, under their reference."""
-    from cbm_solvers.evaluation.results import format_gap
+    from cbm_solvers.scoring.results import format_gap
 
     first = next(iter(scores.values()))
     bounded = first.reference_kind == "lower_bound"

@@ -10,8 +10,8 @@ import cbm_gym
 from cbm_cli.console import print_json, print_table
 from cbm_cli.options import InstanceArgument, Json, Overwrite, Seed, Threads
 from cbm_gym import InputError, Instance
-from cbm_gym.atomic import refuse_existing, write_text
-from cbm_gym.spreadsheet import csv_text
+from cbm_gym.files.spreadsheet import csv_text
+from cbm_gym.runtime.atomic import refuse_existing, write_text
 
 if TYPE_CHECKING:
     from cbm_solvers import Score
@@ -46,7 +46,7 @@ def sweep(
     """Vary one parameter, and see how costs, behaviour and the heuristics' gaps answer."""
     from cbm_solvers import analysis, figures
     from cbm_solvers.figures.saving import format_of
-    from cbm_solvers.threads import using_threads
+    from cbm_solvers.runtime.threads import using_threads
 
     loaded, numbers = cbm_gym.load(instance), None if values is None else _numbers(values)
     if out and out.suffix.lower() != ".csv":
@@ -86,7 +86,7 @@ def _numbers(text: str) -> list[float]:
 
 def _maker(name: str, instance: Instance) -> "PolicyMaker":
     """Baselines and code are made afresh for each value. A trained agent stays as it is."""
-    from cbm_training.resolve import kind_of, resolve_policy
+    from cbm_training.runs.resolve import kind_of, resolve_policy
 
     if kind_of(name) in ("baseline", "code"):
         return partial(resolve_policy, name)
@@ -96,7 +96,7 @@ def _maker(name: str, instance: Instance) -> "PolicyMaker":
 
 def _print_sweep(found: "Sweep") -> None:
     from cbm_solvers.analysis.sensitivity import MEANINGS
-    from cbm_solvers.evaluation.results import format_gap
+    from cbm_solvers.scoring.results import format_gap
 
     meaning, rows = MEANINGS[found.parameter], found.rows()
     first = [row for row in rows if row["policy"] == rows[0]["policy"]]

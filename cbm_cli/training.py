@@ -49,14 +49,14 @@ def train(
     """Train an agent, and say how far from optimal it is. The same command resumes a run."""
     import cbm_solvers
     import cbm_training
-    from cbm_solvers.evaluation.estimation import Goal
-    from cbm_training.plan import make_plan
+    from cbm_solvers.scoring.estimation import Goal
+    from cbm_training.runs.plan import make_plan
 
     loaded, settings = cbm_gym.load(instance), parse_changes(changes)
     Goal(precision, None, seed)  # refuses a bad precision now, and not after the training
     plan = make_plan(loaded, agent, seed, steps, minutes, settings)
     if out is None:
-        from cbm_training.run_folder import default_folder
+        from cbm_training.runs.run_folder import default_folder
 
         out = default_folder(loaded.name or Path(instance).stem, plan)
     try:

@@ -1,13 +1,15 @@
 """Condition-based maintenance with one mobile resource, as Gymnasium environments."""
 
-from cbm_gym import generators
-from cbm_gym.catalog import BUILT_IN, load, save, to_dict
-from cbm_gym.errors import InputError, InstanceError, InstanceWarning
+import sys
+
+from cbm_gym import generators, model
 from cbm_gym.files.document import from_dict
 from cbm_gym.files.inspections import Estimate, estimate_deterioration
 from cbm_gym.generators.fleet import from_networkx
-from cbm_gym.instance import Asset, Instance
-from cbm_gym.registration import register_environments
+from cbm_gym.instances.catalog import BUILT_IN, load, save, to_dict
+from cbm_gym.instances.registration import register_environments
+from cbm_gym.model.errors import InputError, InstanceError, InstanceWarning
+from cbm_gym.model.instance import Asset, Instance
 
 __version__ = "0.2.0"
 
@@ -27,5 +29,9 @@ __all__ = [
     "save",
     "to_dict",
 ]
+
+# Pickles of release 0.1, as in Stable-Baselines3 files, name an instance's classes by these paths.
+for _name in ("checks", "graph", "instance"):
+    sys.modules[f"cbm_gym.{_name}"] = getattr(model, _name)
 
 register_environments()

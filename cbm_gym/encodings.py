@@ -12,14 +12,14 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from cbm_gym.catalog import InstanceLike, load
-from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL, action_masks
-from cbm_gym.errors import InputError, check_choice
-from cbm_gym.instance import Instance, format_count
+from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym.model.errors import InputError, check_choice
+from cbm_gym.model.instance import Instance, format_count
+from cbm_gym.process.period import IDLE, REPAIR, TRAVEL, action_masks
+from cbm_gym.runtime.arrays import Array, Integers
 
 __all__ = ["standard_policy"]
 
-Array = NDArray[Any]
 
 _MOST_MASK_ENTRIES = 1_000_000
 _HALF_PRECISION = 2**-6  # a few roundings of bfloat16, the coarser of the two types
@@ -252,7 +252,7 @@ def as_numbers(answer: Any) -> Array:
     return array
 
 
-def checked_actions(actions: Any, count: int, choices: int) -> NDArray[np.int64]:
+def checked_actions(actions: Any, count: int, choices: int) -> Integers:
     """`count` whole numbers below `choices`, as a contiguous array."""
     given = np.asarray(actions)
     if given.shape != (count,) or given.dtype.kind not in "iu":

@@ -7,12 +7,13 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.catalog import InstanceLike
-from cbm_gym.dynamics import IDLE, REPAIR
 from cbm_gym.env_base import NO_STEP, EnvBase
-from cbm_gym.errors import InputError
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.model.errors import InputError
+from cbm_gym.process.period import IDLE, REPAIR
+from cbm_gym.process.stepping import Undispatched, step_one
 from cbm_gym.rendering import FRAMES_PER_SECOND
-from cbm_gym.stepping import Undispatched, step_one
+from cbm_gym.runtime.arrays import Flags, Integers
 
 __all__ = ["MaintenanceEnv"]
 
@@ -66,7 +67,7 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
         self._kernel = Undispatched(step_one, self._model, self._states, IDLE, self._draws)
 
     @property
-    def state(self) -> NDArray[np.int64]:
+    def state(self) -> Integers:
         """A copy of `[x_1, …, x_n, node number]`, whatever the encoding."""
         return self._states[0].copy()
 
@@ -100,7 +101,7 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
         }
         return self._observe(), 0.0 - (repair + downtime + travel), False, False, info
 
-    def action_masks(self) -> NDArray[np.bool_]:
+    def action_masks(self) -> Flags:
         """Which actions are allowed now."""
         return self._mask().view(np.bool_)
 

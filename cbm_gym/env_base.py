@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
-from numpy.typing import NDArray
 
 from cbm_gym import Instance, from_dict, load, to_dict
-from cbm_gym.catalog import InstanceLike
-from cbm_gym.dynamics import build_model
 from cbm_gym.encodings import Origin, action_encoding, observation_encoding
-from cbm_gym.errors import InputError
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.model.errors import InputError
+from cbm_gym.process.period import build_model
+from cbm_gym.process.states import Options, start_states
 from cbm_gym.rendering import Renderer
-from cbm_gym.starts import Options, start_states
+from cbm_gym.runtime.arrays import Floats, Integers
 
 # What `info` says of a step. After a reset it is all 0: data collectors want the same keys.
 NO_STEP = {"repair_cost": 0.0, "downtime_cost": 0.0, "travel_cost": 0.0, "invalid_action": False}
@@ -30,7 +30,7 @@ class Recording:
     first reset goes to the start whatever the options, and later ones leave the state alone.
     """
 
-    draws: Callable[[int], NDArray[np.float64]]  # from the period to [copies, assets]
+    draws: Callable[[int], Floats]  # from the period to [copies, assets]
     actions: list[Any] = field(default_factory=list)  # the standard ones, by period
 
 
@@ -92,7 +92,7 @@ class EnvBase:
         """A planner's copy of the environment must not foresee the luck of a score."""
         return vars(self) | {"recording": None}
 
-    def _starts(self, options: Options) -> NDArray[np.int64]:
+    def _starts(self, options: Options) -> Integers:
         copies = len(self._states)
         if self.recording is None:
             return start_states(self.instance, copies, options, self.random_start, self.np_random)

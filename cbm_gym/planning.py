@@ -5,14 +5,15 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from cbm_gym import dynamics
-from cbm_gym.catalog import InstanceLike, load
-from cbm_gym.compiling import kernel
-from cbm_gym.dynamics import IDLE, REPAIR, Model
-from cbm_gym.errors import InputError
-from cbm_gym.instance import Instance, format_count
+from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym.model.errors import InputError
+from cbm_gym.model.instance import Instance, format_count
+from cbm_gym.process import period as dynamics
+from cbm_gym.process.period import IDLE, REPAIR, Model
+from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.compiling import kernel
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -23,8 +24,8 @@ __all__ = ["SparseMDP", "Transitions", "sparse_mdp", "transitions"]
 class Transitions(NamedTuple):
     """What one action in one state leads to."""
 
-    states: NDArray[np.int64]  # [outcomes, n + 1]
-    probabilities: NDArray[np.float64]  # [outcomes], all positive
+    states: Integers  # [outcomes, n + 1]
+    probabilities: Floats  # [outcomes], all positive
     cost: float
 
 
@@ -34,11 +35,11 @@ class SparseMDP(NamedTuple):
     A state's index is `np.ravel_multi_index(observation, instance.shape)`.
     """
 
-    rewards: NDArray[np.float64]  # [pairs], minus the costs
+    rewards: Floats  # [pairs], minus the costs
     transitions: "csr_matrix"  # [pairs, states]
     discount: float
-    state_indices: NDArray[np.int64]  # [pairs]
-    action_indices: NDArray[np.int64]  # [pairs]
+    state_indices: Integers  # [pairs]
+    action_indices: Integers  # [pairs]
 
 
 def transitions(
@@ -111,7 +112,7 @@ def _count_entries(instance: Instance) -> int:
     return joint * (len(instance.nodes) + len(instance.graph.neighbours)) + repairs
 
 
-def _checked_state(instance: Instance, value: ArrayLike) -> NDArray[np.int64]:
+def _checked_state(instance: Instance, value: ArrayLike) -> Integers:
     state = np.asarray(value)
     if state.shape != (len(instance.shape),) or state.dtype.kind not in "iu":
         raise InputError(
@@ -124,8 +125,8 @@ def _checked_state(instance: Instance, value: ArrayLike) -> NDArray[np.int64]:
 
 
 def _costs_and_destinations(
-    instance: Instance, states: NDArray[np.int64], actions: NDArray[np.int64]
-) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    instance: Instance, states: Integers, actions: Integers
+) -> tuple[Floats, Integers]:
     costs, destinations = np.empty(len(states)), np.empty(len(states), np.int64)
     _fill(dynamics.build_model(instance), states, actions.astype(np.int64), costs, destinations)
     return costs, destinations
@@ -134,10 +135,10 @@ def _costs_and_destinations(
 @kernel()
 def _fill(
     model: Model,
-    states: NDArray[np.int64],
-    actions: NDArray[np.int64],
-    costs: NDArray[np.float64],
-    destinations: NDArray[np.int64],
+    states: Integers,
+    actions: Integers,
+    costs: Floats,
+    destinations: Integers,
 ) -> None:
     """The cost and the next node of each allowed pair of state and action."""
     for pair in range(len(states)):

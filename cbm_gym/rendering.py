@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.atomic import StrPath, atomic_file
-from cbm_gym.errors import InputError, check_choice
-from cbm_gym.instance import Instance
+from cbm_gym.model.errors import InputError, check_choice
+from cbm_gym.model.instance import Instance
+from cbm_gym.runtime.atomic import StrPath, atomic_file
 
 if TYPE_CHECKING:
     from cbm_gym.drawing.frames import Camera, Window

@@ -9,14 +9,15 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from cbm_gym.catalog import InstanceLike
-from cbm_gym.dynamics import IDLE, REPAIR
-from cbm_gym.encodings import Array, checked_actions
+from cbm_gym.encodings import checked_actions
 from cbm_gym.env_base import NO_STEP, EnvBase
-from cbm_gym.errors import InputError
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.model.errors import InputError
+from cbm_gym.process.period import IDLE, REPAIR
+from cbm_gym.process.states import Options
+from cbm_gym.process.stepping import Undispatched, step_many
 from cbm_gym.rendering import FRAMES_PER_SECOND
-from cbm_gym.starts import Options
-from cbm_gym.stepping import Undispatched, step_many
+from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 
 __all__ = ["MaintenanceVectorEnv"]
 
@@ -73,7 +74,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         self._kernel = Undispatched(step_many, self._model, *example)
 
     @property
-    def states(self) -> NDArray[np.int64]:
+    def states(self) -> Integers:
         """A copy of the states [num_envs, n + 1], whatever the encoding."""
         return self._states.copy()
 
@@ -109,7 +110,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
                 info |= final
         return observations, rewards, terminated, truncated, info
 
-    def action_masks(self) -> NDArray[np.bool_]:
+    def action_masks(self) -> Flags:
         """Which actions are allowed now, as [num_envs, actions]."""
         return self._masks().view(np.bool_)
 
@@ -128,7 +129,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         info = {key: np.full(self.num_envs, value) for key, value in NO_STEP.items()}
         return self._encode(self._states), self._marked(info | {"action_mask": self._masks()})
 
-    def _play(self, actions: NDArray[np.int64]) -> tuple[Array, dict[str, Any]]:
+    def _play(self, actions: Integers) -> tuple[Array, dict[str, Any]]:
         actions = self._choices.standard(self._states[:, -1], actions)
         invalid, amounts = self._outputs()
         self._draw(actions)
@@ -143,7 +144,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         }
         return amounts[0], self._marked(info)
 
-    def _outputs(self) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+    def _outputs(self) -> tuple[Flags, Floats]:
         return np.empty(self.num_envs, bool), np.empty((4, self.num_envs))
 
     def _out_of_time(self) -> bool:

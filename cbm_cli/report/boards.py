@@ -11,10 +11,10 @@ from cbm_cli.report.study import Portrait, Study
 from cbm_gym import Instance
 from cbm_gym.drawing import shapes, svg
 from cbm_gym.drawing.layout import lay_out
-from cbm_gym.dynamics import TRAVEL
+from cbm_gym.process.period import TRAVEL
 from cbm_solvers import analysis
 from cbm_solvers.analysis.subject import Subject
-from cbm_solvers.evaluation.enumeration import all_states
+from cbm_solvers.scoring.enumeration import all_states
 
 _EPISODES = 3
 _PERIODS = 300

@@ -12,10 +12,10 @@ from cbm_cli.console import printable
 from cbm_cli.report.boards import board, script_data
 from cbm_cli.report.study import Study
 from cbm_gym import __version__
-from cbm_gym.instance import format_count
+from cbm_gym.model.instance import format_count
 from cbm_solvers import figures
-from cbm_solvers.evaluation.results import format_gap
 from cbm_solvers.figures.saving import figure_bytes
+from cbm_solvers.scoring.results import format_gap
 
 _PIXELS_PER_INCH = 104
 

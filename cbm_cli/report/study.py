@@ -10,10 +10,10 @@ from cbm_gym import Instance
 from cbm_solvers import Score, Solution, analysis
 from cbm_solvers.analysis.sensitivity import usual_travel_cost
 from cbm_solvers.analysis.subject import Subject
-from cbm_solvers.memory import is_enumerable
-from cbm_solvers.solving import solve_closely
+from cbm_solvers.exact.needs import is_enumerable
+from cbm_solvers.exact.solving import solve_closely
 from cbm_training.curve import CURVE, Point, read_curve
-from cbm_training.resolve import kind_of, resolve_policy
+from cbm_training.runs.resolve import kind_of, resolve_policy
 
 _MOST_STATES_TO_EMBED = 4_000_000
 _MOST_STATES_TO_SOLVE_AGAIN = 250_000

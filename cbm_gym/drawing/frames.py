@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from cbm_gym.drawing import shapes
 from cbm_gym.drawing.canvas import frame, paint
 from cbm_gym.drawing.layout import lay_out
-from cbm_gym.instance import Instance
+from cbm_gym.model.instance import Instance
 
 Image = NDArray[np.uint8]
 

@@ -5,10 +5,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cbm_gym.drawing.placement import Points, named_numbers, place_nodes
-from cbm_gym.instance import Instance
+from cbm_gym.model.instance import Instance
+from cbm_gym.runtime.arrays import Flags, Floats
 
 ASSET_RADIUS = 0.24
 LETTER_WIDTH = 0.62  # of the font's size, on average
@@ -37,7 +37,7 @@ class Layout:
 
     instance: Instance
     points: Points
-    radii: NDArray[np.float64]
+    radii: Floats
     names: dict[int, tuple[str, complex]]
     name_size: float
     box: Box
@@ -81,7 +81,7 @@ def shortened(name: str, length: int = _LONGEST_NAME) -> str:
 
 
 def _place_names(
-    texts: dict[int, str], size: float, points: Points, radii: NDArray[np.float64], on_edges: Points
+    texts: dict[int, str], size: float, points: Points, radii: Floats, on_edges: Points
 ) -> dict[int, tuple[str, complex]]:
     """Give each name in turn the free side of its node that the fewest edges cross."""
     taken, taken_half, names = points, (0.8 * radii + 0.02) * (1 + 1j), {}
@@ -102,6 +102,6 @@ def _half_size(text: str, size: float) -> complex:
     return complex(LETTER_WIDTH * len(text), 1) * size / 2
 
 
-def _overlaps(centres: Points, others: Points, reach: Points | complex) -> NDArray[np.bool_]:
+def _overlaps(centres: Points, others: Points, reach: Points | complex) -> Flags:
     apart = centres[:, None] - others
     return (np.abs(apart.real) < np.real(reach)) & (np.abs(apart.imag) < np.imag(reach))

@@ -4,11 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from cbm_gym.graph import trip_nodes
-from cbm_gym.instance import Instance
+from cbm_gym.model.graph import trip_nodes
+from cbm_gym.model.instance import Instance
+from cbm_gym.runtime.arrays import Floats, Integers
 
 Points = NDArray[np.complex128]
-Numbers = NDArray[np.int64]
+Numbers = Integers
 
 _PIVOTS = 40
 _MOST_NODES_TO_REFINE = 200
@@ -128,7 +129,7 @@ def _spiral(count: int) -> Points:
     return np.exp(1j * _GOLDEN_ANGLE * np.arange(count))
 
 
-def _plane(points: Points) -> NDArray[np.float64]:
+def _plane(points: Points) -> Floats:
     return np.column_stack([points.real, points.imag])
 
 

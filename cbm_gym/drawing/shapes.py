@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym.drawing.layout import ASSET_RADIUS, LETTER_WIDTH, Box, Layout
-from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL
+from cbm_gym.process.period import IDLE, REPAIR, TRAVEL
 
 INK, MUTED, FAINT, PAPER = "#1f2933", "#66727f", "#c9d0d8", "#ffffff"
 BLUE, GREEN, VERMILION = "#0072b2", "#008561", "#d55e00"

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym import checks
-from cbm_gym.errors import InstanceError
 from cbm_gym.files.keys import entries_of, path_in, required
 from cbm_gym.files.matrices import read_matrix
 from cbm_gym.files.network import Network
 from cbm_gym.files.text import as_number, as_numbers, folded
-from cbm_gym.instance import Asset, check_asset_count
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.instance import Asset, check_asset_count
 
 
 def read_deterioration(value: Any, field: str = "deterioration") -> NDArray[np.float64]:

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbm_gym import checks
-from cbm_gym.errors import InstanceError, suggestion
 from cbm_gym.files.coordinates import Coordinates
 from cbm_gym.files.network import Link, Network, simple_edges, warn_of_unused_lengths
 from cbm_gym.files.text import NUMBER, as_number, folded
-from cbm_gym.graph import check_size
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError, suggestion
+from cbm_gym.model.graph import check_size
 
 if TYPE_CHECKING:
     import networkx

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbm_gym.errors import InstanceError
-from cbm_gym.graph import check_size
+from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.graph import check_size
 
 Point = tuple[float, float]
 

@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cbm_gym import checks
-from cbm_gym.atomic import StrPath
-from cbm_gym.errors import InstanceError
 from cbm_gym.files.assets import AssetReader, listed_assets
 from cbm_gym.files.keys import entries_of, path_in, required
 from cbm_gym.files.network import Network
 from cbm_gym.files.syntax import format_of, parse
 from cbm_gym.files.text import as_number, as_numbers, read_text
-from cbm_gym.graph import checked_edges, named_nodes
-from cbm_gym.instance import Instance
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.graph import checked_edges, named_nodes
+from cbm_gym.model.instance import Instance
+from cbm_gym.runtime.atomic import StrPath
 
 FORMAT_VERSION = 1
 

@@ -7,12 +7,12 @@ import dataclasses
 from typing import Any
 from xml.parsers import expat
 
-from cbm_gym import checks
-from cbm_gym.errors import InstanceError
 from cbm_gym.files.attributes import AttributedGraph, to_network
 from cbm_gym.files.network import Network
 from cbm_gym.files.text import check_count, folded
-from cbm_gym.limits import MAX_EDGES, MAX_NESTING, MAX_NODES
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.limits import MAX_EDGES, MAX_NESTING, MAX_NODES
 
 _MOST_DEFAULTS = 20  # each is copied to every node or edge
 

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym import checks
-from cbm_gym.atomic import StrPath
-from cbm_gym.errors import InstanceError
 from cbm_gym.files.tables import TOTALS, Layout, Table, find_column, read_table
 from cbm_gym.files.text import folded, read_text
-from cbm_gym.lifetime import mean_time_to_failure
-from cbm_gym.limits import MAX_CELLS, MAX_CONDITIONS
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.lifetime import mean_time_to_failure
+from cbm_gym.model.limits import MAX_CELLS, MAX_CONDITIONS
+from cbm_gym.runtime.atomic import StrPath
 
 _LOG: Layout = {"asset": ("asset",), "period": ("period",), "condition": ("condition",)}
 _YES = ("1", "1.0", "1,0", "true", "yes", "y", "x")

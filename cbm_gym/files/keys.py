@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from cbm_gym import checks
-from cbm_gym.errors import InstanceError, suggestion
 from cbm_gym.files.text import folded
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError, suggestion
 
 _KEYS = {
     "": (

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym import checks
-from cbm_gym.errors import InstanceError
 from cbm_gym.files import tables
 from cbm_gym.files.tables import Row
 from cbm_gym.files.text import check_count, folded, read_text
-from cbm_gym.limits import MAX_CONDITIONS
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.limits import MAX_CONDITIONS
 
 _ZEROS = ("", "-", "–", "—")
 _MOST_LABELS = 50  # rows or columns around the matrix

@@ -4,10 +4,10 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from cbm_gym import checks
-from cbm_gym.errors import InstanceError
 from cbm_gym.files.coordinates import Point
-from cbm_gym.graph import Edge, check_connected, check_size, checked_periods, shortest_edges
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.graph import Edge, check_connected, check_size, checked_periods, shortest_edges
 
 _LENGTHS = ("length", "distance", "weight", "time", "travel_time", "duration", "km")
 

@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from cbm_gym import checks
-from cbm_gym.errors import InstanceError
 from cbm_gym.files.coordinates import Coordinates, pairs_within
 from cbm_gym.files.graphml import read_graphml
 from cbm_gym.files.network import Link, Network, simple_edges, warn_of_unused_lengths
 from cbm_gym.files.tables import Layout, Table, find_column, read_table
 from cbm_gym.files.text import folded, read_text
-from cbm_gym.limits import MAX_EDGES, MAX_NODES
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.limits import MAX_EDGES, MAX_NODES
 
 _ID = ("id", "node", "name")
 _EDGE_LIST: Layout = {"from": ("from", "source"), "to": ("to", "target")}

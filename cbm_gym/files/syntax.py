@@ -6,10 +6,10 @@ import tomllib
 from pathlib import Path
 from typing import Any, Literal
 
-from cbm_gym import checks
-from cbm_gym.errors import InstanceError
 from cbm_gym.files.text import check_count
-from cbm_gym.limits import MAX_KEYS, MAX_LISTS, MAX_NESTING
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.limits import MAX_KEYS, MAX_LISTS, MAX_NESTING
 
 Format = Literal["JSON", "YAML", "TOML"]
 

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from cbm_gym import checks
-from cbm_gym.errors import InstanceError, suggestion
 from cbm_gym.files.text import NUMBER, check_count, folded
-from cbm_gym.limits import MAX_CELLS
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError, suggestion
+from cbm_gym.model.limits import MAX_CELLS
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 TOTALS = ("sum", "total", "row sum", "grand total")

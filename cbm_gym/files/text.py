@@ -6,9 +6,9 @@ import stat
 from pathlib import Path
 from typing import Any
 
-from cbm_gym import checks
-from cbm_gym.errors import InstanceError
-from cbm_gym.limits import MAX_FILE_BYTES
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.limits import MAX_FILE_BYTES
 
 NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d{1,4})?", re.ASCII)
 

@@ -8,12 +8,12 @@ from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from cbm_gym import checks
-from cbm_gym.atomic import StrPath, write_text
 from cbm_gym.files.document import FORMAT_VERSION
 from cbm_gym.files.syntax import Format, format_of, parse
 from cbm_gym.files.text import check_bytes
-from cbm_gym.instance import Asset, Instance
+from cbm_gym.model import checks
+from cbm_gym.model.instance import Asset, Instance
+from cbm_gym.runtime.atomic import StrPath, write_text
 
 _T = TypeVar("_T", bound=Hashable)
 

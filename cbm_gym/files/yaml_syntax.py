@@ -11,10 +11,10 @@ from typing import Any
 
 import yaml
 
-from cbm_gym import checks
-from cbm_gym.errors import InstanceError
 from cbm_gym.files.text import check_count, folded
-from cbm_gym.limits import MAX_NESTING, MAX_YAML_VALUES
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.limits import MAX_NESTING, MAX_YAML_VALUES
 
 _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _SHARED_KEYS = ("deterioration", "repair", "<<")  # their aliases are read once, not expanded

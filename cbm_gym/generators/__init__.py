@@ -19,12 +19,12 @@ from collections.abc import Iterable, Mapping
 from itertools import combinations, pairwise
 from typing import Unpack
 
-from cbm_gym import checks
 from cbm_gym.files.coordinates import Coordinates, Point, pairs_within
 from cbm_gym.files.network import Network
 from cbm_gym.generators.fleet import Settings, populate, random_numbers, stepwise_deterioration
-from cbm_gym.graph import check_connected, check_size, connected_parts
-from cbm_gym.instance import Instance
+from cbm_gym.model import checks
+from cbm_gym.model.graph import check_connected, check_size, connected_parts
+from cbm_gym.model.instance import Instance
 
 __all__ = [
     "banana_tree",

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cbm_gym import checks
-from cbm_gym.atomic import StrPath
-from cbm_gym.errors import InstanceError, suggestion
 from cbm_gym.files.assets import AssetReader, listed_assets, read_deterioration
 from cbm_gym.files.attributes import attributed, to_network
 from cbm_gym.files.network import Network
 from cbm_gym.files.text import as_number
-from cbm_gym.instance import Asset, Instance
-from cbm_gym.limits import MAX_CONDITIONS
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError, suggestion
+from cbm_gym.model.instance import Asset, Instance
+from cbm_gym.model.limits import MAX_CONDITIONS
+from cbm_gym.runtime.atomic import StrPath
 
 if TYPE_CHECKING:
     import networkx

@@ -1,15 +1,15 @@
 """Ground truth for cbm-gym: exact solutions, baselines, lower bounds and scores."""
 
-from cbm_solvers.baselines import BASELINES, baseline
 from cbm_solvers.bounds.bounding import lower_bound
-from cbm_solvers.evaluation.results import Breakdown, Comparison, Mistake, Score
-from cbm_solvers.evaluation.wrapped import as_trained
 from cbm_solvers.exact.converge import ConvergenceError
-from cbm_solvers.memory import TooLargeError
-from cbm_solvers.policies import Policy, PolicyError
-from cbm_solvers.scoring import compare, score
-from cbm_solvers.solution import Solution
-from cbm_solvers.solving import solve
+from cbm_solvers.exact.solution import Solution
+from cbm_solvers.exact.solving import solve
+from cbm_solvers.heuristics.baselines import BASELINES, baseline
+from cbm_solvers.runtime.memory import TooLargeError
+from cbm_solvers.scoring.policies import Policy, PolicyError
+from cbm_solvers.scoring.results import Breakdown, Comparison, Mistake, Score
+from cbm_solvers.scoring.scores import compare, score
+from cbm_solvers.scoring.wrapped import as_trained
 
 __all__ = [
     "BASELINES",

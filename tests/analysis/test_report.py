@@ -103,7 +103,7 @@ def test_names_stay_text_and_a_policy_with_a_memory_is_replayed(open_report, awk
 
 
 def test_a_large_instance_is_replayed(open_report, monkeypatch):
-    monkeypatch.setattr("cbm_solvers.scoring.lower_bound", lambda *_, **__: 1.0)
+    monkeypatch.setattr("cbm_solvers.scoring.scores.reference_bound", lambda *_, **__: 1.0)
     instance = generators.grid(4, 5, discount=0.5, deterioration=[[0.7, 0.2, 0.1]] * 3)
     cbm_gym.save(instance, "large.json")
     page = open_report("large.json --policy reactive")

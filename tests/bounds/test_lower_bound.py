@@ -13,7 +13,7 @@ import cbm_gym
 import naive
 from cbm_cli.main import app
 from cbm_gym import Asset, InputError, Instance
-from cbm_gym.catalog import LARGE_TIER, published_bound
+from cbm_gym.instances.catalog import LARGE_TIER, published_bound
 from cbm_solvers import lower_bound, solve
 from cbm_solvers.bounds import bounding
 from cbm_solvers.bounds.relaxation import relaxed_bounds

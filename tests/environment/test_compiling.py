@@ -9,11 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from cbm_gym import sources
+from cbm_gym.runtime import sources
 
 RATES = """
 from typing import NamedTuple
-from cbm_gym.compiling import kernel
+from cbm_gym.runtime.compiling import kernel
 
 class Trip(NamedTuple):
     periods: int
@@ -27,7 +27,7 @@ FILES = {
     "drawing.py": "COLOUR = 1\n",
     "rules/__init__.py": "from cbm_trial.rules.rates import (  # (all)\n Trip,\n travel,\n)\n",
     "rules/rates.py": RATES,
-    "steps.py": "from cbm_gym.compiling import kernel\n"
+    "steps.py": "from cbm_gym.runtime.compiling import kernel\n"
     "from cbm_trial import Trip, rules\n"
     "charge = kernel()(lambda trip: rules.travel(trip))\n"
     "run = lambda: charge(Trip(2))\n",

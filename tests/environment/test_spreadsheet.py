@@ -4,7 +4,7 @@ import io
 import numpy as np
 import pytest
 
-from cbm_gym.spreadsheet import csv_text
+from cbm_gym.files.spreadsheet import csv_text
 
 
 def read(text):

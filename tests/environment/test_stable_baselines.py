@@ -2,7 +2,7 @@ import gymnasium as gym
 import pytest
 
 import cbm_gym
-from cbm_gym.registration import environment_id
+from cbm_gym.instances.registration import environment_id
 
 sb3 = pytest.importorskip("stable_baselines3")
 

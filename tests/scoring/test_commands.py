@@ -4,7 +4,8 @@ import json
 
 import pytest
 
-from cbm_solvers import Solution, scoring
+from cbm_solvers import Solution
+from cbm_solvers.scoring import scores
 
 
 def test_solve(cbm):
@@ -31,7 +32,7 @@ def test_score(cbm):
 
 
 def test_without_an_optimum_the_best_known_policy_is_shown(cbm, monkeypatch):
-    monkeypatch.setattr(scoring, "is_enumerable", lambda instance: False)
+    monkeypatch.setattr(scores, "is_enumerable", lambda instance: False)
     printed = cbm("score banana --policy reactive --episodes 64")[1]
     assert "at most this far from optimal" in printed
     assert "the best known policy" in printed

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import cbm_gym
 import naive
 from cbm_gym import Asset, InputError, Instance
-from cbm_solvers import PolicyError, TooLargeError, baseline, score, scoring, solve
-from cbm_solvers.evaluation import enumeration
+from cbm_solvers import PolicyError, TooLargeError, baseline, score, solve
+from cbm_solvers.scoring import enumeration, scores
 
 
 def random_policy(instance, seed, stochastic):
@@ -82,7 +82,7 @@ def test_the_breakdown_and_mistakes_agree_with_enumeration(stochastic):
 def test_simulated_details_agree_with_exact_ones(monkeypatch):
     policy = baseline("reactive", "banana")
     exact = score(policy, "banana")
-    monkeypatch.setattr(scoring, "_MOST_STATES_FOR_EXACT_DETAILS", 0)
+    monkeypatch.setattr(scores, "_MOST_STATES_FOR_EXACT_DETAILS", 0)
     simulated = score(policy, "banana", episodes=3000)
     assert (simulated.cost, simulated.breakdown.exact) == (exact.cost, False)
     for name in ("repair_cost", "travel_cost", "availability", "idle_share", "repair_share"):

@@ -6,7 +6,7 @@ import pytest
 import cbm_gym
 import naive
 from cbm_gym import InputError
-from cbm_gym.dynamics import action_masks
+from cbm_gym.process.period import action_masks
 from cbm_solvers import BASELINES, baseline, compare, score
 from cbm_solvers.heuristics import scenarios, tuning
 from cbm_solvers.heuristics.families import FAMILIES

@@ -7,10 +7,10 @@ from scipy import stats
 import cbm_gym
 import naive
 from cbm_gym import Asset, Instance
-from cbm_solvers import Score, baseline, compare, score, scoring, solve
-from cbm_solvers.evaluation import enumeration
-from cbm_solvers.evaluation.episodes import Simulator
-from cbm_solvers.evaluation.estimation import Goal, controlled_mean, estimate
+from cbm_solvers import Score, baseline, compare, score, solve
+from cbm_solvers.scoring import enumeration, scores
+from cbm_solvers.scoring.episodes import Simulator
+from cbm_solvers.scoring.estimation import Goal, controlled_mean, estimate
 
 QUICK = {"reference": False, "details": False, "method": "simulation"}
 
@@ -57,7 +57,7 @@ def test_idling_on_a_large_instance_has_a_closed_form():
 
 
 def test_a_gap_to_a_bound_says_so(monkeypatch, brisk):
-    monkeypatch.setattr(scoring, "is_enumerable", lambda instance: False)
+    monkeypatch.setattr(scores, "is_enumerable", lambda instance: False)
     found = score(baseline("reactive", brisk), brisk, precision=0.05)
     assert found.reference_kind == "lower_bound"
     assert found.reference <= solve(brisk).cost + solve(brisk).error_bound

@@ -11,9 +11,10 @@ import pytest
 
 import cbm_gym
 from cbm_gym import InputError
-from cbm_gym.compiling import kernel
-from cbm_solvers import TooLargeError, containers, memory, progress, solve, threads
-from cbm_solvers.threads import parallel_map, using_threads
+from cbm_gym.runtime.compiling import kernel
+from cbm_solvers import TooLargeError, solve
+from cbm_solvers.runtime import containers, memory, progress, threads
+from cbm_solvers.runtime.threads import parallel_map, using_threads
 
 
 def test_a_large_instance_is_refused_with_advice():

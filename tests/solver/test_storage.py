@@ -11,11 +11,14 @@ import numpy as np
 import pytest
 
 import cbm_gym
-from cbm_gym import InputError, sources
-from cbm_solvers import Solution, solve, solving, storage
+from cbm_gym import InputError
+from cbm_gym.runtime import sources
+from cbm_solvers import Solution, solve
 from cbm_solvers.bounds import bounding
-from cbm_solvers.cache import cached
+from cbm_solvers.exact import solving
 from cbm_solvers.heuristics import tuning
+from cbm_solvers.runtime import storage
+from cbm_solvers.runtime.cache import cached
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "solver"
 
@@ -112,8 +115,8 @@ def test_keys_change_with_the_code_behind_them(monkeypatch, module, call, method
     monkeypatch.setattr(module, "cached", refuse)
     with pytest.raises(LookupError) as key:
         call(cbm_gym.load("banana"))
-    assert digest_after_editing("cbm_solvers.scoring") in str(key.value)
-    for name in (method, "cbm_gym.dynamics"):
+    assert digest_after_editing("cbm_solvers.scoring.scores") in str(key.value)
+    for name in (method, "cbm_gym.process.period"):
         assert digest_after_editing(name) not in str(key.value)
 
 

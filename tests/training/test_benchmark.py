@@ -22,7 +22,7 @@ from cbm_gym import InputError
 from cbm_training.benchmark import executors, read_records, run_benchmark, summarize
 from cbm_training.benchmark.jobs import JOB, SENT, Outcome, read_files, write_files
 from cbm_training.benchmark.worker import carry_out
-from cbm_training.provenance import folder_digest, package_digest
+from cbm_training.runtime.provenance import folder_digest, package_digest
 
 KEPT_AGENT = Path(__file__).parents[1] / "fixtures" / "training" / "agent"
 
@@ -168,7 +168,7 @@ def test_trained_agents_are_kept_and_saved_ones_are_scored(started):
 
 
 def test_without_an_optimum_a_record_holds_the_paired_difference_to_index(started, monkeypatch):
-    monkeypatch.setattr("cbm_solvers.scoring.is_enumerable", lambda instance: False)
+    monkeypatch.setattr("cbm_solvers.scoring.scores.is_enumerable", lambda instance: False)
     instance = naive.random_instance(1, discount=0.5)
     (record,) = run_benchmark([instance], ["random"], "out", precision=0.05)
     random, index = (cbm_solvers.baseline(name, instance) for name in ("random", "index"))

@@ -12,15 +12,15 @@ from sb3_contrib import MaskablePPO
 import cbm_gym
 import cbm_solvers
 import naive
-from cbm_gym.dynamics import build_model
+from cbm_gym.process.period import build_model
 from cbm_training import load, train
 from cbm_training.agents import algorithm
+from cbm_training.agents.tensors import to_bytes
 from cbm_training.benchmark import read_records
 from cbm_training.graph import GraphNetwork, GraphPolicy, network
 from cbm_training.graph.compiled import new_workspace, prefer, snapshot
 from cbm_training.graph.policy_iteration import PolicyIteration, PolicyIterationSettings
 from cbm_training.graph.soap import Soap
-from cbm_training.tensors import to_bytes
 
 RECORDS = Path(__file__).parents[2] / "benchmarks" / "records"
 

@@ -6,7 +6,7 @@ import pytest
 import cbm_gym
 import cbm_solvers
 from cbm_gym import InputError
-from cbm_training.resolve import resolve_policy
+from cbm_training.runs.resolve import resolve_policy
 
 MODULE = """
 def policy(observations, masks):
@@ -64,8 +64,8 @@ def test_without_the_train_extra_the_rest_works_and_train_says_what_to_install(t
     code = """
 import sys
 sys.modules.update(dict.fromkeys(["torch", "stable_baselines3", "safetensors", "distributed"]))
-import cbm_training.benchmark.worker, cbm_training.resolve, cbm_cli.main
-cbm_training.resolve.resolve_policy("idle", "banana")
+import cbm_training.benchmark.worker, cbm_training.runs.resolve, cbm_cli.main
+cbm_training.runs.resolve.resolve_policy("idle", "banana")
 sys.argv = ["cbm", "train", "banana"]
 cbm_cli.main.main()
 """

@@ -10,7 +10,8 @@ import cbm_gym
 import cbm_solvers
 import naive
 from cbm_gym import InputError
-from cbm_training import load, train, trained
+from cbm_training import load, train
+from cbm_training.runs import trained
 
 pytest.importorskip("torch")
 

@@ -9,12 +9,12 @@ import pytest
 from scipy import stats
 
 from cbm_gym import InputError, load
-from cbm_gym.catalog import published_bound
+from cbm_gym.instances.catalog import published_bound
 from cbm_training.benchmark import Record, read_records, summarize
 from cbm_training.benchmark.statistics import Sample, bootstrap_interval, interquartile_mean
 from cbm_training.benchmark.summary import holds_summary
-from cbm_training.plan import Budget
-from cbm_training.trained import Manifest
+from cbm_training.runs.plan import Budget
+from cbm_training.runs.trained import Manifest
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "training"
 

@@ -14,16 +14,17 @@ import cbm_solvers
 import naive
 from cbm_cli.main import app
 from cbm_gym import Asset, InputError, Instance
-from cbm_training import load, train, training
+from cbm_training import load, train
+from cbm_training.agents.learner import Round
 from cbm_training.curve import read_curve
-from cbm_training.learner import Round
+from cbm_training.runs import training
 
 torch = pytest.importorskip("torch")
 
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator  # noqa: E402
 
 from cbm_training.agents import algorithm  # noqa: E402
-from cbm_training.stock.learning import ModelLearner  # noqa: E402
+from cbm_training.agents.stable_baselines import ModelLearner  # noqa: E402
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "training"
 TINY = {"num_envs": 4, "hidden": [4], "batch_size": 64}
@@ -97,8 +98,8 @@ def test_the_seed_decides_the_agent_and_the_curve_does_not(tmp_path):
 
 
 def test_training_reads_no_solution(monkeypatch):
-    monkeypatch.setattr("cbm_solvers.solving.cached", None)
-    monkeypatch.setattr("cbm_solvers.solving.converge", None)
+    monkeypatch.setattr("cbm_solvers.exact.solving.cached", None)
+    monkeypatch.setattr("cbm_solvers.exact.solving.converge", None)
     assert tiny(naive.random_instance(4)).manifest.steps == 256
 
 

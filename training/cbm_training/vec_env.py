@@ -6,14 +6,14 @@ from typing import Any
 import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode
-from numpy.typing import NDArray
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 import cbm_gym
-from cbm_gym.catalog import InstanceLike
 from cbm_gym.env_base import NO_STEP
-from cbm_gym.registration import time_limit
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.instances.registration import time_limit
+from cbm_gym.runtime.arrays import Array
 from cbm_gym.vector_env import MaintenanceVectorEnv
 
 __all__ = ["MaintenanceVecEnv"]
@@ -52,7 +52,7 @@ class MaintenanceVecEnv(VecEnv):
         self._full_infos = infos
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
 
-    def reset(self) -> NDArray[Any]:
+    def reset(self) -> Array:
         first = self._options[0]
         shared = all(own is first or not (own or first) for own in self._options)
         options = first if shared else [own or {} for own in self._options]
@@ -62,7 +62,7 @@ class MaintenanceVecEnv(VecEnv):
         self._reset_options()
         return observations
 
-    def step_async(self, actions: NDArray[Any]) -> None:
+    def step_async(self, actions: Array) -> None:
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
@@ -100,7 +100,7 @@ class MaintenanceVecEnv(VecEnv):
     ) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
 
-    def get_images(self) -> Sequence[NDArray[Any] | None]:
+    def get_images(self) -> Sequence[Array | None]:
         return list(self.env.render() or ())
 
     def close(self) -> None:

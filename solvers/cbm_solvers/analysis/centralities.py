@@ -7,10 +7,10 @@ import numpy as np
 
 import cbm_gym
 from cbm_gym import Instance
-from cbm_gym.catalog import InstanceLike
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_solvers.analysis.heat import Whereabouts
-from cbm_solvers.exact.problem import Floats, Integers
-from cbm_solvers.threads import spans
+from cbm_solvers.runtime.threads import spans
 
 _SOURCES_PER_BATCH = 64
 

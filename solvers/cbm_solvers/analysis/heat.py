@@ -7,18 +7,20 @@ from typing import Any, Literal
 import numpy as np
 
 from cbm_gym import InputError, Instance
-from cbm_gym.catalog import InstanceLike
-from cbm_gym.dynamics import IDLE
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.process.period import IDLE
+from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.analysis.playing import check_counts, warm_up_periods
 from cbm_solvers.analysis.subject import Subject
-from cbm_solvers.evaluation.enumeration import start_index, tabulate
-from cbm_solvers.evaluation.runs import play
 from cbm_solvers.exact.anderson import iteration_bytes
+from cbm_solvers.exact.needs import BACKUP_WINDOW
 from cbm_solvers.exact.occupancy import long_run_occupancy
-from cbm_solvers.exact.problem import Floats, build_problem
-from cbm_solvers.memory import BACKUP_WINDOW, available_memory, require_memory
-from cbm_solvers.policies import PolicyError
-from cbm_solvers.progress import progress_bar
+from cbm_solvers.exact.problem import build_problem
+from cbm_solvers.runtime.memory import available_memory, require_memory
+from cbm_solvers.runtime.progress import progress_bar
+from cbm_solvers.scoring.enumeration import start_index, tabulate
+from cbm_solvers.scoring.policies import PolicyError
+from cbm_solvers.scoring.runs import play
 
 _NEGLIGIBLE = 1e-7  # below this, an exact share cannot be told from what is left of the start
 

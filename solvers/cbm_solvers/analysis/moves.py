@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 
 import cbm_gym
 from cbm_gym import Instance
-from cbm_gym.catalog import InstanceLike
-from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.process.period import IDLE, REPAIR, TRAVEL
+from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_solvers.analysis.playing import check_counts
 from cbm_solvers.analysis.sensitivity import PolicyMaker, make_policy, vary
 from cbm_solvers.analysis.subject import Subject
-from cbm_solvers.evaluation.enumeration import all_states, policy_values, tabulate
-from cbm_solvers.exact.problem import Floats, Integers
-from cbm_solvers.solving import solve_closely
+from cbm_solvers.exact.solving import solve_closely
+from cbm_solvers.scoring.enumeration import all_states, policy_values, tabulate
 
 _MOST_LEVELS = 4
 

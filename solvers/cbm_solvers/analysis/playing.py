@@ -8,13 +8,13 @@ import numpy as np
 
 import cbm_gym
 from cbm_gym import InputError, Instance
-from cbm_gym.catalog import InstanceLike
-from cbm_gym.lifetime import mean_time_to_failure
-from cbm_solvers.evaluation.adapters import as_policy
-from cbm_solvers.evaluation.runs import play
-from cbm_solvers.exact.problem import Floats, Integers
-from cbm_solvers.policies import Policy
-from cbm_solvers.solution import Solution
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.model.lifetime import mean_time_to_failure
+from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_solvers.exact.solution import Solution
+from cbm_solvers.scoring.adapters import as_policy
+from cbm_solvers.scoring.policies import Policy
+from cbm_solvers.scoring.runs import play
 
 _LIVES_TO_WARM_UP = 5
 _WARM_UP_RANGE = 500, 50_000

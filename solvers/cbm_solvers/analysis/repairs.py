@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from cbm_gym import Asset, Instance
-from cbm_gym.catalog import InstanceLike
-from cbm_gym.dynamics import REPAIR, TRAVEL
-from cbm_solvers.analysis.subject import Conditions, Flags, Subject, at_node
-from cbm_solvers.exact.problem import Floats
-from cbm_solvers.solving import solve_closely
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.process.period import REPAIR, TRAVEL
+from cbm_gym.runtime.arrays import Flags, Floats
+from cbm_solvers.analysis.subject import Conditions, Subject, at_node
+from cbm_solvers.exact.solving import solve_closely
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,16 +11,16 @@ import numpy as np
 
 import cbm_gym
 from cbm_gym import Asset, InputError, Instance
-from cbm_gym.catalog import InstanceLike
-from cbm_gym.errors import suggestion
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.model.errors import suggestion
+from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.analysis.playing import playable
-from cbm_solvers.baselines import baseline
-from cbm_solvers.evaluation.results import Score
-from cbm_solvers.exact.problem import Floats
+from cbm_solvers.exact.needs import is_enumerable
+from cbm_solvers.heuristics.baselines import baseline
 from cbm_solvers.heuristics.families import FAMILIES
-from cbm_solvers.memory import is_enumerable
-from cbm_solvers.progress import progress_bar
-from cbm_solvers.scoring import score
+from cbm_solvers.runtime.progress import progress_bar
+from cbm_solvers.scoring.results import Score
+from cbm_solvers.scoring.scores import score
 
 PolicyMaker = Callable[[Instance], Any]
 

@@ -19,12 +19,12 @@ import numpy as np
 
 import cbm_gym
 from cbm_gym import Asset, InputError, Instance
-from cbm_gym.catalog import InstanceLike
-from cbm_gym.dynamics import REPAIR, TRAVEL
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.process.period import REPAIR, TRAVEL
+from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.analysis.subject import Subject
-from cbm_solvers.evaluation.enumeration import all_states
-from cbm_solvers.exact.problem import Floats
-from cbm_solvers.solution import Solution
+from cbm_solvers.exact.solution import Solution
+from cbm_solvers.scoring.enumeration import all_states
 
 _EXAMPLES = Path(__file__).parent / "examples"
 _ROUNDING = 1e-12

@@ -9,19 +9,18 @@ from numpy.typing import NDArray
 
 import cbm_gym
 from cbm_gym import Instance
-from cbm_gym.catalog import InstanceLike
 from cbm_gym.encodings import reset_of
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 from cbm_solvers.analysis.playing import check_counts, playable, warm_up_periods
-from cbm_solvers.evaluation.probing import probe
-from cbm_solvers.evaluation.runs import play
-from cbm_solvers.exact.problem import Floats, Integers
-from cbm_solvers.memory import is_enumerable
-from cbm_solvers.policies import PolicyError, TablePolicy, as_probabilities, ask
-from cbm_solvers.solution import Solution
-from cbm_solvers.threads import spans
+from cbm_solvers.exact.needs import is_enumerable
+from cbm_solvers.exact.solution import Solution
+from cbm_solvers.runtime.threads import spans
+from cbm_solvers.scoring.policies import PolicyError, TablePolicy, as_probabilities, ask
+from cbm_solvers.scoring.probing import probe
+from cbm_solvers.scoring.runs import play
 
 Conditions = NDArray[np.int16]
-Flags = NDArray[np.bool_]
 
 _STATES_PER_BATCH = 2**13
 _SECONDS_TO_ENUMERATE = 30.0
@@ -120,7 +119,7 @@ class Subject:
         return found.seconds_per_state if found and not found.fault else None
 
 
-def at_node(conditions: NDArray[np.integer[Any]], node: int) -> NDArray[Any]:
+def at_node(conditions: NDArray[np.integer[Any]], node: int) -> Array:
     """The states with these conditions [N, n] and the resource at one node."""
     kind = np.promote_types(conditions.dtype, np.min_scalar_type(-node - 1))
     return np.column_stack([conditions, np.full(len(conditions), node, kind)])

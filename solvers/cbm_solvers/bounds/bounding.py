@@ -7,18 +7,18 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from cbm_gym import InputError, Instance
-from cbm_gym.catalog import InstanceLike, load, published_bound
-from cbm_gym.sources import source_digest
+from cbm_gym.instances.catalog import InstanceLike, load, published_bound
+from cbm_gym.runtime.sources import source_digest
 from cbm_solvers.bounds.budget import PLANNED_SHARE, Estimates, OutOfTime, stopwatch
 from cbm_solvers.bounds.grouping import whole_cover
 from cbm_solvers.bounds.prices import no_prices, price_group
 from cbm_solvers.bounds.proof import least_cost
 from cbm_solvers.bounds.relaxation import Bound, relaxed_bounds
 from cbm_solvers.bounds.workload import workload_bounds
-from cbm_solvers.cache import Entry, cached
-from cbm_solvers.progress import progress_bar
-from cbm_solvers.solving import usual_tolerance
-from cbm_solvers.threads import using_threads
+from cbm_solvers.exact.solving import usual_tolerance
+from cbm_solvers.runtime.cache import Entry, cached
+from cbm_solvers.runtime.progress import progress_bar
+from cbm_solvers.runtime.threads import using_threads
 
 DEFAULT_SECONDS = 20.0
 CUT_SHORT = (

@@ -13,9 +13,9 @@ import numpy as np
 from numba.core import event
 
 from cbm_gym import Instance
-from cbm_gym.dynamics import TRAVEL
+from cbm_gym.process.period import TRAVEL
 from cbm_solvers.bounds.grouping import Cover
-from cbm_solvers.simd import LANES
+from cbm_solvers.runtime.simd import LANES
 
 PLANNED_SHARE = 0.6  # the rest is for slower machines, and for estimates that fall short
 

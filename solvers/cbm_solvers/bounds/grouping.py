@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_solvers.exact.problem import Floats, Integers
+from cbm_gym.runtime.arrays import Floats, Integers
 
 _REUNION = 2.0  # added to a pair's √distance each time that it has shared a group
 _MOST_RESTARTS = 8

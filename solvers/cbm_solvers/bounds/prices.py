@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_gym.dynamics import REPAIR
+from cbm_gym.process.period import REPAIR
+from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.bounds.grouping import Group
-from cbm_solvers.exact.problem import Floats, Problem, build_problem
+from cbm_solvers.exact.problem import Problem, build_problem
 
 _ROUNDOFF = np.finfo(float).eps
 

@@ -11,13 +11,14 @@ from itertools import islice
 
 import numpy as np
 
-from cbm_gym.dynamics import IDLE, REPAIR
+from cbm_gym.process.period import IDLE, REPAIR
+from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.bounds.prices import PricedGroup
 from cbm_solvers.bounds.response import backups
 from cbm_solvers.exact.anderson import iterate
 from cbm_solvers.exact.backup import Lookahead, back_up, look_ahead, rounding_error
 from cbm_solvers.exact.converge import converge
-from cbm_solvers.exact.problem import Floats, Problem, idle_everywhere, largest_cost, table_shape
+from cbm_solvers.exact.problem import Problem, idle_everywhere, largest_cost, table_shape
 
 _BACKUPS_PER_STEP = 8
 _MOST_STEPS = 60

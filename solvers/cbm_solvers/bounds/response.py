@@ -14,12 +14,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.compiling import kernel
-from cbm_gym.dynamics import REPAIR
-from cbm_solvers import simd
+from cbm_gym.process.period import REPAIR
+from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.compiling import kernel
 from cbm_solvers.bounds.prices import PricedGroup
-from cbm_solvers.exact.problem import Floats, Integers, Problem, table_shape
-from cbm_solvers.simd import LANES
+from cbm_solvers.exact.problem import Problem, table_shape
+from cbm_solvers.runtime import simd
+from cbm_solvers.runtime.simd import LANES
 
 _TRACE = 1e-30  # in every state, so that no share decays into slow subnormal numbers
 

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_gym.compiling import kernel
+from cbm_gym.runtime.arrays import Floats
+from cbm_gym.runtime.compiling import kernel
 from cbm_solvers.bounds.grouping import Cover
 from cbm_solvers.bounds.prices import Prices, price_group
 from cbm_solvers.bounds.response import Scratch, indicators, new_copy, new_scratch, respond
-from cbm_solvers.exact.problem import Floats
-from cbm_solvers.threads import parallel_map
+from cbm_solvers.runtime.threads import parallel_map
 
 SWEEPS = 8  # per step
 FIRST_SWEEPS = 200

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_solvers.exact.problem import Floats, Integers
-from cbm_solvers.threads import spans
+from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_solvers.runtime.threads import spans
 
 _ENTRIES_PER_BATCH = 2**20
 _MOST_IMPROVEMENTS = 50

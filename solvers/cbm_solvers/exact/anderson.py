@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.compiling import kernel, unsigned
-from cbm_solvers.exact.problem import Floats
-from cbm_solvers.threads import parallel_map, spans
+from cbm_gym.runtime.arrays import Floats
+from cbm_gym.runtime.compiling import kernel, unsigned
+from cbm_solvers.runtime.threads import parallel_map, spans
 
 _ENTRIES_PER_TASK = 2**17
 _ENTRIES_IN_CACHE = 1024

@@ -12,14 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.compiling import kernel, signed, unsigned
-from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL
+from cbm_gym.process.period import IDLE, REPAIR, TRAVEL
+from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.exact.expectation import expect, expect_others, just_repaired
 from cbm_solvers.exact.problem import (
     Actions,
     Cursor,
-    Floats,
-    Integers,
     PolicyTable,
     Problem,
     largest_cost,
@@ -29,7 +28,7 @@ from cbm_solvers.exact.problem import (
     step_back,
     table_shape,
 )
-from cbm_solvers.threads import parallel_map, spans
+from cbm_solvers.runtime.threads import parallel_map, spans
 
 _STATES_PER_TASK = 2**17
 _ROUNDOFF = np.finfo(float).eps / 2

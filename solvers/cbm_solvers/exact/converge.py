@@ -21,10 +21,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import InputError
+from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.exact.anderson import Step, iterate
 from cbm_solvers.exact.backup import back_up, look_ahead, rounding_error
+from cbm_solvers.exact.needs import (
+    BACKUP_WINDOW,
+    SWEEP_WINDOW,
+    backups_can_be_accelerated,
+    evaluation_window,
+)
 from cbm_solvers.exact.problem import (
-    Floats,
     PolicyTable,
     Problem,
     idle_everywhere,
@@ -33,13 +39,7 @@ from cbm_solvers.exact.problem import (
 )
 from cbm_solvers.exact.schedule import can_sweep
 from cbm_solvers.exact.sweep import Sweep
-from cbm_solvers.memory import (
-    BACKUP_WINDOW,
-    SWEEP_WINDOW,
-    backups_can_be_accelerated,
-    evaluation_window,
-)
-from cbm_solvers.threads import parallel_map, spans
+from cbm_solvers.runtime.threads import parallel_map, spans
 
 _BACKUPS_PER_STEP = 6
 _MOST_REPEATS = 4096

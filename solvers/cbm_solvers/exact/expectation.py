@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from cbm_gym.compiling import kernel, signed, unsigned
-from cbm_solvers import simd
-from cbm_solvers.exact.problem import Floats, Integers, Problem
-from cbm_solvers.threads import parallel_map, spans
+from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.compiling import kernel, signed, unsigned
+from cbm_solvers.exact.problem import Problem
+from cbm_solvers.runtime import simd
+from cbm_solvers.runtime.threads import parallel_map, spans
 
 _TILE_ROWS = 64  # neighbouring axes are done together while they have this many combinations
 _TILE_COLUMNS = 4 * simd.LANES

@@ -5,16 +5,17 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.compiling import kernel, unsigned
-from cbm_gym.dynamics import REPAIR
+from cbm_gym.process.period import REPAIR
+from cbm_gym.runtime.arrays import Floats
+from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.exact.anderson import iterate
 from cbm_solvers.exact.backup import Lookahead, row_spans
 from cbm_solvers.exact.converge import ConvergenceError
 from cbm_solvers.exact.expectation import expect, expect_others, just_repaired
+from cbm_solvers.exact.needs import BACKUP_WINDOW
 from cbm_solvers.exact.problem import (
     Actions,
     Cursor,
-    Floats,
     PolicyTable,
     Problem,
     new_cursor,
@@ -22,8 +23,7 @@ from cbm_solvers.exact.problem import (
     step_back,
     table_shape,
 )
-from cbm_solvers.memory import BACKUP_WINDOW
-from cbm_solvers.threads import parallel_map
+from cbm_solvers.runtime.threads import parallel_map
 
 _PERIODS_PER_STEP = 8
 _MOST_REPEATS = 2**16

@@ -12,14 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym import Instance
-from cbm_gym.compiling import kernel, unsigned
-from cbm_gym.dynamics import REPAIR, TRAVEL, action_costs, build_model
+from cbm_gym.process.period import REPAIR, TRAVEL, action_costs, build_model
+from cbm_gym.runtime.arrays import Array, Floats, Integers
+from cbm_gym.runtime.compiling import kernel, unsigned
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 Actions = NDArray[np.unsignedinteger[Any]]
 # A policy in every state: actions [rows, nodes], or probabilities [rows, nodes, actions].
-PolicyTable = NDArray[Any]
+PolicyTable = Array
 
 
 class Problem(NamedTuple):

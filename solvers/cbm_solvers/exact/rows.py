@@ -15,11 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.compiling import kernel, signed, unsigned
-from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL
-from cbm_solvers import simd
-from cbm_solvers.exact.problem import Floats, Problem, table_shape
-from cbm_solvers.simd import LANES
+from cbm_gym.process.period import IDLE, REPAIR, TRAVEL
+from cbm_gym.runtime.arrays import Floats
+from cbm_gym.runtime.compiling import kernel, signed, unsigned
+from cbm_solvers.exact.problem import Problem, table_shape
+from cbm_solvers.runtime import simd
+from cbm_solvers.runtime.simd import LANES
 
 _PASSES = 12
 _NEGLIGIBLE = 2.0**-60

@@ -17,8 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_solvers.exact.problem import Integers, Problem, table_shape
-from cbm_solvers.simd import LANES
+from cbm_gym.runtime.arrays import Integers
+from cbm_solvers.exact.problem import Problem, table_shape
+from cbm_solvers.runtime.simd import LANES
 
 _MOST_LANES = 4 * LANES
 _TYPICAL_STEPS = 256

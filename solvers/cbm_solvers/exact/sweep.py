@@ -19,22 +19,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_gym.compiling import kernel, signed, unsigned
-from cbm_gym.dynamics import IDLE
-from cbm_solvers import simd
+from cbm_gym.process.period import IDLE
+from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.exact.expectation import expect_others
-from cbm_solvers.exact.problem import (
-    Actions,
-    Cursor,
-    Floats,
-    Integers,
-    Problem,
-    seek,
-)
+from cbm_solvers.exact.problem import Actions, Cursor, Problem, seek
 from cbm_solvers.exact.rows import Bundle, new_bundle, solve_bundle
 from cbm_solvers.exact.schedule import Schedule, first_places, plan_sweep, ring_entries, wavefront
-from cbm_solvers.simd import LANES
-from cbm_solvers.threads import parallel_map, thread_count
+from cbm_solvers.runtime import simd
+from cbm_solvers.runtime.simd import LANES
+from cbm_solvers.runtime.threads import parallel_map, thread_count
 
 
 class _Worker(NamedTuple):

@@ -14,7 +14,7 @@ from cbm_gym.drawing.layout import shortened
 from cbm_gym.drawing.shapes import BLUE, FAINT, GREEN, INK, MUTED, PAPER, VERMILION
 from cbm_solvers.analysis import Sweep, Thresholds
 from cbm_solvers.analysis.sensitivity import MEANINGS
-from cbm_solvers.evaluation.results import Score
+from cbm_solvers.scoring.results import Score
 
 # The colours of Okabe and Ito. Each series has its own marker too.
 _COLOURS = (BLUE, VERMILION, GREEN, "#cc79a7", "#e69f00", "#56b4e9", INK)

@@ -11,8 +11,8 @@ from cbm_gym.drawing import shapes
 from cbm_gym.drawing.canvas import frame, paint
 from cbm_gym.drawing.layout import Box, Layout, lay_out, shortened
 from cbm_gym.drawing.shapes import INK, PAPER, Shape
+from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.analysis import Decisions, Whereabouts, centrality
-from cbm_solvers.exact.problem import Floats
 
 _SHARES = ("#eef6fb", "#8fc1e3", "#3d8cc6", "#0d5aa0")
 _CENTRALITIES = ("#f6f3fa", "#bfb6dc", "#8c78be", "#5e3fa3")

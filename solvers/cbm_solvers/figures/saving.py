@@ -8,10 +8,10 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from cbm_gym import InputError
-from cbm_gym.atomic import StrPath, atomic_file
 from cbm_gym.drawing.frames import Camera
-from cbm_gym.dynamics import IDLE, REPAIR
+from cbm_gym.process.period import IDLE, REPAIR
 from cbm_gym.rendering import FRAMES_PER_SECOND, save_gif
+from cbm_gym.runtime.atomic import StrPath, atomic_file
 from cbm_solvers.analysis import Episode
 
 # Without a date, the same figure gives the same bytes.

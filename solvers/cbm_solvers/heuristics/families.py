@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_solvers.exact.problem import Floats
+from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.heuristics.layout import Layout
 from cbm_solvers.heuristics.rule import Rule
 

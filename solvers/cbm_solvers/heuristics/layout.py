@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym import Asset, Instance
-from cbm_gym.dynamics import Model, build_model
-from cbm_solvers import simd
-from cbm_solvers.exact.problem import Floats, Integers
-from cbm_solvers.memory import TooLargeError, available_memory, format_bytes
-from cbm_solvers.threads import spans, thread_count
+from cbm_gym.process.period import Model, build_model
+from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_solvers.runtime import simd
+from cbm_solvers.runtime.memory import TooLargeError, available_memory, format_bytes
+from cbm_solvers.runtime.threads import spans, thread_count
 
 # The chances per period that the resource calls, at which assets are valued alone.
 CALL_RATES = np.geomspace(1 / 256, 1, 9)

@@ -9,18 +9,18 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from cbm_gym.compiling import kernel
-from cbm_gym.dynamics import Model, is_allowed
-from cbm_solvers.exact.problem import Floats, Integers
+from cbm_gym.process.period import Model, is_allowed
+from cbm_gym.runtime.arrays import Flags, Floats, Integers
+from cbm_gym.runtime.compiling import kernel
 from cbm_solvers.heuristics.families import FAMILIES
 from cbm_solvers.heuristics.layout import CALL_RATES, Layout
 from cbm_solvers.heuristics.rule import Heuristic, Rule, Situation, decide, new_situation, set_state
 from cbm_solvers.heuristics.scenarios import Tape, play, record_tape
 from cbm_solvers.heuristics.tuning import estimate_costs
-from cbm_solvers.policies import Masks, checked_observations
-from cbm_solvers.threads import parallel_map, spans
+from cbm_solvers.runtime.threads import parallel_map, spans
+from cbm_solvers.scoring.policies import checked_observations
 
 _PERIODS = 40
 _SCENARIOS = 128
@@ -42,7 +42,7 @@ class Rollout:
         """Those of the base rule."""
         return self.base.parameters
 
-    def __call__(self, observations: ArrayLike, masks: Masks | None = None) -> NDArray[np.int64]:
+    def __call__(self, observations: ArrayLike, masks: Flags | None = None) -> Integers:
         states = checked_observations(observations, self.base.instance.shape)
         return self.act(states, np.zeros(len(states), np.int64))
 
@@ -88,7 +88,7 @@ def _improve_rows(
     closing: Floats,
     situation: Situation,
     costs: Floats,
-    racing: Masks,
+    racing: Flags,
     states: Integers,
     stops: Integers,
     actions: Integers,
@@ -122,7 +122,7 @@ def _improve_rows(
 
 
 @kernel()
-def _thin_out(costs: Floats, racing: Masks, played: int, usual: int) -> tuple[int, int]:
+def _thin_out(costs: Floats, racing: Flags, played: int, usual: int) -> tuple[int, int]:
     """Drop actions that are clearly behind. Returns the best, and how many rival the usual one."""
     best, rivals = usual, 0
     for action in range(len(racing)):

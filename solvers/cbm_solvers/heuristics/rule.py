@@ -13,15 +13,15 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from cbm_gym import Instance
-from cbm_gym.compiling import kernel, unsigned
-from cbm_gym.dynamics import IDLE, REPAIR, TRAVEL, Model
-from cbm_solvers import simd
-from cbm_solvers.exact.problem import Floats, Integers
-from cbm_solvers.policies import Masks, checked_observations
-from cbm_solvers.threads import parallel_map, spans
+from cbm_gym.process.period import IDLE, REPAIR, TRAVEL, Model
+from cbm_gym.runtime.arrays import Flags, Floats, Integers
+from cbm_gym.runtime.compiling import kernel, unsigned
+from cbm_solvers.runtime import simd
+from cbm_solvers.runtime.threads import parallel_map, spans
+from cbm_solvers.scoring.policies import checked_observations
 
 
 class Rule(NamedTuple):
@@ -144,7 +144,7 @@ class Heuristic:
     model: Model = field(repr=False)
     rule: Rule = field(repr=False)
 
-    def __call__(self, observations: ArrayLike, masks: Masks | None = None) -> NDArray[np.int64]:
+    def __call__(self, observations: ArrayLike, masks: Flags | None = None) -> Integers:
         states = checked_observations(observations, self.instance.shape)
         return self.act(states, np.zeros(len(states), np.int64))
 

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import Asset, Instance
-from cbm_gym.compiling import kernel, unsigned
-from cbm_gym.dynamics import (
+from cbm_gym.process.period import (
     REPAIR,
     Model,
     action_costs,
@@ -19,7 +18,8 @@ from cbm_gym.dynamics import (
     failure_cost,
     next_condition,
 )
-from cbm_solvers.exact.problem import Floats, Integers
+from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.heuristics.rule import Rule, Situation, decide, set_condition, set_state
 
 RULES_CHOICE = -1

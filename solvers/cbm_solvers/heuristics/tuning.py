@@ -10,15 +10,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_gym.sources import source_digest
-from cbm_solvers.cache import Entry, cached
-from cbm_solvers.exact.problem import Floats
+from cbm_gym.runtime.arrays import Floats
+from cbm_gym.runtime.sources import source_digest
 from cbm_solvers.heuristics.families import FAMILIES, Family, Parameters, Range
 from cbm_solvers.heuristics.layout import Layout
 from cbm_solvers.heuristics.rule import Heuristic, new_situation
 from cbm_solvers.heuristics.scenarios import longest_tape, mean_cost, record_tape
-from cbm_solvers.progress import Report, progress_bar
-from cbm_solvers.threads import parallel_map
+from cbm_solvers.runtime.cache import Entry, cached
+from cbm_solvers.runtime.progress import Report, progress_bar
+from cbm_solvers.runtime.threads import parallel_map
 
 _GENERATIONS = 40
 _POPULATION = 32

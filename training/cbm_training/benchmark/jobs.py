@@ -14,10 +14,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from cbm_gym.atomic import atomic_file
+from cbm_gym.runtime.atomic import atomic_file
 from cbm_training.benchmark.records import Record, Run
-from cbm_training.documents import Document
-from cbm_training.provenance import package_digest, versions
+from cbm_training.runtime.documents import Document
+from cbm_training.runtime.provenance import package_digest, versions
 
 Files = dict[str, bytes]  # by relative path
 

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 from pydantic import Field, NonNegativeInt, SerializerFunctionWrapHandler, model_serializer
 
 from cbm_gym import InputError
-from cbm_gym.atomic import StrPath
-from cbm_training.documents import Data, Document, SavedScore, file_name
-from cbm_training.plan import Budget
-from cbm_training.trained import Manifest
+from cbm_gym.runtime.atomic import StrPath
+from cbm_training.runs.plan import Budget
+from cbm_training.runs.trained import Manifest
+from cbm_training.runtime.documents import Data, Document, SavedScore, file_name
 
 SUFFIX = ".record.json"
 

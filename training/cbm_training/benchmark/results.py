@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cbm_gym.catalog import BUILT_IN, LARGE_TIER, load, published_bound
+from cbm_gym.instances.catalog import BUILT_IN, LARGE_TIER, load, published_bound
 from cbm_training.benchmark.records import Record
 from cbm_training.benchmark.statistics import Sample, bootstrap_interval, interquartile_mean
 from cbm_training.benchmark.variants import Variant, ignores_the_seed, variants_of
-from cbm_training.documents import SavedScore
+from cbm_training.runtime.documents import SavedScore
 
 
 @dataclass(frozen=True)

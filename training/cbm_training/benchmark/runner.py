@@ -12,20 +12,21 @@ from pathlib import Path
 from typing import Any
 
 import cbm_gym
-from cbm_gym import InputError, Instance, checks
-from cbm_gym.atomic import OverwriteError, StrPath, refuse_existing
-from cbm_gym.catalog import InstanceLike
-from cbm_solvers.threads import thread_count
+from cbm_gym import InputError, Instance
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.model import checks
+from cbm_gym.runtime.atomic import OverwriteError, StrPath, refuse_existing
+from cbm_solvers.runtime.threads import thread_count
 from cbm_training.agents import AGENTS, algorithm
 from cbm_training.benchmark import sources
 from cbm_training.benchmark.executors import run_locally, run_on_cluster
 from cbm_training.benchmark.jobs import Files, Job, Outcome, write_files
 from cbm_training.benchmark.records import SUFFIX, Record, Run, read_records
 from cbm_training.benchmark.summary import SUMMARY_FILES, holds_summary, summarize
-from cbm_training.documents import make_folder, validated
-from cbm_training.extras import require_extra
-from cbm_training.plan import Budget
-from cbm_training.resolve import kind_of
+from cbm_training.runs.plan import Budget
+from cbm_training.runs.resolve import kind_of
+from cbm_training.runtime.documents import make_folder, validated
+from cbm_training.runtime.extras import require_extra
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from cbm_gym import InputError
 from cbm_training.benchmark.jobs import Files
-from cbm_training.provenance import folder_digest
-from cbm_training.resolve import search_current_folder
-from cbm_training.trained import MANIFEST, Manifest
+from cbm_training.runs.resolve import search_current_folder
+from cbm_training.runs.trained import MANIFEST, Manifest
+from cbm_training.runtime.provenance import folder_digest
 
 
 def saved_agent_files(folder: Path) -> Files:

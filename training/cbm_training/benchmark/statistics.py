@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from statistics import NormalDist, fmean, stdev
 
 import numpy as np
-from numpy.typing import NDArray
+
+from cbm_gym.runtime.arrays import Floats
 
 _RESAMPLES = 10_000
 _ERRORS_PER_HALF_WIDTH = NormalDist().inv_cdf(0.975)
@@ -87,7 +88,7 @@ def bootstrap_interval(samples: Sequence[Sample]) -> tuple[float, float]:
     return low, high
 
 
-def _middle_means(instances: Sequence[NDArray[np.float64]]) -> NDArray[np.float64]:
+def _middle_means(instances: Sequence[Floats]) -> Floats:
     """Of one array [resamples, runs] per instance. A run across a quartile counts in part."""
     rows = np.hstack(instances)
     counts = np.array([runs.shape[1] for runs in instances])

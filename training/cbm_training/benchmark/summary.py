@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cbm_gym import InputError
-from cbm_gym.atomic import StrPath, write_text
+from cbm_gym.runtime.atomic import StrPath, write_text
 from cbm_training.benchmark.records import Record, read_records
 from cbm_training.benchmark.results import Aggregate, Row, results_of
 from cbm_training.benchmark.tables import Table, csv, markdown, result_tables

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from cbm_gym.spreadsheet import csv_text
-from cbm_solvers.evaluation.results import format_at_most
+from cbm_gym.files.spreadsheet import csv_text
+from cbm_solvers.scoring.results import format_at_most
 from cbm_training.benchmark.results import Aggregate, Row
 
 _TITLES = {"optimum": "gap to the optimum", "lower_bound": "gap to a lower bound"}

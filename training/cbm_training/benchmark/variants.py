@@ -4,10 +4,10 @@ import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from cbm_solvers.baselines import is_baseline
+from cbm_solvers.heuristics.baselines import is_baseline
 from cbm_training.agents import AGENTS
 from cbm_training.benchmark.records import Record, Run
-from cbm_training.plan import Plan
+from cbm_training.runs.plan import Plan
 
 _DIGITS_OF_A_DIGEST = 12
 

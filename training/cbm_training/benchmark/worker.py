@@ -19,11 +19,11 @@ from cbm_gym import Instance
 from cbm_training.agents import AGENTS
 from cbm_training.benchmark.jobs import JOB, RECORD, SECONDS_BETWEEN_LOOKS, SENT, TRAINED, Job
 from cbm_training.benchmark.records import Paired, Record
-from cbm_training.documents import SavedScore
-from cbm_training.provenance import package_digest, versions
-from cbm_training.resolve import resolve_policy
-from cbm_training.trained import Agent, load
-from cbm_training.training import train
+from cbm_training.runs.resolve import resolve_policy
+from cbm_training.runs.trained import Agent, load
+from cbm_training.runs.training import train
+from cbm_training.runtime.documents import SavedScore
+from cbm_training.runtime.provenance import package_digest, versions
 
 
 def carry_out(job: Job, folder: Path) -> Record:

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from cbm_gym.compiling import kernel, signed, unsigned
-from cbm_gym.dynamics import REPAIR, TRAVEL, Model, destination, is_allowed
-from cbm_solvers import simd
-from cbm_solvers.exact.problem import Integers
-from cbm_solvers.simd import SINGLE_LANES
+from cbm_gym.process.period import REPAIR, TRAVEL, Model, destination, is_allowed
+from cbm_gym.runtime.arrays import Integers
+from cbm_gym.runtime.compiling import kernel, signed, unsigned
+from cbm_solvers.runtime import simd
+from cbm_solvers.runtime.simd import SINGLE_LANES
 from cbm_training.graph.network import CHANGE_GAIN, FAINTEST, GraphNetwork
 
 Singles = NDArray[np.float32]

@@ -11,9 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.compiling import kernel, unsigned
-from cbm_gym.dynamics import REPAIR, Model, action_costs, destination, failure_cost, next_condition
-from cbm_solvers.exact.problem import Floats, Integers
+from cbm_gym.process.period import (
+    REPAIR,
+    Model,
+    action_costs,
+    destination,
+    failure_cost,
+    next_condition,
+)
+from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.heuristics.scenarios import Tape
 from cbm_training.graph.compiled import Weights, Workspace, prefer
 

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from cbm_gym import Asset, Instance
-from cbm_gym.dynamics import TRAVEL
-from cbm_gym.lifetime import failure_outlook
+from cbm_gym.model.lifetime import failure_outlook
+from cbm_gym.process.period import TRAVEL
+from cbm_gym.runtime.arrays import Floats
 
 _OUTLOOKS = (0.7, 0.95, 0.99)
 FEATURES = 10 + len(_OUTLOOKS)
@@ -32,7 +33,7 @@ class Inputs(nn.Module):
         assets, graph = instance.assets, instance.graph
         unit = float(np.mean([asset.downtime + asset.repair[-1] for asset in assets])) or 1.0
         first_rows: dict[object, int] = {}
-        features: list[NDArray[np.float64]] = []
+        features: list[Floats] = []
         for asset in assets:
             if _kind(asset) not in first_rows:
                 first_rows[_kind(asset)] = len(features)
@@ -56,7 +57,7 @@ def _kind(asset: Asset) -> object:
     return id(asset.deterioration), asset.repair, asset.downtime
 
 
-def _features(asset: Asset, instance: Instance, unit: float) -> NDArray[np.float64]:
+def _features(asset: Asset, instance: Instance, unit: float) -> Floats:
     wear = np.arange(asset.failed + 1) / asset.failed
     outlook = failure_outlook(asset.deterioration, _OUTLOOKS)
     columns = np.broadcast_arrays(

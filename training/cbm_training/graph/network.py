@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 import cbm_gym
-from cbm_gym.catalog import InstanceLike
-from cbm_gym.dynamics import REPAIR, TRAVEL
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.process.period import REPAIR, TRAVEL
 from cbm_training.graph.inputs import FEATURES, Inputs
 
 FAINTEST = 1e-3  # added under the root, where its slope would be infinite

@@ -16,18 +16,18 @@ from torch import Tensor
 from torch.nn import functional
 
 from cbm_gym import Instance
-from cbm_gym.dynamics import action_masks
-from cbm_solvers.evaluation.episodes import Simulator
+from cbm_gym.process.period import action_masks
 from cbm_solvers.heuristics.rollout import closing_values
 from cbm_solvers.heuristics.scenarios import longest_tape, record_tape
 from cbm_solvers.heuristics.tuning import tuned_heuristic
-from cbm_solvers.simd import SINGLE_LANES
+from cbm_solvers.runtime.simd import SINGLE_LANES
+from cbm_solvers.scoring.episodes import Simulator
+from cbm_training.agents.learner import Algorithm, Round, Settings
+from cbm_training.agents.tensors import restore_training_state, training_state
 from cbm_training.graph.compiled import new_workspace, snapshot
 from cbm_training.graph.duels import MEMORY_SLOTS, Arena, Duels, hold_duels
 from cbm_training.graph.network import GraphNetwork
 from cbm_training.graph.soap import Soap
-from cbm_training.learner import Algorithm, Round, Settings
-from cbm_training.tensors import restore_training_state, training_state
 
 Lanes = Annotated[int, Field(gt=0, multiple_of=SINGLE_LANES)]
 

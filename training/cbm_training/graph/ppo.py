@@ -12,12 +12,12 @@ from torch import Tensor, nn
 
 import cbm_gym
 from cbm_gym import InputError, Instance
-from cbm_gym.catalog import InstanceLike
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_training.agents.learner import Algorithm
+from cbm_training.agents.ppo import PPOLearner, PPOSettings
+from cbm_training.agents.stable_baselines import tuned_settings
 from cbm_training.graph.network import GraphNetwork
 from cbm_training.graph.soap import Soap
-from cbm_training.learner import Algorithm
-from cbm_training.stock.learning import tuned_settings
-from cbm_training.stock.ppo import PPOLearner, PPOSettings
 
 
 class GraphPolicy(MaskableActorCriticPolicy):

@@ -1,0 +1,28 @@
+"""The environment ids and their time limits."""
+
+import gymnasium
+
+from cbm_gym.instances.catalog import BUILT_IN, EXACT_TIER
+
+
+def time_limit(discount: float) -> int:
+    """Ten times the effective horizon: later periods carry less than 0.005% of the weight."""
+    return round(10 / (1 - discount))
+
+
+def environment_id(name: str) -> str:
+    """The id of a built-in instance."""
+    return f"CBMMobile-{name.capitalize()}-v0"
+
+
+def register_environments() -> None:
+    """Register `CBMMobile-v0` and one id per built-in instance, without loading any."""
+    names = {"CBMMobile-v0": "banana"} | {environment_id(name): name for name in BUILT_IN}
+    for env_id, name in names.items():
+        gymnasium.register(
+            env_id,
+            entry_point="cbm_gym.env:MaintenanceEnv",
+            vector_entry_point="cbm_gym.vector_env:MaintenanceVectorEnv",
+            max_episode_steps=time_limit(0.99 if name in EXACT_TIER else 0.995),
+            kwargs={"instance": name},
+        )

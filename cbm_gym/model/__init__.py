@@ -1,0 +1,1 @@
+"""What a problem is: the instance and its graph, their checks and limits."""

@@ -1,0 +1,232 @@
+"""Checks of single fields. Each returns the value in normal form or raises `InstanceError`."""
+
+import math
+import numbers
+import reprlib
+import unicodedata
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cbm_gym.model.errors import InstanceError, InstanceWarning, suggestion
+from cbm_gym.model.limits import MAX_CONDITIONS, MAX_NAME_LENGTH
+
+_EXACT_ROW_SUM = 1e-9
+_ROUNDED_ROW_SUM = 0.01 + 1e-12
+
+_held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+_brief = reprlib.Repr()
+_brief.maxlevel, _brief.maxstring = 2, 60
+
+
+def warn(message: str) -> None:
+    """Tell the user about something accepted but adjusted or odd."""
+    held = _held_warnings.get()
+    if held is None:
+        warnings.warn(message, InstanceWarning, stacklevel=3)
+    else:
+        held.append(message)
+
+
+@contextmanager
+def within(place: object) -> Iterator[None]:
+    """Put a file or field in front of errors and warnings. An error cancels the warnings."""
+    held: list[str] = []
+    token = _held_warnings.set(held)
+    try:
+        yield
+    except InstanceError as error:
+        raise InstanceError(f"{place}: {error}") from None
+    finally:
+        _held_warnings.reset(token)
+    for message in held:
+        warn(f"{place}: {message}")
+
+
+def shown(value: Any) -> str:
+    """A value as it appears in a message: short, however large it is."""
+    try:
+        return _brief.repr(value)
+    except ValueError:  # Python refuses to print thousands of digits
+        return "a huge number"
+
+
+def unknown_node(name: str, known: Collection[str]) -> str:
+    """Say that no node has this name. The nearest one is offered where the search is quick."""
+    return f"unknown node {name!r}{suggestion(name, known) if len(known) <= 2000 else ''}"
+
+
+def text(value: Any, field: str) -> str:
+    """Text that can be written to a file."""
+    if not isinstance(value, str):
+        raise InstanceError(f"{field}: must be text, not {shown(value)}")
+    try:
+        value.encode()
+    except UnicodeEncodeError:
+        raise InstanceError(f"{field}: {shown(value)} is not valid Unicode") from None
+    return str(value)
+
+
+def node_name(value: Any, field: str) -> str:
+    """A node's name as text, so that 1 and "1" are the same node, as are both spellings of ü."""
+    if isinstance(value, str) and value:
+        name = unicodedata.normalize("NFC", text(value, field))
+    elif isinstance(value, np.integer) or (type(value) is int and abs(value) < 1e99):
+        name = str(value)
+    else:
+        raise InstanceError(f"{field}: a node name must be text, not {shown(value)}")
+    if len(name) > MAX_NAME_LENGTH:
+        raise InstanceError(
+            f"{field}: the name {shown(name)} is longer than {MAX_NAME_LENGTH} characters"
+        )
+    return name
+
+
+def number(value: Any, field: str) -> float:
+    """A finite number."""
+    if isinstance(value, bool) or not isinstance(value, float | int | numbers.Real):
+        raise InstanceError(f"{field}: must be a number, not {shown(value)}")
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.inf
+    if not math.isfinite(result):
+        raise InstanceError(f"{field}: must be finite, not {result}")
+    return result + 0.0  # -0.0 would give the same instance another fingerprint
+
+
+def whole_number(value: Any, field: str, least: int) -> int:
+    """A whole number of `least` or more."""
+    result = number(value, field)
+    if not result.is_integer() or result < least:
+        raise InstanceError(f"{field}: must be a whole number of {least} or more, not {result:g}")
+    return int(result)
+
+
+def positive(value: Any, field: str) -> float:
+    """A finite number above 0."""
+    result = number(value, field)
+    if result <= 0:
+        raise InstanceError(f"{field}: must be above 0, not {result:g}")
+    return result
+
+
+def cost(value: Any, field: str) -> float:
+    """A finite cost of 0 or more."""
+    result = number(value, field)
+    if result < 0:
+        raise InstanceError(f"{field}: a cost cannot be negative, but is {result:g}")
+    return result
+
+
+def items(value: Any, field: str) -> list[Any]:
+    """The items of a list, or of anything that lists its items in order."""
+    if not isinstance(value, str | bytes | Mapping | set | frozenset):
+        try:
+            return list(value)
+        except TypeError:
+            pass
+    raise InstanceError(f"{field}: must be a list, not {shown(value)}")
+
+
+class RepairCosts(tuple[float, ...]):
+    """Repair costs by condition that have passed `repair_costs`, so assets can share them."""
+
+
+def repair_costs(value: Any, conditions: int, field: str) -> RepairCosts:
+    """One cost per condition, from one number or a list."""
+    if isinstance(value, RepairCosts) and len(value) == conditions:
+        return value
+    if isinstance(value, numbers.Real | str) or value is None:
+        return RepairCosts((cost(value, field),) * conditions)
+    listed = items(value, field)
+    if len(listed) != conditions:
+        raise InstanceError(
+            f"{field}: has {len(listed)} costs, but deterioration has {conditions} conditions; "
+            "give one number, or one per condition"
+        )
+    costs = RepairCosts(cost(item, f"{field}[{x}]") for x, item in enumerate(listed))
+    if list(costs) != sorted(costs):
+        warn(f"{field}: costs decrease with wear; they are listed from new to failed")
+    return costs
+
+
+class _Checked(bytes):
+    """The memory of a matrix that has passed `stochastic_matrix`. It cannot be made writable."""
+
+
+_matrices: WeakValueDictionary[_Checked, NDArray[np.float64]] = WeakValueDictionary()
+
+
+def stochastic_matrix(value: Any, field: str) -> NDArray[np.float64]:
+    """An immutable matrix whose rows sum to 1. Equal matrices are one and the same object.
+
+    A matrix that came from here is returned as it is, and so is found again from its `base`.
+    """
+    if _is_checked(value):
+        return value
+    if isinstance(value, _Checked):
+        return _shared(value)
+    matrix = square_matrix(value, field)
+    bad = np.argwhere(matrix < 0)
+    if len(bad):
+        row, column = bad[0]
+        raise InstanceError(
+            f"{field}[{row}][{column}]: a probability cannot be negative, "
+            f"but is {matrix[row, column]:g}"
+        )
+    sums = np.array([math.fsum(row) for row in np.minimum(matrix, 1e300).tolist()])
+    errors = np.abs(sums - 1)
+    worst = int(errors.argmax())
+    finding = f"{field}: row {worst} sums to {sums[worst]:.10g}, not 1"
+    if errors[worst] > _ROUNDED_ROW_SUM:
+        if np.abs(np.minimum(matrix, 2).sum(axis=0) - 1).max() <= _ROUNDED_ROW_SUM:
+            finding += "; the columns do, so it looks transposed (a row is the current condition)"
+        elif np.abs(sums / 100 - 1).max() <= _ROUNDED_ROW_SUM:
+            finding += "; it looks like percentages, so divide by 100"
+        raise InstanceError(finding)
+    if errors[worst] > _EXACT_ROW_SUM:
+        warn(f"{finding}; rows were rescaled")
+    # Rows right to rounding stay untouched, so that saving and loading changes no bit.
+    sums[errors <= 2 * np.finfo(float).eps] = 1
+    return _shared(_Checked((matrix / sums[:, None] + 0.0).tobytes()))
+
+
+def _shared(memory: _Checked) -> NDArray[np.float64]:
+    size = math.isqrt(len(memory) // 8)
+    return _matrices.setdefault(memory, np.ndarray((size, size), buffer=memory))
+
+
+def _is_checked(value: Any) -> bool:
+    return (
+        isinstance(value, np.ndarray)
+        and isinstance(value.base, _Checked)
+        and value.dtype == np.float64
+        and value.flags.c_contiguous
+    )
+
+
+def square_matrix(value: Any, field: str) -> NDArray[np.float64]:
+    """A square matrix of numbers, with a row for each condition."""
+    rows = items(value, field)
+    if not 2 <= len(rows) <= MAX_CONDITIONS:
+        raise InstanceError(
+            f"{field}: needs a row for each of 2 to {MAX_CONDITIONS:,} conditions, "
+            f"but has {len(rows):,}"
+        )
+    matrix = np.empty((len(rows), len(rows)))
+    for x, row in enumerate(rows):
+        entries = items(row, f"{field}[{x}]")
+        if len(entries) != len(rows):
+            raise InstanceError(
+                f"{field}: must be square, but has {len(rows)} rows "
+                f"and row {x} has {len(entries)} entries"
+            )
+        matrix[x] = [number(entry, f"{field}[{x}][{y}]") for y, entry in enumerate(entries)]
+    return matrix

@@ -1,0 +1,201 @@
+"""The graph on which the resource moves, with long trips expanded into chains of nodes."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cbm_gym.model import checks
+from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.limits import MAX_EDGES, MAX_NODES
+
+Edge = tuple[str, str, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Nodes by number, and for node l its `neighbours[first[l]:first[l + 1]]` in node order."""
+
+    nodes: tuple[str, ...]
+    first: NDArray[np.int64]
+    neighbours: NDArray[np.int64]
+
+    @cached_property
+    def numbers(self) -> dict[str, int]:
+        """Each node's number, by name."""
+        return {name: number for number, name in enumerate(self.nodes)}
+
+    @property
+    def degrees(self) -> NDArray[np.int64]:
+        """Each node's count of neighbours."""
+        return np.diff(self.first)
+
+    def around(self, node: int) -> NDArray[np.int64]:
+        """The neighbours of one node."""
+        return self.neighbours[self.first[node] : self.first[node + 1]]
+
+    def distances(self, sources: ArrayLike) -> NDArray[np.int32]:
+        """Periods of travel from each source to every node, as [sources, nodes]."""
+        from scipy.sparse import csgraph, csr_array  # slow to import
+
+        size = len(self.nodes)
+        links = self.neighbours.astype(np.int32), self.first.astype(np.int32)
+        adjacency = csr_array((np.ones(len(self.neighbours)), *links), shape=(size, size))
+        found = csgraph.dijkstra(adjacency, unweighted=True, indices=np.atleast_1d(sources))
+        return found.astype(np.int32)
+
+
+def check_size(field: str, *, nodes: int = 0, edges: int = 0) -> None:
+    """Refuse a graph that has, or would have, too many nodes or edges."""
+    for count, limit, what in ((nodes, MAX_NODES, "nodes"), (edges, MAX_EDGES, "edges")):
+        if count > limit:
+            raise InstanceError(f"{field}: at least {count:,} {what}; the limit is {limit:,}")
+
+
+class CheckedEdges(tuple[Edge, ...]):
+    """Edges that are valid and not parallel, so they need not be checked again."""
+
+
+def checked_edges(value: Any) -> CheckedEdges:
+    """Edges as (u, v, periods). Of parallel edges the shortest stays, with a warning."""
+    if isinstance(value, CheckedEdges):
+        return value
+    listed = checks.items(value, "edges")
+    check_size("edges", edges=len(listed))
+    edges = shortest_edges(_checked_edge(item, f"edges[{i}]") for i, item in enumerate(listed))
+    if len(edges) < len(listed):
+        checks.warn(
+            f"edges: repeated or parallel edges were dropped ({len(listed) - len(edges):,}); "
+            "between two nodes the shortest stays"
+        )
+    return edges
+
+
+def shortest_edges(edges: Iterable[Edge]) -> CheckedEdges:
+    """Of valid edges between the same nodes the shortest, in the place of the first."""
+    shortest: dict[frozenset[str], Edge] = {}
+    for edge in edges:
+        ends = frozenset(edge[:2])
+        if ends not in shortest or edge[2] < shortest[ends][2]:
+            shortest[ends] = edge
+    return CheckedEdges(shortest.values())
+
+
+def _checked_edge(item: Any, field: str) -> Edge:
+    parts = checks.items(item, field)
+    if len(parts) not in (2, 3):
+        raise InstanceError(f"{field}: must be [u, v] or [u, v, periods], not {checks.shown(item)}")
+    u, v = checks.node_name(parts[0], field), checks.node_name(parts[1], field)
+    if u == v:
+        raise InstanceError(f"{field}: joins {u!r} to itself; the resource can always idle")
+    return u, v, checked_periods(parts[2], field) if parts[2:] else 1
+
+
+def checked_periods(value: Any, field: str) -> int:
+    """The length of a trip: a whole number of periods, whose nodes are within the limit."""
+    periods = checks.whole_number(value, f"{field}: periods", 1)
+    if periods >= MAX_NODES:
+        raise InstanceError(
+            f"{field}: a trip of {periods:,.12g} periods needs as many nodes; "
+            f"the limit is {MAX_NODES:,}"
+        )
+    return periods
+
+
+def trip_nodes(edge: Edge) -> list[str]:
+    """The names of the auxiliary nodes on a trip, from u to v."""
+    u, v, periods = edge
+    return [f"{u}~{v}:{step}" for step in range(1, periods)]
+
+
+def named_nodes(edges: Sequence[Edge]) -> tuple[str, ...]:
+    """The ends of the edges, in the order in which they come, if the nodes are within the limit."""
+    named = tuple(dict.fromkeys(end for edge in edges for end in edge[:2]))
+    on_trips = sum(periods - 1 for _, _, periods in edges)
+    check_size("edges, with trips expanded", nodes=len(named) + on_trips)
+    return named
+
+
+def build_graph(asset_nodes: Sequence[str], edges: Sequence[Edge]) -> Graph:
+    """Number the assets first, then the other nodes as the edges first reach them."""
+    named = set(named_nodes(edges))
+    _check_asset_nodes(asset_nodes, named or {asset_nodes[0]})
+    with checks.within("edges"):
+        check_connected(asset_nodes, edges)
+    numbers = {name: number for number, name in enumerate(asset_nodes)}
+    links: list[int] = []  # in pairs
+    for edge in edges:
+        here = numbers.setdefault(edge[0], len(numbers))
+        for name in trip_nodes(edge):
+            if name in named or name in numbers:
+                raise InstanceError(f"edges: the name {name!r} is needed for a node on a trip")
+            numbers[name] = len(numbers)
+            links += here, numbers[name]
+            here = numbers[name]
+        links += here, numbers.setdefault(edge[1], len(numbers))
+    forward = np.array(links, dtype=np.int64).reshape(-1, 2)
+    source, target = np.concatenate([forward, forward[:, ::-1]]).T
+    order = np.lexsort((target, source))
+    first = np.searchsorted(source[order], np.arange(len(numbers) + 1)).astype(np.int64)
+    graph = Graph(tuple(numbers), first, target[order])
+    graph.first.flags.writeable = graph.neighbours.flags.writeable = False
+    return graph
+
+
+def _check_asset_nodes(asset_nodes: Sequence[str], named: set[str]) -> None:
+    seen: dict[str, int] = {}
+    for asset, node in enumerate(asset_nodes):
+        if node in seen:
+            raise InstanceError(
+                f"assets[{asset}]: node {node!r} already holds assets[{seen[node]}]; "
+                "a node holds at most one asset"
+            )
+        if node not in named:
+            raise InstanceError(
+                f"assets[{asset}]: not connected: no edge reaches the "
+                + checks.unknown_node(node, sorted(named - set(asset_nodes)))
+            )
+        seen[node] = asset
+
+
+def check_connected(nodes: Sequence[str], edges: Iterable[Edge | tuple[str, str]]) -> None:
+    """Refuse a graph in which some of `nodes`, or some edge, cannot be reached from the rest."""
+    parts = connected_parts(nodes, edges)
+    if len(parts) > 1:
+        raise InstanceError(_describe_parts(parts))
+
+
+def connected_parts(
+    nodes: Sequence[str], edges: Iterable[Edge | tuple[str, str]]
+) -> list[list[str]]:
+    """The names in each connected part of a graph."""
+    from scipy.sparse import coo_array, csgraph  # slow to import
+
+    numbers = {name: number for number, name in enumerate(nodes)}
+    ends = [numbers.setdefault(end, len(numbers)) for edge in edges for end in edge[:2]]
+    links = np.array(ends, np.int32).reshape(-1, 2).T
+    adjacency = coo_array((np.ones(links.shape[1]), links), shape=(len(numbers), len(numbers)))
+    count, labels = csgraph.connected_components(adjacency, directed=False)
+    parts: list[list[str]] = [[] for _ in range(count)]
+    for name, label in zip(numbers, labels, strict=True):
+        parts[label].append(name)
+    return parts
+
+
+def _describe_parts(parts: Sequence[Sequence[str]]) -> str:
+    """Say that a graph is not connected, naming the first few nodes of its first few parts."""
+
+    def shortened(names: Sequence[str], total: int) -> str:
+        return ", ".join(names) + (
+            f" and {total - len(names):,} more" if total > len(names) else ""
+        )
+
+    shown = [
+        "{" + shortened([repr(name) for name in part[:5]], len(part)) + "}" for part in parts[:5]
+    ]
+    return (
+        f"the graph is not connected; its {len(parts):,} parts are {shortened(shown, len(parts))}"
+    )

@@ -1,0 +1,1 @@
+"""The rules: the state's layout, the actions, one period, and the solvers' tables."""

@@ -1,0 +1,1 @@
+"""What is not our subject: compiling, array types, and writing files safely."""

@@ -1,1 +1,0 @@
-"""The expected cost of a given policy: exact, or simulated."""

@@ -1,0 +1,1 @@
+"""What is not our subject: threads, memory, the cache, storage, progress and vectors."""

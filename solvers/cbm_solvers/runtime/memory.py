@@ -1,0 +1,34 @@
+"""How much memory there is, and refusing work that needs more."""
+
+import psutil
+
+from cbm_gym import InputError, Instance
+from cbm_gym.model.instance import format_count
+from cbm_solvers.runtime.containers import memory_limits
+
+
+class TooLargeError(InputError):
+    """An instance has too many states for an exact method, with the memory at hand."""
+
+
+def require_memory(instance: Instance, needed: int) -> None:
+    """Refuse, before anything is allocated, work that needs more bytes than there are."""
+    available = available_memory()
+    if needed > available:
+        raise TooLargeError(
+            f"{instance.name or 'the instance'} has {format_count(instance.num_states)} states: "
+            f"this needs {format_bytes(needed)} of memory, and {format_bytes(available)} is free. "
+            "Use score (cbm score), which simulates, and lower_bound (cbm bound) instead"
+        )
+
+
+def format_bytes(count: int) -> str:
+    """A size for people."""
+    if count >= 10**13:
+        return f"{format_count(count // 10**9)} GB"
+    return f"{count / 1e9:,.1f} GB" if count >= 10**9 else f"{count / 1e6:,.1f} MB"
+
+
+def available_memory() -> int:
+    """The bytes that this process may still take, within the limits of its container."""
+    return max(0, min([psutil.virtual_memory().available, *memory_limits()]))

@@ -1,0 +1,196 @@
+"""Vectors for kernels: 16 float64 or 32 float32 in one value, with +, -, * and /.
+
+Our innermost loops are too short and too tangled for the compiler to vectorise by itself. LLVM
+lowers these operations to whatever vector width the processor has.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import models, overload, register_model
+
+from cbm_gym.runtime.arrays import Array
+
+LANES = 16
+SINGLE_LANES = 32
+
+# Callers leave out an intrinsic's first argument, which a type checker cannot know.
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
+
+
+class _Lanes(types.Type):
+    def __init__(self, number: Any, vector: Any) -> None:
+        self.number, self.vector = number, vector
+        super().__init__(name=f"cbm_lanes_{number}")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Lanes) -> None:
+        super().__init__(manager, kind, kind.vector)
+
+
+_LANES_OF = {
+    types.float64: _Lanes(types.float64, ir.VectorType(ir.DoubleType(), LANES)),
+    types.float32: _Lanes(types.float32, ir.VectorType(ir.FloatType(), SINGLE_LANES)),
+}
+
+
+def aligned_zeros(*shape: int, dtype: type[np.floating[Any]] = np.float64) -> Array:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    spare = np.zeros(size + 64, np.uint8)
+    return spare[-spare.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def _lanewise(operands: tuple[Any, ...], emit: Callable[..., Any], result: Any = None) -> Any:
+    """An intrinsic's signature and code, with plain numbers spread over all lanes."""
+    given = [kind for kind in operands if isinstance(kind, _Lanes)]
+    lanes = given[0] if given else _LANES_OF[operands[0]]
+
+    def spread(builder: Any, value: Any) -> Any:
+        if value.type == lanes.vector:
+            return value
+        one = builder.insert_element(lanes.vector(None), value, ir.IntType(32)(0))
+        everywhere = ir.VectorType(ir.IntType(32), lanes.vector.count)(None)
+        return builder.shuffle_vector(one, one, everywhere)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return emit(builder, *(spread(builder, value) for value in arguments))
+
+    arguments = (kind if kind == lanes else lanes.number for kind in operands)
+    return (result or lanes)(*arguments), generate
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = signature.args[0]
+    data = context.make_array(array)(context, builder, arguments[0]).data
+    vector = _LANES_OF[array.dtype].vector
+    return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, start: Any) -> Any:
+    """`load(array, start)`: the lanes from `array.flat[start]` on, of a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return _LANES_OF[array.dtype](array, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
+    """`store(array, start, value)`: the reverse of `load`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+
+    return types.void(array, types.intp, _LANES_OF[array.dtype]), generate
+
+
+@intrinsic
+def full(typing: Any, number: Any) -> Any:
+    """`full(number)`: that float in every lane."""
+    return _lanewise((number,), lambda builder, value: value)
+
+
+@intrinsic
+def sqrt(typing: Any, a: Any) -> Any:
+    """`sqrt(a)`."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        name = f"llvm.sqrt.v{a.vector.count}f{a.number.bitwidth}"
+        kind = ir.FunctionType(a.vector, [a.vector])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
+
+    return _lanewise((a,), emit)
+
+
+@intrinsic
+def minimum(typing: Any, a: Any, b: Any) -> Any:
+    """`minimum(a, b)`."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+    return _lanewise((a, b), emit)
+
+
+@intrinsic
+def maximum(typing: Any, a: Any, b: Any) -> Any:
+    """`maximum(a, b)`."""
+    return _lanewise((a, b), _larger)
+
+
+@intrinsic
+def largest(typing: Any, a: Any) -> Any:
+    """`largest(a)`: the greatest lane."""
+    return _lanewise((a,), partial(_fold, combine=_larger), a.number)
+
+
+@intrinsic
+def total(typing: Any, a: Any) -> Any:
+    """`total(a)`: the sum of the lanes."""
+    return _lanewise((a,), partial(_fold, combine=ir.IRBuilder.fadd), a.number)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
+    while half := value.type.count // 2:
+        picks = ir.VectorType(ir.IntType(32), half)
+        low, high = (picks(list(range(start, start + half))) for start in (0, half))
+        halves = (builder.shuffle_vector(value, value, lanes) for lanes in (low, high))
+        value = combine(builder, *halves)
+    return builder.extract_element(value, ir.IntType(32)(0))
+
+
+@intrinsic
+def where_equal(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`where_equal(a, b, then, otherwise)`."""
+
+    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("==", a, b), then, otherwise)
+
+    return _lanewise((a, b, then, otherwise), emit)
+
+
+@intrinsic
+def differing(typing: Any, a: Any, b: Any) -> Any:
+    """`differing(a, b)`: an integer with one bit set for each lane in which they differ."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_unordered("!=", a, b), ir.IntType(a.type.count))
+        return builder.zext(bits, ir.IntType(64))
+
+    return _lanewise((a, b), emit, types.int64)
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        def emit(builder: Any, a: Any, b: Any) -> Any:
+            return getattr(builder, instruction)(a, b, flags=["contract"])
+
+        return _lanewise((a, b), emit)
+
+    @overload(operation, jit_options={"forceinline": True})
+    def select(a, b):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
+        ours = isinstance(a, _Lanes) or isinstance(b, _Lanes)
+        return (lambda a, b: apply(a, b)) if ours else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

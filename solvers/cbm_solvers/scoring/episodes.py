@@ -1,0 +1,226 @@
+"""Simulating episodes from the start state, many side by side.
+
+No horizon is cut off. Periods count with the weight λ^t until that has fallen to a tenth. From then
+on the weight stays, and the episode survives each period with the chance λ. The expected weight of
+period t is λ^t for ever, so sums are unbiased, and an episode lasts about 3.3/(1−λ) periods.
+
+Beside its costs, an episode sums *controls*: quantities with the known mean 0 that move with the
+cost, and so can explain part of its noise.
+"""
+
+import math
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cbm_gym import Instance
+from cbm_gym.encodings import reset_of
+from cbm_gym.model.lifetime import failure_outlook
+from cbm_gym.process.period import REPAIR, TRAVEL, Model, advance, build_model
+from cbm_gym.runtime.arrays import Array, Floats, Integers
+from cbm_gym.runtime.compiling import kernel, unsigned
+from cbm_solvers.runtime.threads import parallel_map, spans
+from cbm_solvers.scoring.policies import Policy, ask
+from cbm_solvers.scoring.streams import Keys, stream_keys, uniform
+from cbm_solvers.scoring.wrapped import AsTrained
+
+_TAIL_WEIGHT = 0.1
+_OUTLOOKS = (0.0, 0.95, 0.995)  # discounts at which the threat of failure is measured
+
+# Hears the states, the policy's answers and the weights of a period. The rows are the episodes
+# that are still running, longest-lived first. Returns a number to sum for each.
+Observer = Callable[[Integers, Array, Floats], Floats]
+
+
+class Sum(IntEnum):
+    """The columns of an episode's weighted sums. Controls follow them."""
+
+    REPAIR_COST = 0
+    DOWNTIME_COST = 1
+    TRAVEL_COST = 2
+    ASSETS_DOWN = 3
+    REPAIRS = 4
+    PREVENTIVE_REPAIRS = 5
+    MOVES = 6
+
+
+_CONTROLS = len(Sum)
+_OUTLOOK_COUNT = len(_OUTLOOKS)
+
+
+class Episodes(NamedTuple):
+    """One row per episode."""
+
+    sums: Floats  # [episodes, Sum]
+    controls: Floats  # [episodes, controls]
+    observed: Floats  # [episodes], the weighted sum of what the observer returned
+
+    @property
+    def costs(self) -> Floats:
+        return self.sums[:, : Sum.TRAVEL_COST + 1].sum(axis=1)
+
+
+class _Threats(NamedTuple):
+    """Downtime cost × E[outlook^(periods to failure)], by [asset, condition, outlook]."""
+
+    now: Floats
+    expected: Floats  # one period later
+
+
+class _Replay:
+    """A policy that repeats recorded actions [periods, episodes]."""
+
+    def __init__(self, actions: Array) -> None:
+        self._periods = iter(actions)
+
+    def __call__(self, observations: Integers, masks: Any) -> Array:
+        return next(self._periods)[: len(observations)]
+
+
+class Simulator:
+    """Plays any policy on one instance."""
+
+    def __init__(self, instance: Instance, seed: int) -> None:
+        self._instance, self._seed = instance, seed
+        self._model, self._threats = build_model(instance), _threats(instance)
+        discount = instance.discount
+        self._last_sure = math.ceil(math.log(_TAIL_WEIGHT, discount)) if discount else 0
+
+    def run(
+        self,
+        policy: Policy | AsTrained,
+        episodes: range,
+        observer: Observer | None = None,
+        report: Callable[[float], None] = lambda share: None,
+    ) -> Episodes:
+        """Play the episodes with these numbers. Each has the same luck under every policy."""
+        instance, count = self._instance, len(episodes)
+        keys = stream_keys(self._seed, episodes, len(instance.assets) + 2)
+        lengths = self._lengths(keys[:, -1])
+        order = np.argsort(-lengths, kind="stable")
+        keys, lengths = keys[order], lengths[order]
+        states = np.tile(instance.state(), (count, 1))
+        totals, observed = np.zeros((count, _CONTROLS + 2 * _OUTLOOK_COUNT)), np.zeros(count)
+        if isinstance(policy, AsTrained):
+            policy, report = _Replay(policy.record(instance, keys, lengths, report)), lambda _: None
+        reset, asked, played, total = reset_of(policy), count, 0, lengths.sum()
+        if reset:
+            reset(count)
+        for period in range(lengths[0]):
+            running = int(np.count_nonzero(lengths > period))
+            # A declared memory keeps all its rows. For others the batch changes seldom, and never
+            # to one row, which BatchNorm refuses.
+            asked = max(running, 2) if not reset and 2 * running < asked else asked
+            answers = ask(policy, instance, states[:asked])
+            weights = np.where(lengths[:asked] > period, self._weight(period), 0.0)
+            if observer:
+                rows = slice(running)
+                observed[rows] += weights[rows] * observer(
+                    states[rows], answers[rows], weights[rows]
+                )
+            self._step(states[:asked], answers, keys, period, weights, totals)
+            played += running
+            report(played / total)
+        tail = (lengths - self._last_sure) - 1 / (1 - instance.discount)
+        back = np.argsort(order)
+        controls = np.column_stack([totals[:, _CONTROLS:], tail])
+        return Episodes(totals[back, :_CONTROLS], controls[back], observed[back])
+
+    def _weight(self, period: int) -> float:
+        return self._instance.discount ** min(period, self._last_sure)
+
+    def _lengths(self, keys: Keys) -> Integers:
+        luck = ((keys >> np.uint64(11)) + 1) * 2.0**-53
+        discount = self._instance.discount
+        survived = np.log(luck) / math.log(discount) if discount else 0 * luck
+        return self._last_sure + 1 + survived.astype(np.int64)
+
+    def _step(
+        self,
+        states: Integers,
+        answers: Array,
+        keys: Keys,
+        period: int,
+        weights: Floats,
+        totals: Floats,
+    ) -> None:
+        actions = answers
+        if answers.ndim == 2:
+            actions = np.empty(len(states), np.int64)
+            _draw_actions(np.ascontiguousarray(answers), keys, period, actions)
+
+        def task(span: tuple[int, int]) -> None:
+            tables: tuple[Any, ...] = states, actions, keys, weights, totals
+            rows = (table[slice(*span)] for table in tables)
+            scratch = np.empty(states.shape[1]), np.empty(states.shape[1], np.int64)
+            _advance_rows(self._model, self._threats, period, *scratch, *rows)
+
+        parallel_map(task, spans(len(states), 1 + 2**15 // states.shape[1]))
+
+
+def _threats(instance: Instance) -> _Threats:
+    shape = len(instance.assets), max(instance.shape[:-1]), _OUTLOOK_COUNT
+    threats = _Threats(np.zeros(shape), np.zeros(shape))
+    solved: dict[int, tuple[Floats, Floats]] = {}
+    for i, asset in enumerate(instance.assets):
+        matrix = asset.deterioration
+        if id(matrix) not in solved:
+            chances = failure_outlook(matrix, _OUTLOOKS)
+            solved[id(matrix)] = chances, matrix @ chances
+        for table, chances in zip(threats, solved[id(matrix)], strict=True):
+            table[i, : len(matrix)] = asset.downtime * chances
+    return threats
+
+
+@kernel()
+def _draw_actions(probabilities: Floats, keys: Keys, period: int, actions: Integers) -> None:
+    for row in range(len(probabilities)):
+        left = uniform(keys[row, keys.shape[1] - 2], period)
+        for action in range(probabilities.shape[1]):
+            if probabilities[row, action] > 0 and left >= 0:
+                actions[row] = action
+                left -= probabilities[row, action]
+
+
+@kernel()
+def _advance_rows(
+    model: Model,
+    threats: _Threats,
+    period: int,
+    draws: Floats,
+    before: Integers,
+    states: Integers,
+    actions: Integers,
+    keys: Keys,
+    weights: Floats,
+    totals: Floats,
+) -> None:
+    """Play one period. The controls sum the surprises in the threats, plain and times the assets
+    that are down already, since a failure costs more when the resource is busy."""
+    assets = unsigned(len(model.failed))
+    for row in range(len(states)):
+        state, action, weight, total = states[row], actions[row], weights[row], totals[row]
+        down, node = 0, state[assets]
+        for i in range(assets):
+            draws[i], before[i] = uniform(keys[row, i], period), state[i]
+            down += state[i] == model.failed[i]
+        preventive = action == REPAIR and state[node] < model.failed[node]
+        repair, downtime, travel = advance(model, state, action, draws)
+        total[Sum.REPAIR_COST.value] += weight * repair
+        total[Sum.DOWNTIME_COST.value] += weight * downtime
+        total[Sum.TRAVEL_COST.value] += weight * travel
+        total[Sum.ASSETS_DOWN.value] += weight * (down + preventive)
+        total[Sum.REPAIRS.value] += weight * (action == REPAIR)
+        total[Sum.PREVENTIVE_REPAIRS.value] += weight * preventive
+        total[Sum.MOVES.value] += weight * (action >= TRAVEL)
+        for k in range(_OUTLOOK_COUNT):
+            surprise = 0.0
+            for i in range(assets):
+                was, now = unsigned(before[i]), unsigned(state[i])
+                surprise += threats.now[i, now, k] - threats.expected[i, was, k]
+            if action == REPAIR:  # that asset's course is certain
+                surprise -= threats.now[node, 0, k] - threats.expected[node, before[node], k]
+            total[_CONTROLS + 2 * k] += weight * surprise
+            total[_CONTROLS + 2 * k + 1] += weight * surprise * down

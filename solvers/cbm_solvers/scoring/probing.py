@@ -1,0 +1,107 @@
+"""Whether a policy's answer depends on the state alone, so that a table can stand for it."""
+
+import time
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_gym import Instance
+from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
+from cbm_solvers.exact.backup import look_ahead, q_values
+from cbm_solvers.exact.problem import PolicyTable, build_problem
+from cbm_solvers.scoring.policies import Policy, as_probabilities, ask, state_indices
+from cbm_solvers.scoring.runs import play
+
+UNSTEADY = "draws its own actions, or has a memory that it does not declare"
+BATCH_DEPENDENT = "answers a state differently in another batch, or after another history"
+
+_SECONDS = 0.5  # for each part of the probe: a faster policy is asked more
+_MOST_RANDOM_STATES = 2**15
+_RUNS = 16, 256  # the fewest and the most
+_MOST_PERIODS = 400
+_MOST_ENTRIES = 2**22  # of the states and answers that are kept
+_SAME_PROBABILITY = 1e-6  # float32 rounding
+_NEAR_PROBABILITY = 1e-2  # half-precision rounding
+_SHARE_OF_TIES = 0.25  # of its choices, the most that a network may leave to rounding
+_NEGLIGIBLE_EFFECT = 1e-6  # as a share of the cost
+
+
+class Probe(NamedTuple):
+    """What questioning has shown. `states` were visited from the start, and got `answers`."""
+
+    fault: str | None  # why no table can stand for the policy
+    seconds_per_state: float
+    states: Integers
+    answers: Array
+
+
+def probe(policy: Policy, instance: Instance) -> Probe:
+    """Ask twice about random states. Then play, and ask again in other batches and orders."""
+    generator = np.random.default_rng(0)
+    steady, seconds = _ask_twice(policy, instance, generator)
+    periods = min(round(4 / (1 - instance.discount)), _MOST_PERIODS)
+    room = _MOST_ENTRIES / (len(instance.shape) + instance.num_actions)
+    runs = int(np.clip(min(_SECONDS / seconds, room) / periods, *_RUNS))
+    played = list(islice(play(policy, instance, runs, 0), periods if steady else 1))
+    for period in played[::-4]:  # the very same batch, so rounding is no excuse
+        steady &= not _differ(period.answers, ask(policy, instance, period.states)).any()
+
+    states = np.concatenate([period.states for period in played])
+    answers = _joined([period.answers for period in played], instance)
+    shuffled = generator.permutation(len(states))[: max(len(states) // 4, 16)]
+    batches = np.split(shuffled, range(3, min(len(shuffled) // 2, 100), 3))
+    again = _joined([answers, *(ask(policy, instance, states[b]) for b in batches)], instance)
+    changed = _differ(answers[shuffled], again[len(states) :], _NEAR_PROBABILITY).mean()
+    fault = UNSTEADY if not steady else BATCH_DEPENDENT if changed > _SHARE_OF_TIES else None
+    return Probe(fault, seconds, np.concatenate([states, states[shuffled]]), again)
+
+
+def table_stands_for(found: Probe, instance: Instance, table: PolicyTable, values: Floats) -> bool:
+    """Whether the answers seen in play are those of the table, whose `values` are given.
+
+    A network may break a tie by rounding, and so by its batch. That is harmless if the actions are
+    equally good: playing a for b changes the cost by Q(s, a) − Q(s, b), with the table's own Q.
+    """
+    indices = state_indices(found.states, instance.shape)
+    tabulated = table.reshape(-1, *table.shape[2:])[indices]
+    rows = np.flatnonzero(_differ(tabulated, found.answers))
+    if not len(rows):
+        return True
+    problem, actions = build_problem(instance), instance.num_actions
+    q = q_values(problem, look_ahead(problem, values), indices[rows], actions)
+    change = as_probabilities(found.answers[rows], actions) - as_probabilities(
+        tabulated[rows], actions
+    )
+    effects = np.abs((change * np.where(change == 0, 0, q)).sum(axis=1))
+    effect = effects.sum() / len(indices) / (1 - instance.discount)
+    return bool(effect <= _NEGLIGIBLE_EFFECT * values.flat[indices[0]])
+
+
+def _ask_twice(
+    policy: Policy, instance: Instance, generator: np.random.Generator
+) -> tuple[bool, float]:
+    """Whether growing batches get the same answers twice, and the seconds that a state takes."""
+    count, spent = 32, 0.0
+    while True:
+        states = generator.integers(instance.shape, size=(count, len(instance.shape)))
+        first, started = ask(policy, instance, states), time.perf_counter()
+        second, seconds = ask(policy, instance, states), time.perf_counter() - started
+        steady, spent = not _differ(first, second).any(), spent + 2 * seconds
+        if not steady or spent > _SECONDS or count >= _MOST_RANDOM_STATES:
+            return steady, max(seconds, 1e-9) / count
+        count *= 4
+
+
+def _differ(first: Array, second: Array, tolerance: float = _SAME_PROBABILITY) -> Flags:
+    if first.ndim == second.ndim == 1:
+        return first != second
+    actions = (first if first.ndim == 2 else second).shape[1]
+    change = as_probabilities(first, actions) - as_probabilities(second, actions)
+    return np.abs(change).max(axis=1) > tolerance
+
+
+def _joined(batches: list[Array], instance: Instance) -> Array:
+    if any(batch.ndim == 2 for batch in batches):
+        batches = [as_probabilities(batch, instance.num_actions) for batch in batches]
+    return np.concatenate(batches)

@@ -1,0 +1,141 @@
+"""What scoring returns."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from cbm_gym import Instance
+from cbm_gym.process.period import IDLE, REPAIR, TRAVEL
+from cbm_gym.runtime.arrays import Floats
+from cbm_solvers.scoring.episodes import Sum
+
+Method = Literal["exact", "regret", "simulation"]
+
+
+@dataclass(frozen=True)
+class Breakdown:
+    """Where a policy's cost comes from. In shares, period t has the weight λ^t, as in the cost."""
+
+    repair_cost: float
+    downtime_cost: float
+    travel_cost: float
+    availability: float  # the share of assets that are neither failed nor under repair
+    preventive_share: float  # of the repairs, those before failure; 0 if there are none
+    idle_share: float  # of the periods
+    travel_share: float
+    repair_share: float
+    exact: bool  # or else simulated
+
+
+@dataclass(frozen=True)
+class Mistake:
+    """A state in which the policy loses."""
+
+    conditions: tuple[int, ...]
+    node: str
+    action: str  # the policy's, or its costliest if it has several
+    best_action: str
+    regret: float  # the expected loss of one visit, Q*(s, a) − v*(s)
+    visits: float  # the expected discounted count
+    loss: float  # regret × visits. Over all states this sums to cost − optimum
+
+
+@dataclass(frozen=True)
+class Score:
+    """A policy's expected discounted cost from the start state, and how far from optimal it is.
+
+    `half_width` is that of a 95% interval, and 0 if the cost is exact. `gap` is
+    cost / reference − 1. Against a "lower_bound", the policy is at most that far from optimal, give
+    or take the interval.
+    """
+
+    cost: float
+    half_width: float
+    reference: float
+    reference_kind: Literal["optimum", "lower_bound"]
+    gap: float
+    method: Method
+    episodes: int = 0
+    breakdown: Breakdown | None = None
+    mistakes: tuple[Mistake, ...] = dataclasses.field(default=(), repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain data."""
+        return dataclasses.asdict(self)
+
+    def __str__(self) -> str:
+        cost = f"cost {self.cost:.6g}" + (f" ± {self.half_width:.2g}" if self.half_width else "")
+        if np.isnan(self.reference):
+            return f"{cost} ({self.method})"
+        return f"{cost} ({self.method}), {describe_gap(self)}"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Two policies side by side. `difference` is `cost` − `other_cost`.
+
+    Without `episodes`, both were evaluated exactly, and `half_width` is the proven error bound.
+    """
+
+    difference: float
+    half_width: float  # of the difference's 95% interval
+    cost: float
+    other_cost: float
+    episodes: int
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain data."""
+        return dataclasses.asdict(self)
+
+
+def describe_gap(score: Score) -> str:
+    """The gap in words. One to a bound is never passed off as one to the optimum."""
+    if score.reference_kind == "optimum":
+        return f"{format_gap(score)} above the optimum {score.reference:.6g}"
+    return f"at most {format_gap(score)} from optimal (lower bound {score.reference:.6g})"
+
+
+def format_gap(score: Score) -> str:
+    """The gap to the optimum in percent, or else the most that it can be."""
+    if score.reference_kind == "lower_bound":
+        return format_at_most(score.cost, score.half_width, score.reference)
+    return f"{round(score.gap, 4) + 0.0:.2%}"
+
+
+def format_at_most(cost: float, half_width: float, bound: float, digits: int = 2) -> str:
+    """How far the top of a cost's interval is above a lower bound, in percent, rounded up."""
+    most = cost + half_width
+    if bound <= 0:
+        return "inf%" if most > 0 else f"{0:.{digits}%}"
+    steps = 10 ** (digits + 2)
+    return f"{math.ceil(round((most / bound - 1) * steps, 6)) / steps:.{digits}%}"
+
+
+def describe_action(instance: Instance, node: int, action: int) -> str:
+    """An allowed action in words."""
+    if action in (IDLE, REPAIR):
+        return "repair" if action == REPAIR else "idle"
+    return f"travel to {instance.nodes[instance.graph.around(node)[action - TRAVEL]]}"
+
+
+def breakdown_of(instance: Instance, sums: Floats, cost: float, *, exact: bool) -> Breakdown:
+    """From the expected `Sum`s. The three costs are scaled to add up to `cost`."""
+    sums = np.maximum(sums, 0)
+    parts = sums[: Sum.TRAVEL_COST + 1]
+    repair, downtime, travel = (parts * (cost / parts.sum() if parts.any() else 0)).tolist()
+    shares = ((1 - instance.discount) * sums).tolist()
+    repairs, moves = min(shares[Sum.REPAIRS], 1.0), min(shares[Sum.MOVES], 1.0)
+    return Breakdown(
+        repair_cost=repair,
+        downtime_cost=downtime,
+        travel_cost=travel,
+        availability=max(1 - shares[Sum.ASSETS_DOWN] / len(instance.assets), 0.0),
+        preventive_share=min(shares[Sum.PREVENTIVE_REPAIRS] / repairs, 1.0) if repairs else 0.0,
+        idle_share=max(1 - repairs - moves, 0.0),
+        travel_share=moves,
+        repair_share=repairs,
+        exact=exact,
+    )

@@ -1,0 +1,158 @@
+"""A Stable-Baselines3 model as a policy, unless it shows signs of another interface than ours.
+
+Nothing here imports that library.
+"""
+
+import inspect
+import re
+import sys
+import warnings
+from contextlib import suppress
+from typing import Any, NoReturn
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+
+import cbm_gym
+from cbm_gym import InputError, Instance
+from cbm_gym.encodings import (
+    OBSERVATIONS,
+    AssetChoice,
+    Origin,
+    action_encoding,
+    observation_encoding,
+    standard_policy,
+)
+from cbm_gym.env_base import EnvBase
+from cbm_solvers.runtime.threads import spans
+from cbm_solvers.scoring.policies import Policy
+from cbm_solvers.scoring.stacks import layers
+
+_ADVICE = "score it through its environment, with score(as_trained(model, env), instance)"
+_INPUTS_PER_BATCH = 2**22  # a model spreads an index over as many inputs as there are states
+
+_PASSING_METHODS = ("reset", "step", "step_async", "step_wait", "action_masks", "env_method")
+# Classes whose versions of those methods leave observations, actions and masks as they are.
+_HARMLESS = {
+    *("object", "Env", "Wrapper", "RewardWrapper", "TimeLimit", "OrderEnforcing", "Autoreset"),
+    *("PassiveEnvChecker", "RecordEpisodeStatistics", "NormalizeReward", "RenderCollection"),
+    *("RecordVideo", "HumanRendering", "Monitor", "MaintenanceEnv", "MaintenanceVectorEnv"),
+    *("VectorEnv", "VecEnv", "VecEnvWrapper", "DummyVecEnv", "SubprocVecEnv", "MaintenanceVecEnv"),
+    *("VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecNormalize", "CentredRewards"),
+}
+_SAME_NUMBERS = ("FlattenObservation", "DtypeObservation")  # the observation space tells the rest
+_REWARD_ONLY = ("TransformReward", "ClipReward")
+
+
+def is_model(policy: Any) -> bool:
+    """Whether this is a Stable-Baselines3 model, or the network of one."""
+    models = sys.modules.get("stable_baselines3.common.base_class")
+    networks = sys.modules.get("stable_baselines3.common.policies")
+    return bool(
+        models and networks and isinstance(policy, models.BaseAlgorithm | networks.BasePolicy)
+    )
+
+
+def takes_masks(model: Any) -> bool:
+    """Whether the model's `predict` does."""
+    return "action_masks" in inspect.signature(model.predict).parameters
+
+
+def policy_of_model(model: Any, instance: Instance) -> Policy:
+    """The model's most likely actions, with masks if it takes them, in the encodings it uses."""
+    if hasattr(getattr(model, "policy", model), "lstm_actor"):
+        _refuse("has a memory")
+    env, masked = getattr(model, "env", None), takes_masks(model)
+    doubtful = [] if env is None else _doubtful_wrappers(env)
+    action_space = (env or model).action_space
+    actions = "assets" if isinstance(action_space, AssetChoice) else "moves"
+    observation = _observation_name(model.observation_space, instance)
+    if not observation or getattr(action_space, "n", 0) != action_encoding(actions, instance).count:
+        _refuse(
+            f"does not fit {instance}: it observes {model.observation_space} and acts in "
+            f"{action_space}. If that is the work of wrappers"
+        )
+    if not _looks_encoded(getattr(model, "_last_obs", None), observation, instance):
+        _refuse(f"last saw an observation that is not our {observation!r}, as after normalising")
+    if doubtful:
+        _warn(f"plays through {doubtful[0]}, which can change its cost and is left out; {_ADVICE}")
+    if other := _other_graph(model, action_space, instance):
+        _warn(f"was made for {other}, whose graph or assets differ from those of {instance}")
+    rows = max(1, _INPUTS_PER_BATCH // spaces.flatdim(model.observation_space))
+
+    def predict(observations: Any, masks: Any) -> Any:
+        chosen = []
+        for start, stop in spans(len(observations), rows):
+            masking = {"action_masks": masks[start:stop]} if masked else {}
+            chosen.append(model.predict(observations[start:stop], deterministic=True, **masking)[0])
+        return np.concatenate(chosen)
+
+    return standard_policy(predict, instance, observation=observation, actions=actions)
+
+
+def _refuse(cause: str) -> NoReturn:
+    raise InputError(f"policy: the model {cause}{',' if '. ' in cause else ';'} {_ADVICE}")
+
+
+def _warn(doubt: str) -> None:
+    warnings.warn(f"policy: the model {doubt}", stacklevel=5)
+
+
+def _doubtful_wrappers(env: Any) -> list[str]:
+    """The wrappers that may change what the model sees or does. Refuses those that surely do."""
+    stack = layers(env)
+    bottom, names = stack[-1], []
+    if not isinstance(bottom, EnvBase) and not hasattr(bottom, "envs"):  # in other processes
+        names = re.findall(r"<(\w+)(?=<)", "".join(bottom.env_method("__str__")))
+    for own in vars(bottom).get("envs", ()):
+        stack += layers(own)
+    doubtful = [name for name in names if name not in (*_HARMLESS, *_SAME_NUMBERS, *_REWARD_ONLY)]
+    for layer in stack:
+        kind = type(layer)
+        if kind.__name__ in _SAME_NUMBERS:
+            continue
+        changing = isinstance(layer, gymnasium.ObservationWrapper | gymnasium.ActionWrapper)
+        if changing or vars(layer).get("norm_obs"):
+            _refuse(f"plays through {kind.__name__}, which changes its observations or actions")
+        owners = (
+            cls for cls in kind.__mro__ if any(name in vars(cls) for name in _PASSING_METHODS)
+        )
+        if "action_masks" in vars(layer) or not _HARMLESS.issuperset(c.__name__ for c in owners):
+            doubtful.append(kind.__name__)
+    return doubtful
+
+
+def _observation_name(space: spaces.Space[Any], instance: Instance) -> str | None:
+    for name in OBSERVATIONS:
+        with suppress(InputError):  # too many states for an index
+            ours = observation_encoding(name, instance).space
+            if isinstance(ours, spaces.Box) and isinstance(space, spaces.Box):  # of any type
+                if np.array_equal(ours.low, space.low) and np.array_equal(ours.high, space.high):
+                    return name
+            elif ours == space:
+                return name
+    return None
+
+
+def _looks_encoded(seen: Any, observation: str, instance: Instance) -> bool:
+    """Whether the observations that a model has kept, even in its file, can be our own."""
+    if seen is None or observation in ("state", "index"):
+        return True
+    if observation == "one_hot":
+        return bool(np.isin(seen, (0, 1)).all() and (seen.sum(1) == len(instance.shape)).all())
+    features = seen.reshape(len(seen), len(instance.assets), -1)
+    wear, failed, distance, there = (features[..., k] for k in (0, 1, 5, 6))
+    in_range = (features[..., :7] >= 0).all() and np.isin(features[..., 7:], (-1, 0, 1)).all()
+    return bool(in_range and (failed == (wear == 1)).all() and (there == (distance == 0)).all())
+
+
+def _other_graph(model: Any, action_space: Any, instance: Instance) -> str | None:
+    """The name of an instance that the model was made for, if that has another layout."""
+    origins = [Origin.of(action_space), Origin.of(model.action_space)]
+    if built_for := (getattr(model, "policy_kwargs", None) or {}).get("instance"):
+        with suppress(InputError):
+            built_for = cbm_gym.load(built_for)
+            origins.append(Origin(built_for.name, built_for.layout, "moves"))
+    others = (origin for origin in origins if origin and origin.layout != instance.layout)
+    return next((repr(origin.instance or "another instance") for origin in others), None)

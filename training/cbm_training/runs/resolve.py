@@ -1,0 +1,115 @@
+"""From the text that names a policy to the policy."""
+
+import inspect
+import os
+import re
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, Literal
+
+import cbm_gym
+import cbm_solvers
+from cbm_gym import Instance
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.model.errors import InputError, suggestion
+from cbm_solvers.heuristics.baselines import is_baseline
+from cbm_training.agents import AGENTS
+from cbm_training.runs.trained import load, pretrained_folder
+
+Kind = Literal["baseline", "pretrained", "folder", "code"]
+
+_MODULE_AND_NAME = re.compile(r"\w+(\.\w+)*:\w+")
+
+
+def resolve_policy(specification: str, instance: InstanceLike, **offered: Any) -> Any:
+    """The policy named by a baseline's name, "pretrained", an agent's folder or `module:name`.
+
+    `module:name` is a policy, or else a function or class whose first parameter is called
+    `instance` and which returns one. That is also given those of `offered` that it has a parameter
+    for, and `seed` is 0 unless offered. Only saved agents make this import torch.
+    """
+    instance = cbm_gym.load(instance)
+    kind = kind_of(specification)
+    if kind == "baseline":
+        return cbm_solvers.baseline(specification, instance)
+    if kind != "code":
+        return load(specification, instance)
+    found = import_object(specification)
+    parameters = _parameters(found)
+    if list(parameters)[:1] != ["instance"]:
+        return found
+    takes_all = any(item.kind is item.VAR_KEYWORD for item in parameters.values())
+    arguments = {
+        name: value
+        for name, value in ({"seed": 0} | offered).items()
+        if name in parameters or takes_all
+        if value is not None or _is_required(parameters.get(name))
+    }
+    return found(instance, **arguments)
+
+
+def kind_of(specification: str, *, also: tuple[str, ...] = ()) -> Kind:
+    """What a specification names. Our own names come first: a folder of that name is `./name`.
+
+    `also` are other names that the caller takes, to be listed if the specification is unknown.
+    """
+    if is_baseline(specification):
+        return "baseline"
+    if specification == "pretrained":
+        return "pretrained"
+    if specification and Path(specification).is_dir():
+        return "folder"
+    if _MODULE_AND_NAME.fullmatch(specification):
+        return "code"
+    if specification in AGENTS:
+        raise InputError(
+            f"policy: {specification!r} has to be trained first: run cbm train, and give its folder"
+        )
+    names = (*also, *cbm_solvers.BASELINES, "pretrained")
+    raise InputError(
+        f"policy: {specification!r} is not one of {', '.join(names)}, nor an agent's folder, "
+        f"nor module:name{suggestion(specification, (*names, *AGENTS))}"
+    )
+
+
+def import_object(specification: str) -> Any:
+    """What `module:name` names. Modules in the current folder are found too."""
+    module_name, name = specification.split(":")
+    search_current_folder()
+    try:
+        module = import_module(module_name)
+    except ModuleNotFoundError as error:
+        raise InputError(f"policy: {specification}: cannot be imported: {error}") from error
+    if not hasattr(module, name):
+        raise InputError(
+            f"policy: {specification}: the module has no {name!r}{suggestion(name, dir(module))}"
+        )
+    return getattr(module, name)
+
+
+def search_current_folder() -> None:
+    """Let imports look in the current folder, as `python -m` does and an installed command not."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+
+
+def _parameters(found: Any) -> dict[str, inspect.Parameter]:
+    try:
+        return dict(inspect.signature(found).parameters)
+    except (TypeError, ValueError):  # not callable, like a Stable-Baselines3 model
+        return {}
+
+
+def _is_required(parameter: inspect.Parameter | None) -> bool:
+    return parameter is not None and parameter.default is parameter.empty
+
+
+def best_known(instance: Instance) -> str:
+    """ "pretrained" if an agent ships for the instance and can be run, else "index"."""
+    try:
+        pretrained_folder(instance)
+    except InputError:
+        return "index"
+    return "pretrained" if find_spec("sb3_contrib") else "index"

@@ -1,0 +1,159 @@
+"""Training an agent within a budget."""
+
+import os
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import cbm_gym
+from cbm_gym import Instance
+from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.model import checks
+from cbm_gym.runtime.atomic import StrPath
+from cbm_solvers.runtime.progress import Report, progress_bar
+from cbm_training.agents import algorithm
+from cbm_training.runs.measuring import measure
+from cbm_training.runs.plan import make_plan
+from cbm_training.runs.trained import Agent, Manifest, weights_and_checksum
+from cbm_training.runtime.provenance import versions
+
+if TYPE_CHECKING:
+    from cbm_training.runs.run_folder import RunFolder
+
+
+def train(
+    instance: InstanceLike,
+    agent: str = "ppo",
+    *,
+    seed: int = 0,
+    steps: int | None = None,
+    minutes: float | None = None,
+    out: StrPath | None = None,
+    settings: Mapping[str, Any] | None = None,
+    curve_points: int = 5,
+    overwrite: bool = False,
+    threads: int = 1,
+    progress: bool | None = None,
+) -> Agent:
+    """Train one of `AGENTS`, until `steps` or `minutes` are used up, and return it as a policy.
+
+    Without a budget, the agent's default count of steps applies. `settings` changes some of its
+    tuned settings. The folder `out` receives the agent, TensorBoard logs, a learning curve of
+    `curve_points` scores, and checkpoints, from which the same call resumes. The time for the curve
+    does not count towards the budget. `progress` shows a bar, by default on terminals only.
+    """
+    name = None if isinstance(instance, Instance) else os.fspath(instance)
+    instance = cbm_gym.load(instance)
+    plan = make_plan(instance, agent, seed, steps, minutes, settings or {})
+    curve_points = checks.whole_number(curve_points, "curve_points", 0)
+    threads = checks.whole_number(threads, "threads", 1)
+
+    from cbm_training.agents.tensors import torch_threads
+    from cbm_training.runs.run_folder import open_run  # the plan has shown that torch is there
+
+    with (
+        TemporaryDirectory() if out is None else nullcontext(out) as folder,
+        open_run(Path(folder), plan, overwrite) as run,
+        torch_threads(threads),
+        progress_bar(f"{'resuming' if run.state else 'training'} {agent}", progress) as report,
+    ):
+        command = plan.command(name or instance.name or "INSTANCE")
+        command += f" --threads {threads}" if threads > 1 else ""
+        return _Trainer(instance, run, command, 0 if out is None else curve_points).finish(report)
+
+
+@dataclass
+class _Trainer:
+    """A run from its start, or from a checkpoint, to its end."""
+
+    instance: Instance
+    run: "RunFolder"
+    command: str
+    curve_points: int
+
+    def __post_init__(self) -> None:
+        self.progress = self.run.progress
+        plan = self.progress.plan
+        kind = algorithm(plan.agent)
+        # A stream of its own: neither the episodes before a checkpoint nor those of scoring recur.
+        stream = np.random.SeedSequence(plan.seed, spawn_key=(*b"train", self.progress.steps))
+        seed = int(stream.generate_state(1)[0])
+        self.learner = kind.learner(self.instance, kind.settings(plan.settings), seed)
+        if self.run.state:
+            try:
+                self.learner.restore(self.run.state)
+            except (KeyError, RuntimeError) as error:
+                raise cbm_gym.InputError(
+                    f"{self.run.path}: its checkpoint does not fit this release's {plan.agent}; "
+                    "delete it to start afresh"
+                ) from error
+
+    def finish(self, report: Report) -> Agent:
+        before = self.progress.spent
+        try:
+            while self.progress.spent < 1:
+                self._learn()
+                if self._point_is_due():
+                    self._add_point()
+                if self.run.checkpoint_is_due:
+                    self._checkpoint()
+                report((self.progress.spent - before) / (1 - before), self._note())
+        except KeyboardInterrupt:
+            self._checkpoint()
+            raise
+        self._checkpoint()
+        agent = self._agent()
+        agent.network.eval()
+        self.run.finish(agent)
+        return agent
+
+    def _learn(self) -> None:
+        started = perf_counter()
+        outcome = self.learner.learn(self.progress.spent)
+        seconds = perf_counter() - started
+        self._update(
+            steps=self.progress.steps + outcome.steps, seconds=self.progress.seconds + seconds
+        )
+        self.run.log(outcome.metrics, self.progress.steps)
+
+    def _point_is_due(self) -> bool:
+        """Whether another of `curve_points` equal parts of the budget has ended since the last."""
+        points, budget = self.progress.points, self.progress.plan.budget
+        before = budget.spent(points[-1].steps, points[-1].seconds) if points else 0
+        return int(self.progress.spent * self.curve_points) > int(before * self.curve_points)
+
+    def _add_point(self) -> None:
+        point = measure(self._agent())
+        self._update(points=(*self.progress.points, point))
+        figures = point.model_dump(include={"cost", "reference", "gap"}, exclude_none=True)
+        self.run.log({f"score/{name}": value for name, value in figures.items()}, point.steps)
+
+    def _note(self) -> str:
+        points = self.progress.points
+        gap = f", last gap {points[-1].gap:.1%}" if points and points[-1].gap is not None else ""
+        return f"{self.progress.steps:,} steps{gap}"
+
+    def _update(self, **changes: Any) -> None:
+        self.progress = self.progress.model_copy(update=changes)
+
+    def _checkpoint(self) -> None:
+        self.run.checkpoint(self.progress, self.learner.state())
+
+    def _agent(self) -> Agent:
+        manifest = Manifest(
+            command=self.command,
+            plan=self.progress.plan,
+            instance=self.instance.name,
+            layout=self.instance.layout,
+            steps=self.progress.steps,
+            seconds=self.progress.seconds,
+            versions=versions(),
+            weights_sha256=weights_and_checksum(self.learner.network)[1],
+        )
+        return Agent(self.learner.network, self.instance, manifest)

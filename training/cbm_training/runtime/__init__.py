@@ -1,0 +1,1 @@
+"""What is not our subject: JSON documents, optional extras, and versions."""

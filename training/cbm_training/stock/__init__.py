@@ -1,1 +1,0 @@
-"""The agents of Stable-Baselines3, with plain networks."""
