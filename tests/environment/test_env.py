@@ -157,9 +157,11 @@ def test_masks_on_a_star_too_large_for_a_mask_per_node():
 
 
 def test_the_prefixed_id_needs_no_import_and_nothing_heavy_is_loaded():
+    # Numba loads scipy.linalg, which in older releases of SciPy brings scipy.sparse with it.
     code = (
-        "import sys, gymnasium; gymnasium.make('cbm_gym:CBMMobile-v0').reset();"
-        "print({'torch', 'matplotlib', 'networkx', 'scipy.sparse'} & set(sys.modules))"
+        "import sys, gymnasium, scipy.linalg; given = set(sys.modules);"
+        "gymnasium.make('cbm_gym:CBMMobile-v0').reset();"
+        "print({'torch', 'matplotlib', 'networkx', 'scipy.sparse'} & set(sys.modules) - given)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
