@@ -13,8 +13,8 @@ import numpy as np
 import cbm_gym
 import cbm_training
 from cbm_solvers import baseline, compare, score, solve
+from cbm_solvers.exact.solution import TablePolicy
 from cbm_solvers.scoring.enumeration import tabulate
-from cbm_solvers.scoring.policies import TablePolicy
 
 CASES = ["score:banana:pretrained", "score:grid6:pretrained", "compare:banana:pretrained"]
 

@@ -103,7 +103,7 @@ def start_up_ratio():
         return ours / seconds(sys.executable, "-c", "import gymnasium, numba")
 
 
-def targets(runs):
+def ratios(runs):
     ours, grid10 = runs["cbm-gym"], grid(10)
     source, target = np.ones((2, grid10.num_states))
     copy = fastest(lambda: np.copyto(target, source), 10)
@@ -111,40 +111,22 @@ def targets(runs):
     print(
         f"\nOne copy of grid10's value table: {copy / grid10.num_states * 1e9:.2f} ns per state\n"
     )
-    row("what", "measured", "target")
-    row("---", "---:", "---")
+    row("what", "measured")
+    row("---", "---:")
     speed_up = runs["QuantEcon"][7].seconds / ours[7].seconds
-    row("`solve` on grid7, times faster than QuantEcon", f"{speed_up:.0f}", "50 or more")
-    row(
-        "`solve` on grid10, in copies of its value table",
-        f"{ours[10].seconds / copy:.0f}",
-        "600 or fewer",
-    )
-    row(
-        "peak memory on grid10, bytes per state",
-        f"{ours[10].memory / grid10.num_states:.1f}",
-        "24 or fewer",
-    )
-    row("two threads against one, on grid10", f"{one / two:.2f}", "1.6 or more")
+    row("`solve` on grid7, times faster than QuantEcon", f"{speed_up:.0f}")
+    row("`solve` on grid10, in copies of its value table", f"{ours[10].seconds / copy:.0f}")
+    row("peak memory on grid10, bytes per state", f"{ours[10].memory / grid10.num_states:.1f}")
+    row("two threads against one, on grid10", f"{one / two:.2f}")
     row(
         "time to evaluate a policy table on grid10, against `solve`",
         f"{evaluation_ratio(grid10):.2f}",
-        "1 or less",
     )
-    row(
-        "steps per second through `gym.make`, against `Taxi-v4`",
-        f"{single_ratio():.2f}",
-        "1.5 or more",
-    )
-    row(
-        "1,024 environments, against the vectorised `CartPole-v1`",
-        f"{vector_ratio():.2f}",
-        "2 or more",
-    )
+    row("steps per second through `gym.make`, against `Taxi-v4`", f"{single_ratio():.2f}")
+    row("1,024 environments, against the vectorised `CartPole-v1`", f"{vector_ratio():.2f}")
     row(
         "a second `cbm solve banana`, against importing Gymnasium and Numba",
         f"{start_up_ratio():.2f}",
-        "3 or less",
     )
 
 
@@ -174,4 +156,4 @@ if __name__ == "__main__":
     measured = scaling(arguments.grid12)
     if arguments.plot:
         plot(measured, arguments.plot)
-    targets(measured)
+    ratios(measured)

@@ -11,8 +11,9 @@ from cbm_cli.options import InstanceArgument, Json
 from cbm_gym import BUILT_IN, Instance, InstanceWarning, load
 from cbm_gym.instances.catalog import EXACT_TIER
 from cbm_gym.instances.registration import environment_id
-from cbm_gym.model.instance import format_count
+from cbm_gym.model.kinds import asset_kind, by_matrix, groups
 from cbm_gym.model.lifetime import mean_time_to_failure
+from cbm_gym.runtime.formatting import format_bytes, format_count
 
 _MOST_ROWS = 20
 _MOST_DIGITS = 4000  # Python's own JSON reader refuses much longer integers
@@ -105,34 +106,25 @@ def _overview(instance: Instance, needed: int, available: int) -> list[tuple[str
             f"at {instance.start}, "
             + (f"{worn:,} of the assets worn" if worn else "all assets new"),
         ),
-        ("memory to solve", f"{_size(needed)}; {verdict} the {_size(available)} available"),
+        (
+            "memory to solve",
+            f"{format_bytes(needed)}; {verdict} the {format_bytes(available)} available",
+        ),
     ]
-
-
-def _size(count: int) -> str:
-    for power, unit in enumerate(("kB", "MB", "GB", "TB"), start=1):
-        if count < 1000 ** (power + 1):
-            return f"{count / 1000**power:.1f} {unit}"
-    return f"{format_count(count)} bytes"
 
 
 def _kinds_of_asset(instance: Instance) -> list[dict[str, Any]]:
     """The assets, grouped where they differ only in their node and starting condition."""
-    matrices = {id(asset.deterioration): asset.deterioration for asset in instance.assets}
-    lifetimes = {key: mean_time_to_failure(matrix) for key, matrix in matrices.items()}
-    groups: dict[tuple[int, tuple[float, ...], float], list[str]] = {}
-    for asset in instance.assets:
-        kind = id(asset.deterioration), asset.repair, asset.downtime
-        groups.setdefault(kind, []).append(asset.node)
+    assets, lifetimes = instance.assets, by_matrix(instance.assets, mean_time_to_failure)
     return [
         {
-            "nodes": nodes,
-            "conditions": len(repair),
-            "repair": repair,
-            "downtime": downtime,
-            "mean_time_to_failure": lifetimes[matrix],
+            "nodes": [assets[i].node for i in alike],
+            "conditions": assets[alike[0]].failed + 1,
+            "repair": assets[alike[0]].repair,
+            "downtime": assets[alike[0]].downtime,
+            "mean_time_to_failure": lifetimes[alike[0]],
         }
-        for (matrix, repair, downtime), nodes in groups.items()
+        for alike in groups(assets, asset_kind)
     ]
 
 

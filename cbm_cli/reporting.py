@@ -26,14 +26,19 @@ def report(
 ) -> None:
     """Write one page that shows what policies do, and where they depart from the optimum."""
     from cbm_cli.report.page import render_page
-    from cbm_cli.report.study import study_instance
+    from cbm_solvers.analysis.study import study_instance
     from cbm_solvers.runtime.threads import using_threads
+    from cbm_training.curve import CURVE, read_curve
+    from cbm_training.runs.resolve import kind_of, resolve_policy
 
     loaded = cbm_gym.load(instance)
     refuse_existing(out, overwrite)
     with using_threads(threads):
-        study = study_instance(loaded, policy or ["index"], seed)
-        write_text(out, render_page(study), overwrite=overwrite)
+        policies = {name: resolve_policy(name, loaded) for name in policy or ["index"]}
+        trained = (n for n in policies if kind_of(n) == "folder" and (Path(n) / CURVE).exists())
+        curves = {name: points for name in trained if (points := read_curve(name).points)}
+        study = study_instance(loaded, policies, seed)
+        write_text(out, render_page(study, curves), overwrite=overwrite)
     if as_json:
         scores = {name: found.to_dict() for name, found in study.scores.items()}
         print_json({"instance": loaded.name, "out": str(out), "scores": scores})

@@ -8,8 +8,8 @@ import typer
 import cbm_gym
 from cbm_cli.console import print_json, print_table
 from cbm_cli.options import InstanceArgument, Json, Overwrite, Threads
-from cbm_gym.model.instance import format_count
 from cbm_gym.runtime.atomic import refuse_existing
+from cbm_gym.runtime.formatting import format_count
 
 
 def solve(

@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model.errors import InputError, check_choice
-from cbm_gym.model.instance import Instance, format_count
-from cbm_gym.process.period import IDLE, REPAIR, TRAVEL, action_masks
+from cbm_gym.model.instance import Instance
+from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL, destinations, masks_at
+from cbm_gym.process.states import condition_counts, conditions_of, nodes_of
 from cbm_gym.runtime.arrays import Array, Integers
+from cbm_gym.runtime.formatting import format_count
 
 __all__ = ["standard_policy"]
 
@@ -35,7 +37,7 @@ class Origin(NamedTuple):
     """The environment that an action space belongs to. It stays with models that save the space."""
 
     instance: str
-    layout: str
+    graph: str  # its fingerprint
     actions: str
 
     def mark(self, space: spaces.Space[Any]) -> None:
@@ -98,7 +100,7 @@ class GraphFeatures:
     def __init__(self, instance: Instance) -> None:
         assets = instance.assets
         dearest = max(max(asset.downtime, *asset.repair) for asset in assets) or 1.0
-        self._by_condition = np.zeros((len(assets), max(instance.shape[:-1]), 5), np.float32)
+        self._by_condition = np.zeros((len(assets), max(condition_counts(instance)), 5), np.float32)
         for table, asset in zip(self._by_condition, assets, strict=True):
             wear = np.arange(asset.failed + 1) / asset.failed
             costs = np.column_stack(np.broadcast_arrays(asset.repair, asset.downtime)) / dearest
@@ -112,21 +114,14 @@ class GraphFeatures:
         self.space: spaces.Space[Any] = spaces.Box(-1, 1, (size,), np.float32)
 
     def __call__(self, states: Array) -> Array:
-        conditions, nodes = states[:, :-1], states[:, -1]
+        conditions, nodes = conditions_of(self._instance, states), nodes_of(self._instance, states)
         here = self._distances[nodes, :, None]
-        after_moves = self._distances[self._destinations(nodes)].transpose(0, 2, 1)
+        after_moves = self._distances[destinations(self._instance, nodes)[:, TRAVEL:]].transpose(
+            0, 2, 1
+        )
         own = self._by_condition[np.arange(conditions.shape[1]), conditions]
         columns: list[Array] = [own, here / self._farthest, here == 0, after_moves - here]
         return np.concatenate(columns, axis=2, dtype=np.float32).reshape(len(states), -1)
-
-    def _destinations(self, nodes: Array) -> Array:
-        """Where each travel action ends, as [N, moves]."""
-        graph = self._instance.graph
-        allowed = action_masks(self._instance, nodes)[:, TRAVEL:]
-        ends = np.repeat(nodes[:, None], allowed.shape[1], axis=1)
-        rows, moves = allowed.nonzero()
-        ends[rows, moves] = graph.neighbours[graph.first[nodes[rows]] + moves]
-        return ends
 
 
 class Moves:
@@ -141,7 +136,7 @@ class Moves:
             kinds = 2 * instance.graph.degrees + (nodes < len(instance.assets))
             _, nodes, self._kinds = np.unique(kinds, return_index=True, return_inverse=True)
         padding = (0, 0), (0, -self.count % 8)  # NumPy copies rows of 8 or 16 bytes twice as fast
-        self._masks = np.pad(action_masks(instance, nodes).astype(np.int8), padding)
+        self._masks = np.pad(masks_at(instance, nodes).astype(np.int8), padding)
 
     def masks(self, nodes: Any) -> NDArray[np.int8]:
         rows = nodes if self._kinds is None else self._kinds[nodes]
@@ -217,7 +212,7 @@ def standard_policy(
     )
 
     def translated(states: Array, masks: Array) -> Array:
-        nodes = states[:, -1]
+        nodes = nodes_of(instance, states)
         own_masks = choices.masks(nodes).view(np.bool_)
         chosen = as_numbers(policy(encode(states), own_masks))
         if chosen.shape != (len(states), choices.count):

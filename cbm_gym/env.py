@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from cbm_gym.env_base import NO_STEP, EnvBase
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import InputError
-from cbm_gym.process.period import IDLE, REPAIR
-from cbm_gym.process.stepping import Undispatched, step_one
+from cbm_gym.process.actions import IDLE
+from cbm_gym.process.stepping import BoundKernel, step_one
 from cbm_gym.rendering import FRAMES_PER_SECOND
 from cbm_gym.runtime.arrays import Flags, Integers
 
@@ -64,7 +64,7 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
         self._set_up(instance, 1, observation, actions, random_start, render_mode)
         self.observation_space, self.action_space = self._encode.space, self._choices.space
         self._last_action = IDLE
-        self._kernel = Undispatched(step_one, self._model, self._states, IDLE, self._draws)
+        self._kernel = BoundKernel(step_one, self._process, self._states, IDLE, self._draws)
 
     @property
     def state(self) -> Integers:
@@ -87,7 +87,7 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
         action = self._standard_action(action)
         self._draw(action)
         invalid, repair, downtime, travel = self._kernel.call(
-            self._model, self._states, action, self._draws
+            self._process, self._states, action, self._draws
         )
         self._period, self._last_action = self._period + 1, action
         if self.render_mode == "human":
@@ -107,8 +107,7 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
 
     def render(self) -> Any:
         """The state as text or as an image [height, width, 3], or else None, by `render_mode`."""
-        repaired = self._last_action == REPAIR
-        return self._renderer.render(self.render_mode, self.state.tolist(), self._period, repaired)
+        return self._renderer.render(self.render_mode, self.state, self._period, self._last_action)
 
     def close(self) -> None:
         """Close the window of the mode "human"."""
@@ -121,10 +120,10 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
             raise InputError(f"action: must be a whole number, not {action!r}") from None
         if not 0 <= number < self._choices.count:
             raise InputError(f"action: must be from 0 to {self._choices.count - 1}, not {number}")
-        return int(self._choices.standard(self._states[0, -1], number))
+        return int(self._choices.standard(self._nodes()[0], number))
 
     def _observe(self) -> Any:
         return self._encode(self._states)[0]
 
     def _mask(self) -> NDArray[np.int8]:
-        return self._choices.masks(self._states[0, -1])
+        return self._choices.masks(self._nodes()[0])

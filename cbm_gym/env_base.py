@@ -13,8 +13,9 @@ from cbm_gym import Instance, from_dict, load, to_dict
 from cbm_gym.encodings import Origin, action_encoding, observation_encoding
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import InputError
-from cbm_gym.process.period import build_model
-from cbm_gym.process.states import Options, start_states
+from cbm_gym.model.instance import graph_fingerprint
+from cbm_gym.process.period import build_process
+from cbm_gym.process.states import Options, nodes_of, start_states
 from cbm_gym.rendering import Renderer
 from cbm_gym.runtime.arrays import Floats, Integers
 
@@ -68,10 +69,12 @@ class EnvBase:
         self._observation, self._actions = observation, actions
         self.random_start, self.render_mode = random_start, render_mode
         self._renderer = Renderer(self.instance, render_mode, self.metadata["render_modes"])
-        self._model = build_model(self.instance)
+        self._process = build_process(self.instance)
         self._encode = observation_encoding(observation, self.instance)
         self._choices = action_encoding(actions, self.instance)
-        Origin(self.instance.name, self.instance.layout, actions).mark(self._choices.space)
+        Origin(self.instance.name, graph_fingerprint(self.instance), actions).mark(
+            self._choices.space
+        )
         self._states = np.tile(self.instance.state(), (copies, 1))
         self._draws = np.zeros((copies, len(self.instance.assets)))
         self._period = 0
@@ -91,6 +94,9 @@ class EnvBase:
     def __getstate__(self) -> dict[str, Any]:
         """A planner's copy of the environment must not foresee the luck of a score."""
         return vars(self) | {"recording": None}
+
+    def _nodes(self) -> Integers:
+        return nodes_of(self._instance, self._states)
 
     def _starts(self, options: Options) -> Integers:
         copies = len(self._states)

@@ -8,12 +8,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError
-from cbm_gym.model.instance import Instance, format_count
-from cbm_gym.process import period as dynamics
-from cbm_gym.process.period import IDLE, REPAIR, Model
-from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.model.instance import Instance
+from cbm_gym.process.actions import IDLE, action_masks, masks_at
+from cbm_gym.process.period import (
+    NO_ASSET,
+    Process,
+    action_costs,
+    build_process,
+    destination,
+    failure_cost,
+    repaired_asset,
+)
+from cbm_gym.process.states import conditions_of, make_states
+from cbm_gym.process.tables import condition_matrices
+from cbm_gym.runtime.arrays import Array, Floats, Integers
 from cbm_gym.runtime.compiling import kernel
+from cbm_gym.runtime.formatting import format_count
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -48,27 +60,29 @@ def transitions(
     """The next states of `[x_1, …, x_n, node number]`. An action that is not allowed idles."""
     instance = load(instance)
     state = _checked_state(instance, state)
-    if not isinstance(action, int | np.integer) or not 0 <= action < instance.num_actions:
+    if checks.whole_number(action, "action", 0) >= instance.num_actions:
         raise InputError(f"action: must be from 0 to {instance.num_actions - 1}, not {action!r}")
-    if not dynamics.action_masks(instance, state[-1:])[0, action]:
-        action = IDLE
-    matrices = dynamics.condition_matrices(instance, state[-1] if action == REPAIR else None)
-    laws = [matrix[condition] for matrix, condition in zip(matrices, state[:-1], strict=True)]
+    action = int(action) if action_masks(instance, state[None])[0, int(action)] else IDLE
+    (cost,), (repaired,), (node,) = _outcomes(instance, state[None], np.array([action]))
+    matrices = condition_matrices(instance, repaired)
+    laws = [
+        matrix[condition]
+        for matrix, condition in zip(matrices, conditions_of(instance, state), strict=True)
+    ]
     count = math.prod(int(np.count_nonzero(law)) for law in laws)
     if count > max_outcomes:
         raise InputError(
             f"state: has {format_count(count)} next states, more than max_outcomes "
             f"({max_outcomes:,}); sample from the environment instead"
         )
-    costs, destinations = _costs_and_destinations(instance, state[None], np.array([action]))
-    states, probabilities = np.full((count, len(state)), destinations[0]), np.ones(count)
+    states, probabilities = make_states(np.zeros((count, len(laws)), int), node), np.ones(count)
     digits = np.arange(count)
     for i, law in reversed(list(enumerate(laws))):
         possible = np.flatnonzero(law)
         digits, digit = np.divmod(digits, len(possible))
         states[:, i] = possible[digit]
         probabilities *= law[states[:, i]]
-    return Transitions(states, probabilities, float(costs[0]))
+    return Transitions(states, probabilities, float(cost))
 
 
 def sparse_mdp(instance: InstanceLike, *, max_entries: int = 200_000_000) -> SparseMDP:
@@ -81,16 +95,15 @@ def sparse_mdp(instance: InstanceLike, *, max_entries: int = 200_000_000) -> Spa
             f"max_entries ({max_entries:,}); cbm_solvers.solve needs no such matrix"
         )
     nodes = len(instance.nodes)
-    masks = dynamics.action_masks(instance, np.arange(instance.num_states) % nodes)
+    masks = masks_at(instance, np.arange(instance.num_states) % nodes)
     indices, actions = (np.ascontiguousarray(part) for part in masks.nonzero())
     states = np.column_stack(np.unravel_index(indices, instance.shape))
-    costs, destinations = _costs_and_destinations(instance, states, actions)
-    blocks = np.where(actions == REPAIR, 1 + states[:, -1], 0)
-    rows = blocks * (instance.num_states // nodes) + indices // nodes
+    costs, repaired, ends = _outcomes(instance, states, actions)
+    rows = (repaired - NO_ASSET) * (instance.num_states // nodes) + indices // nodes
     matrix = _joint_matrices(instance)[rows]
     matrix.resize(len(rows), instance.num_states)
     matrix.indices *= nodes
-    matrix.indices += np.repeat(destinations.astype(matrix.indices.dtype), np.diff(matrix.indptr))
+    matrix.indices += np.repeat(ends.astype(matrix.indices.dtype), np.diff(matrix.indptr))
     return SparseMDP(0.0 - costs, matrix, instance.discount, indices, actions)
 
 
@@ -98,11 +111,11 @@ def _joint_matrices(instance: Instance) -> "csr_matrix":
     """The chain of all conditions with no repair, stacked on that with each asset's repair."""
     from scipy import sparse
 
-    def joint(repaired: int | None) -> "csr_matrix":
-        factors = map(sparse.csr_matrix, dynamics.condition_matrices(instance, repaired))
+    def joint(repaired: int) -> "csr_matrix":
+        factors = map(sparse.csr_matrix, condition_matrices(instance, repaired))
         return functools.reduce(functools.partial(sparse.kron, format="csr"), factors)
 
-    return sparse.vstack([joint(i) for i in (None, *range(len(instance.assets)))], format="csr")
+    return sparse.vstack([joint(i) for i in range(NO_ASSET, len(instance.assets))], format="csr")
 
 
 def _count_entries(instance: Instance) -> int:
@@ -124,25 +137,20 @@ def _checked_state(instance: Instance, value: ArrayLike) -> Integers:
     return state.astype(np.int64)
 
 
-def _costs_and_destinations(
+def _outcomes(
     instance: Instance, states: Integers, actions: Integers
-) -> tuple[Floats, Integers]:
-    costs, destinations = np.empty(len(states)), np.empty(len(states), np.int64)
-    _fill(dynamics.build_model(instance), states, actions.astype(np.int64), costs, destinations)
-    return costs, destinations
+) -> tuple[Array, Array, Array]:
+    """The cost, the repaired asset and the next node of each allowed pair of state and action."""
+    found = np.empty(len(states)), np.empty(len(states), np.int64), np.empty(len(states), np.int64)
+    _fill(build_process(instance), states, actions.astype(np.int64), found)
+    return found
 
 
 @kernel()
-def _fill(
-    model: Model,
-    states: Integers,
-    actions: Integers,
-    costs: Floats,
-    destinations: Integers,
-) -> None:
-    """The cost and the next node of each allowed pair of state and action."""
+def _fill(process: Process, states: Integers, actions: Integers, found: tuple[Array, ...]) -> None:
     for pair in range(len(states)):
         state, action = states[pair], actions[pair]
-        repair, downtime, travel = dynamics.action_costs(model, state, action)
-        costs[pair] = repair + (downtime + dynamics.failure_cost(model, state)) + travel
-        destinations[pair] = dynamics.destination(model, state[-1], action)
+        repair, downtime, travel = action_costs(process, state, action)
+        found[0][pair] = repair + (downtime + failure_cost(process, state)) + travel
+        found[1][pair] = repaired_asset(process, state, action)
+        found[2][pair] = destination(process, state, action)

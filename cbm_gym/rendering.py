@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from cbm_gym.model.errors import InputError, check_choice
 from cbm_gym.model.instance import Instance
+from cbm_gym.process.states import conditions_of, nodes_of
+from cbm_gym.runtime.arrays import Integers
 from cbm_gym.runtime.atomic import StrPath, atomic_file
 
 if TYPE_CHECKING:
@@ -30,17 +32,17 @@ class Renderer:
         self._window: Window | None = None
         self._check(mode)
 
-    def render(self, mode: str | None, state: Sequence[int], period: int, repaired: bool) -> Any:
-        """Text, an image or None, for the state after `period` periods."""
+    def render(self, mode: str | None, state: Integers, period: int, action: int) -> Any:
+        """Text, an image or None, for the state after `period` periods and their last `action`."""
         self._check(mode)
         if mode == "ansi":
             return _text(self._instance, state, period)
         if mode == "rgb_array":
-            return self._camera.image(state, period, repaired)
+            return self._camera.image(state, period, action)
         if mode == "human" and (self._window is None or self._window.is_open):
             from cbm_gym.drawing.frames import Window
 
-            image = self._camera.image(state, period, repaired)
+            image = self._camera.image(state, period, action)
             self._window = self._window or Window(self._instance.name or "cbm-gym", image)
             if self._window.is_open:
                 self._window.show(image, 1 / FRAMES_PER_SECOND)
@@ -90,8 +92,8 @@ def save_gif(
         first.save(file, "GIF", save_all=True, append_images=rest, duration=1000 / fps, loop=0)
 
 
-def _text(instance: Instance, state: Sequence[int], period: int) -> str:
-    *conditions, node = state
+def _text(instance: Instance, state: Integers, period: int) -> str:
+    conditions, node = conditions_of(instance, state).tolist(), int(nodes_of(instance, state))
 
     def name(number: int) -> str:
         return "".join(c if c.isprintable() else repr(c)[1:-1] for c in instance.nodes[number])

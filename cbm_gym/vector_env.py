@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from cbm_gym.encodings import checked_actions
 from cbm_gym.env_base import NO_STEP, EnvBase
 from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError
-from cbm_gym.process.period import IDLE, REPAIR
+from cbm_gym.process.actions import IDLE
 from cbm_gym.process.states import Options
-from cbm_gym.process.stepping import Undispatched, step_many
+from cbm_gym.process.stepping import BoundKernel, step_many
 from cbm_gym.rendering import FRAMES_PER_SECOND
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 
@@ -54,11 +55,11 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         random_start: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        self.num_envs = _positive(num_envs, "num_envs")
+        self.num_envs = checks.whole_number(num_envs, "num_envs", 1)
         self.max_episode_steps = (
             None
             if max_episode_steps in (None, -1)
-            else _positive(max_episode_steps, "max_episode_steps")
+            else checks.whole_number(max_episode_steps, "max_episode_steps", 1)
         )
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
@@ -71,7 +72,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         self._everywhere.flags.writeable = False  # so all infos can share it
         self._begin({"random": False})
         example = self._states, self._last_actions, self._draws, *self._outputs()
-        self._kernel = Undispatched(step_many, self._model, *example)
+        self._kernel = BoundKernel(step_many, self._process, *example)
 
     @property
     def states(self) -> Integers:
@@ -119,8 +120,8 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         if self.render_mode is None:
             return None
         return tuple(
-            self._renderer.render(self.render_mode, state, self._period, action == REPAIR)
-            for state, action in zip(self._states.tolist(), self._last_actions, strict=True)
+            self._renderer.render(self.render_mode, state, self._period, action)
+            for state, action in zip(self._states, self._last_actions.tolist(), strict=True)
         )
 
     def _begin(self, options: Options) -> tuple[Array, dict[str, Any]]:
@@ -130,10 +131,10 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         return self._encode(self._states), self._marked(info | {"action_mask": self._masks()})
 
     def _play(self, actions: Integers) -> tuple[Array, dict[str, Any]]:
-        actions = self._choices.standard(self._states[:, -1], actions)
+        actions = self._choices.standard(self._nodes(), actions)
         invalid, amounts = self._outputs()
         self._draw(actions)
-        self._kernel.call(self._model, self._states, actions, self._draws, invalid, amounts)
+        self._kernel.call(self._process, self._states, actions, self._draws, invalid, amounts)
         self._period, self._last_actions = self._period + 1, actions
         info = {
             "repair_cost": amounts[1],
@@ -152,14 +153,8 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         return limit is not None and self._period >= limit and self.recording is None
 
     def _masks(self) -> NDArray[np.int8]:
-        return self._choices.masks(self._states[:, -1])
+        return self._choices.masks(self._nodes())
 
     def _marked(self, info: dict[str, Any]) -> dict[str, Any]:
         """Add Gymnasium's `_key` arrays, which say that every copy has a value for `key`."""
         return info | {"_" + key: self._everywhere for key in info}
-
-
-def _positive(value: Any, field: str) -> int:
-    if not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise InputError(f"{field}: must be a whole number of 1 or more, not {value!r}")
-    return int(value)

@@ -1,1 +1,1 @@
-"""The page of `cbm report`: `study` finds its facts, and `page` and `boards` lay them out."""
+"""The page of `cbm report`: `page` and `boards` lay out an `analysis.study`."""

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_cli.report.study import Portrait, Study
 from cbm_gym import Instance
 from cbm_gym.drawing import shapes, svg
 from cbm_gym.drawing.layout import lay_out
-from cbm_gym.process.period import TRAVEL
+from cbm_gym.process.actions import TRAVEL
+from cbm_gym.process.states import all_states, condition_counts, conditions_of
 from cbm_solvers import analysis
-from cbm_solvers.analysis.subject import Subject
-from cbm_solvers.scoring.enumeration import all_states
+from cbm_solvers.analysis.decider import Decider
+from cbm_solvers.analysis.study import PolicyStudy, Study
 
 _EPISODES = 3
 _PERIODS = 300
@@ -24,7 +24,7 @@ _HALO = "#fbe0cc"
 def board(instance: Instance) -> dict[str, Any]:
     """The parts of the drawing that never change, for the template."""
     layout = lay_out(instance)
-    wear = shapes.condition_key(max(instance.shape[:-1]) - 1)
+    wear = shapes.condition_key(max(condition_counts(instance)) - 1)
     loses = [shapes.Disc(0, 0.33, _HALO), *shapes.arrow(-0.2, 0.45, shapes.VERMILION)], "loses"
     resource = shapes.resource(0, 0.08), "resource"
     return {
@@ -46,43 +46,43 @@ def script_data(study: Study) -> dict[str, Any]:
         [shapes.action_mark(layout, node, a, "currentColor") for a in range(TRAVEL + degree)]
         for node, degree in enumerate(instance.graph.degrees)
     ]
-    replayed = [portrait for portrait in study.chosen if not portrait.tabulated]
+    replayed = [studied for studied in study.chosen if not studied.tabulated]
     if study.optimal and (replayed or not study.optimal.tabulated):
         replayed.insert(0, study.optimal)
     return {
         "nodes": instance.nodes,
         "shape": instance.shape,
-        "start": instance.state()[:-1].tolist(),
+        "start": conditions_of(instance, instance.state()).tolist(),
         "hasOptimum": study.optimal is not None,
         "faces": {
             size: [svg.elements(shapes.asset_face(0, x, size - 1)) for x in range(size)]
-            for size in set(instance.shape[:-1])
+            for size in set(condition_counts(instance))
         },
         "marks": [list(map(svg.elements, by_action)) for by_action in marks],
         "halos": [svg.elements([shapes.Disc(at, size + 0.2, _HALO)]) for at, size in places],
         "resources": [svg.elements(shapes.resource(*place)) for place in places],
-        "tables": [_table(study, portrait) for portrait in study.portraits if portrait.tabulated],
-        "replays": [_replay(study, portrait) for portrait in replayed],
+        "tables": [_table(study, studied) for studied in study.policies if studied.tabulated],
+        "replays": [_replay(study, studied) for studied in replayed],
     }
 
 
-def _table(study: Study, portrait: Portrait) -> dict[str, Any]:
+def _table(study: Study, studied: PolicyStudy) -> dict[str, Any]:
     """For every state, twice the action, plus 1 if the action is not optimal."""
     instance = study.instance
-    subject = Subject(portrait.policy, instance)
-    judge = Subject(study.optimal.policy, instance) if study.optimal else subject
+    decider = Decider(studied.policy, instance)
+    judge = Decider(study.optimal.policy, instance) if study.optimal else decider
     codes = np.empty(instance.num_states, np.min_scalar_type(2 * instance.num_actions))
     for batch, states in all_states(instance):
-        actions = subject.shortfall(states).argmin(axis=1)
+        actions = decider.shortfall(states).argmin(axis=1)
         codes[batch] = 2 * actions + ~judge.chosen(states)[np.arange(len(states)), actions]
-    return {"name": portrait.name, "codes": _packed(codes)}
+    return {"name": studied.name, "codes": _packed(codes)}
 
 
-def _replay(study: Study, portrait: Portrait) -> dict[str, Any]:
+def _replay(study: Study, studied: PolicyStudy) -> dict[str, Any]:
     """Each episode's rows of state and action, and its discounted cost up to each period."""
     weights, episodes = study.instance.discount ** np.arange(_PERIODS), []
     for seed in range(study.seed, study.seed + _EPISODES):
-        played = analysis.episode(portrait.policy, study.instance, periods=_PERIODS, seed=seed)
+        played = analysis.episode(studied.policy, study.instance, periods=_PERIODS, seed=seed)
         rows = np.column_stack([played.states, played.actions])
         episodes.append(
             {
@@ -90,7 +90,7 @@ def _replay(study: Study, portrait: Portrait) -> dict[str, Any]:
                 "costs": np.cumsum(weights * played.costs).round(2).tolist(),
             }
         )
-    return {"name": portrait.name, "episodes": episodes}
+    return {"name": studied.name, "episodes": episodes}
 
 
 def _packed(numbers: NDArray[np.unsignedinteger[Any]]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import base64
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jinja2
@@ -10,18 +11,18 @@ from matplotlib.figure import Figure
 
 from cbm_cli.console import printable
 from cbm_cli.report.boards import board, script_data
-from cbm_cli.report.study import Study
 from cbm_gym import __version__
-from cbm_gym.model.instance import format_count
+from cbm_gym.runtime.formatting import format_count
 from cbm_solvers import figures
+from cbm_solvers.analysis.study import Study
 from cbm_solvers.figures.saving import figure_bytes
 from cbm_solvers.scoring.results import format_gap
 
 _PIXELS_PER_INCH = 104
 
 
-def render_page(study: Study) -> str:
-    """The whole page. Whatever comes from the user's files is escaped."""
+def render_page(study: Study, curves: Mapping[str, Any]) -> str:
+    """The whole page, with learning curves. What comes from the user's files is escaped."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("cbm_cli.report"),
         autoescape=True,
@@ -39,6 +40,7 @@ def render_page(study: Study) -> str:
     }
     return environment.get_template("report.html").render(
         study=study,
+        curves=curves,
         instance=study.instance,
         figures=figures,
         board=board(study.instance),

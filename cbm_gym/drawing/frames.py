@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,8 @@ from cbm_gym.drawing import shapes
 from cbm_gym.drawing.canvas import frame, paint
 from cbm_gym.drawing.layout import lay_out
 from cbm_gym.model.instance import Instance
+from cbm_gym.process.states import condition_counts
+from cbm_gym.runtime.arrays import Integers
 
 Image = NDArray[np.uint8]
 
@@ -42,7 +43,7 @@ class Camera:
         frame(self._axes, box)
         paint(self._axes, shapes.background(self._layout))
 
-        entries = shapes.condition_key(max(instance.shape[:-1]) - 1)
+        entries = shapes.condition_key(max(condition_counts(instance)) - 1)
         entries += [(shapes.resource(0, 0.08), "resource"), (shapes.repair_mark(0), "repair")]
         key, key_box = shapes.key(entries)
         key_axes = figure.add_axes((0.01, 0.1 * footer, 1 - 110 / width, 0.8 * footer), anchor="W")
@@ -54,10 +55,10 @@ class Camera:
         self._canvas.draw()
         self._background = self._canvas.copy_from_bbox(figure.bbox)
 
-    def image(self, state: Sequence[int], period: int, repaired: bool) -> Image:
-        """One state, as [height, width, 3]."""
+    def image(self, state: Integers, period: int, action: int) -> Image:
+        """The state that `action` has led to, as [height, width, 3]."""
         self._canvas.restore_region(self._background)
-        for artist in paint(self._axes, shapes.state(self._layout, state, repairing=repaired)):
+        for artist in paint(self._axes, shapes.state(self._layout, state, action)):
             self._axes.draw_artist(artist)
             artist.remove()
         self._caption.set_text(f"period {period}")

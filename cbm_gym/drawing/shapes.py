@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym.drawing.layout import ASSET_RADIUS, LETTER_WIDTH, Box, Layout
-from cbm_gym.process.period import IDLE, REPAIR, TRAVEL
+from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL, action_masks
+from cbm_gym.process.states import conditions_of, nodes_of
+from cbm_gym.runtime.arrays import Integers
 
 INK, MUTED, FAINT, PAPER = "#1f2933", "#66727f", "#c9d0d8", "#ffffff"
 BLUE, GREEN, VERMILION = "#0072b2", "#008561", "#d55e00"
@@ -47,10 +49,12 @@ class Text(NamedTuple):
 Shape = Disc | Ring | Polygon | Text
 
 
-def state(layout: Layout, observation: Sequence[int], *, repairing: bool = False) -> list[Shape]:
+def state(layout: Layout, observation: Integers, last_action: int = IDLE) -> list[Shape]:
     """The resource and the nodes in one state, to paint over the `background`."""
-    *conditions, node = map(int, observation)
-    marks = action_mark(layout, node, REPAIR) if repairing and node < len(conditions) else []
+    conditions = conditions_of(layout.instance, observation).tolist()
+    node = int(nodes_of(layout.instance, observation))
+    repaired = last_action == REPAIR and action_masks(layout.instance, observation[None])[0, REPAIR]
+    marks = action_mark(layout, node, REPAIR) if repaired else []
     return [*resource(layout.points[node], layout.radii[node]), *nodes(layout, conditions), *marks]
 
 

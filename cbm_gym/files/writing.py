@@ -8,11 +8,14 @@ from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from cbm_gym.files.document import FORMAT_VERSION
 from cbm_gym.files.syntax import Format, format_of, parse
 from cbm_gym.files.text import check_bytes
 from cbm_gym.model import checks
 from cbm_gym.model.instance import Asset, Instance
+from cbm_gym.model.kinds import by_matrix, groups, matrix_of
 from cbm_gym.runtime.atomic import StrPath, write_text
 
 _T = TypeVar("_T", bound=Hashable)
@@ -38,11 +41,11 @@ _encode = json.JSONEncoder(ensure_ascii=False).encode
 def document_of(instance: Instance) -> dict[str, Any]:
     """The keys of an instance file. What most assets have in common becomes the default."""
     assets = instance.assets
-    matrices = {id(asset.deterioration): asset.deterioration for asset in assets}
-    matrix = _commonest(id(asset.deterioration) for asset in assets)
-    repair = _commonest(asset.repair for asset in assets if id(asset.deterioration) == matrix)
+    sharing = [assets[i] for i in max(groups(assets, matrix_of), key=len)]
+    repair = _commonest(asset.repair for asset in sharing)
     downtime = _commonest(asset.downtime for asset in assets)
-    rows = {key: value.tolist() for key, value in matrices.items()}
+    rows = dict(zip(map(matrix_of, assets), by_matrix(assets, np.ndarray.tolist), strict=True))
+    matrix = matrix_of(sharing[0])
 
     def entry(asset: Asset) -> str | dict[str, Any]:
         own: dict[str, Any] = {"condition": asset.condition} if asset.condition else {}
@@ -50,8 +53,8 @@ def document_of(instance: Instance) -> dict[str, Any]:
             own["repair"] = _repair_entry(asset.repair)
         if asset.downtime != downtime:
             own["downtime"] = asset.downtime
-        if id(asset.deterioration) != matrix:
-            own["deterioration"] = rows[id(asset.deterioration)]
+        if matrix_of(asset) != matrix:
+            own["deterioration"] = rows[matrix_of(asset)]
         return {"node": asset.node, **own} if own else asset.node
 
     document = {

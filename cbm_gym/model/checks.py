@@ -106,7 +106,7 @@ def whole_number(value: Any, field: str, least: int) -> int:
     result = number(value, field)
     if not result.is_integer() or result < least:
         raise InstanceError(f"{field}: must be a whole number of {least} or more, not {result:g}")
-    return int(result)
+    return int(value)
 
 
 def positive(value: Any, field: str) -> float:

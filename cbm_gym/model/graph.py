@@ -37,14 +37,18 @@ class Graph:
         """The neighbours of one node."""
         return self.neighbours[self.first[node] : self.first[node + 1]]
 
+    def adjacency(self) -> Any:
+        """The edges as a SciPy matrix. SciPy is slow to import, so it is left until needed."""
+        from scipy.sparse import csr_array
+
+        links = self.neighbours.astype(np.int32), self.first.astype(np.int32)
+        return csr_array((np.ones(len(self.neighbours)), *links), shape=(len(self.nodes),) * 2)
+
     def distances(self, sources: ArrayLike) -> NDArray[np.int32]:
         """Periods of travel from each source to every node, as [sources, nodes]."""
-        from scipy.sparse import csgraph, csr_array  # slow to import
+        from scipy.sparse.csgraph import dijkstra
 
-        size = len(self.nodes)
-        links = self.neighbours.astype(np.int32), self.first.astype(np.int32)
-        adjacency = csr_array((np.ones(len(self.neighbours)), *links), shape=(size, size))
-        found = csgraph.dijkstra(adjacency, unweighted=True, indices=np.atleast_1d(sources))
+        found = dijkstra(self.adjacency(), unweighted=True, indices=np.atleast_1d(sources))
         return found.astype(np.int32)
 
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError, InstanceError
 from cbm_gym.model.graph import Edge, Graph, build_graph, checked_edges
+from cbm_gym.model.kinds import by_matrix
 from cbm_gym.model.limits import MAX_ASSETS
 
 
@@ -170,21 +171,13 @@ class Instance:
         for table in (self.state(), graph.first, graph.neighbours):
             digest.update(table.astype("<i8").tobytes())
         digest.update(np.array([self.discount, self.travel], "<f8").tobytes())
-        matrices = {id(asset.deterioration): asset.deterioration for asset in self.assets}
-        hashed = {
-            key: hashlib.sha256(matrix.astype("<f8").tobytes()).digest()
-            for key, matrix in matrices.items()
-        }
-        for asset in self.assets:
-            digest.update(hashed[id(asset.deterioration)])
+        hashes = by_matrix(
+            self.assets, lambda p: hashlib.sha256(p.astype("<f8").tobytes()).digest()
+        )
+        for asset, hashed in zip(self.assets, hashes, strict=True):
+            digest.update(hashed)
             digest.update(np.array([asset.downtime, *asset.repair], "<f8").tobytes())
         return digest.hexdigest()
-
-    @cached_property
-    def layout(self) -> str:
-        """A SHA-256 of what gives observations and actions their meaning: conditions and graph."""
-        parts = [len(self.assets)], self.shape, self.graph.first, self.graph.neighbours
-        return hashlib.sha256(np.concatenate(parts).astype("<i8").tobytes()).hexdigest()
 
     def state(
         self, conditions: ArrayLike | None = None, node: str | int | None = None
@@ -223,13 +216,10 @@ class Instance:
         vars(self).update(state, positions=MappingProxyType(state["positions"]))
 
 
-def format_count(count: int) -> str:
-    """A count for people: "2,304", or "3.8e30" once it is too long to read."""
-    if count < 10**12:
-        return f"{count:,}"
-    exponent, fraction = divmod(math.log10(count), 1)
-    mantissa, carry = f"{10**fraction:.1e}".split("e")
-    return f"{mantissa}e{int(exponent) + int(carry)}"
+def graph_fingerprint(instance: Instance) -> str:
+    """A SHA-256 of what gives observations and actions their meaning: conditions and graph."""
+    parts = [len(instance.assets)], instance.shape, instance.graph.first, instance.graph.neighbours
+    return hashlib.sha256(np.concatenate(parts).astype("<i8").tobytes()).hexdigest()
 
 
 def check_asset_count(count: int) -> None:

@@ -1,17 +1,63 @@
-"""Where episodes begin: the options of `reset`."""
+"""The layout of a state, `[x_1, …, x_n, node number]`. No other module takes one apart.
 
-from collections.abc import Mapping, Sequence
+Functions take one state or a batch of them, as NumPy arrays or as tensors, and return views.
+Tables over states have the shape `instance.shape`, and a state's *index* is its place in one.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from cbm_gym.model.errors import InputError, suggestion
+from cbm_gym.model.errors import InputError, check_choice
 from cbm_gym.model.instance import Instance
-from cbm_gym.runtime.arrays import Integers
+from cbm_gym.runtime.arrays import Array, Integers
+from cbm_gym.runtime.compiling import kernel, unsigned
 
 Options = Mapping[str, Any] | Sequence[Mapping[str, Any]]  # for all copies, or for each
-
 _OPTIONS = ("conditions", "node", "random")
+
+STATES_PER_BATCH = 2**13
+
+
+def conditions_of(instance: Instance, states: Any) -> Any:
+    """Each asset's condition."""
+    return states[..., : len(instance.assets)]
+
+
+def nodes_of(instance: Instance, states: Any) -> Any:
+    """The resource's node number."""
+    return states[..., len(instance.assets)]
+
+
+def make_states(conditions: Array, nodes: ArrayLike) -> Integers:
+    """The states with these conditions [..., n] and these nodes, which are broadcast."""
+    states = np.empty(
+        (*np.broadcast(conditions[..., 0], nodes).shape, conditions.shape[-1] + 1), int
+    )
+    states[..., :-1], states[..., -1] = conditions, nodes
+    return states
+
+
+def condition_counts(instance: Instance) -> tuple[int, ...]:
+    """How many conditions each asset has."""
+    return instance.shape[: len(instance.assets)]
+
+
+def all_states(instance: Instance) -> Iterator[tuple[slice, Integers]]:
+    """Every state in order, in batches: their indices, and the states."""
+    for start in range(0, instance.num_states, STATES_PER_BATCH):
+        stop = min(start + STATES_PER_BATCH, instance.num_states)
+        yield (
+            slice(start, stop),
+            np.stack(np.unravel_index(np.arange(start, stop), instance.shape), 1),
+        )
+
+
+def start_index(instance: Instance) -> int:
+    """The index of the start state."""
+    return int(np.ravel_multi_index(tuple(instance.state()), instance.shape))
 
 
 def start_states(
@@ -23,15 +69,53 @@ def start_states(
             raise InputError(f"options: there are {len(options)}, for {count} copies")
         return np.concatenate([start_states(instance, 1, own, random, rng) for own in options])
     for key in options:
-        if key not in _OPTIONS:
-            hint = suggestion(str(key), _OPTIONS) or f"; the options are {', '.join(_OPTIONS)}"
-            raise InputError(f"options: unknown option {key!r}{hint}")
+        check_choice("options", key, _OPTIONS)
     conditions, node = options.get("conditions"), options.get("node")
     states = np.tile(instance.state(conditions, node), (count, 1))
     if options.get("random", random):
         drawn = rng.integers(instance.shape, size=states.shape)
         if conditions is None:
-            states[:, :-1] = drawn[:, :-1]
+            conditions_of(instance, states)[:] = conditions_of(instance, drawn)
         if node is None:
-            states[:, -1] = drawn[:, -1]
+            nodes_of(instance, states)[:] = nodes_of(instance, drawn)
     return states
+
+
+def checked_observations(observations: ArrayLike, shape: tuple[int, ...]) -> Integers:
+    """Observations as a new or unchanged C-ordered array, safe for a kernel to index with."""
+    states = np.asarray(observations)
+    if states.ndim != 2 or states.shape[1] != len(shape):
+        raise InputError(
+            f"observations: must have the shape [N, {len(shape)}], not {list(states.shape)}; "
+            "is the policy for another instance?"
+        )
+    whole = np.ascontiguousarray(states, np.int64)
+    if not _in_range(whole, np.array(shape)) or not (whole is states or (whole == states).all()):
+        raise InputError("observations: hold a condition or node that the instance does not have")
+    return whole
+
+
+def state_indices(observations: ArrayLike, shape: tuple[int, ...]) -> Integers:
+    """The flat index of each observation."""
+    states = checked_observations(observations, shape)
+    indices = np.empty(len(states), np.int64)
+    _flatten(states, np.array(shape), indices)
+    return indices
+
+
+@kernel()
+def _in_range(states: Integers, shape: Integers) -> bool:
+    outside = False
+    for row in range(len(states)):
+        for i in range(len(shape)):
+            outside |= unsigned(states[row, i]) >= unsigned(shape[i])
+    return not outside
+
+
+@kernel()
+def _flatten(states: Integers, shape: Integers, indices: Integers) -> None:
+    for row in range(len(states)):
+        index = 0
+        for i in range(len(shape)):
+            index = index * shape[i] + states[row, i]
+        indices[row] = index

@@ -5,32 +5,32 @@ from typing import Any
 
 import numba
 
-from cbm_gym.process.period import Model, advance, is_allowed
+from cbm_gym.process.period import Process, advance, is_allowed
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_gym.runtime.compiling import kernel
 
 
 @kernel(inline=True)
 def _step(
-    model: Model, state: Integers, action: int, draws: Floats
+    process: Process, state: Integers, action: int, draws: Floats
 ) -> tuple[bool, float, float, float]:
     """Play one period in place. Returns whether the action was not allowed, and the costs."""
-    invalid = not is_allowed(model, state[len(model.failed)], action)
-    repair, downtime, travel = advance(model, state, action, draws)
+    invalid = not is_allowed(process, state, action)
+    repair, downtime, travel = advance(process, state, action, draws)
     return invalid, repair, downtime, travel
 
 
 @kernel()
 def step_one(
-    model: Model, states: Integers, action: int, draws: Floats
+    process: Process, states: Integers, action: int, draws: Floats
 ) -> tuple[bool, float, float, float]:
     """`_step` for a single row."""
-    return _step(model, states[0], action, draws[0])
+    return _step(process, states[0], action, draws[0])
 
 
 @kernel()
 def step_many(
-    model: Model,
+    process: Process,
     states: Integers,
     actions: Integers,
     draws: Floats,
@@ -39,15 +39,15 @@ def step_many(
 ) -> None:
     """`_step` for each row. `amounts` [4, N] receives the rewards and the three costs."""
     for e in range(len(states)):
-        invalid[e], repair, downtime, travel = _step(model, states[e], actions[e], draws[e])
+        invalid[e], repair, downtime, travel = _step(process, states[e], actions[e], draws[e])
         amounts[0, e] = 0.0 - (repair + downtime + travel)
         amounts[1, e], amounts[2, e], amounts[3, e] = repair, downtime, travel
 
 
-class Undispatched:
+class BoundKernel:
     """A kernel compiled for arguments like `example`, which `call` must then be given, unchecked.
 
-    Looking up the types of a `Model` on every call would cost more than the rest of a single step.
+    Looking up the types of a `Process` on every call would cost more than the rest of a step.
     """
 
     def __init__(self, function: Any, *example: Any) -> None:
@@ -60,6 +60,6 @@ class Undispatched:
         return _rebuilt, (self._function.__name__, *self._example)
 
 
-def _rebuilt(name: str, *example: Any) -> Undispatched:
+def _rebuilt(name: str, *example: Any) -> BoundKernel:
     """A kernel travels by name, because Numba would pickle its code and compile it again."""
-    return Undispatched(globals()[name], *example)
+    return BoundKernel(globals()[name], *example)

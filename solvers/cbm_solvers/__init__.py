@@ -2,6 +2,7 @@
 
 from cbm_solvers.bounds.bounding import lower_bound
 from cbm_solvers.exact.converge import ConvergenceError
+from cbm_solvers.exact.plain import value_iteration
 from cbm_solvers.exact.solution import Solution
 from cbm_solvers.exact.solving import solve
 from cbm_solvers.heuristics.baselines import BASELINES, baseline
@@ -28,4 +29,5 @@ __all__ = [
     "lower_bound",
     "score",
     "solve",
+    "value_iteration",
 ]

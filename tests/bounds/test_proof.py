@@ -6,14 +6,14 @@ import pytest
 import naive
 from cbm_gym import Asset, Instance
 from cbm_solvers.bounds import response
-from cbm_solvers.bounds.budget import Estimates
+from cbm_solvers.bounds.budget import WorkTimes
 from cbm_solvers.bounds.grouping import Group, divide, separations, whole_cover
 from cbm_solvers.bounds.prices import Prices, overcharge, price_group
 from cbm_solvers.bounds.proof import least_cost
 
 
 def random_prices(instance, rng, layers, horizon):
-    assets, slots = len(instance.assets), Estimates(instance).slots
+    assets, slots = len(instance.assets), WorkTimes(instance).slots
     conditions = max(instance.shape[:-1]) if layers > 1 else 0
     shapes = ((layers, assets, rows, slots) for rows in (horizon + 1, conditions))
     return Prices(*(rng.normal(scale=0.3, size=shape) for shape in shapes))

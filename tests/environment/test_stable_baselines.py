@@ -2,6 +2,7 @@ import gymnasium as gym
 import pytest
 
 import cbm_gym
+import cbm_solvers
 from cbm_gym.instances.registration import environment_id
 
 sb3 = pytest.importorskip("stable_baselines3")
@@ -25,10 +26,26 @@ def test_every_encoding_passes_the_checker(observation):
 
 
 @pytest.mark.parametrize("algorithm", [sb3.PPO, sb3.DQN])
-def test_agents_without_masks_run_unchanged(algorithm):
-    settings = {"n_steps": 64} if algorithm is sb3.PPO else {"buffer_size": 200}
-    model = algorithm("MlpPolicy", make_vec_env("CBMMobile-v0"), seed=0, **settings).learn(128)
-    assert model.num_timesteps == 128
+def test_agents_without_masks_learn_the_optimal_policy(algorithm):
+    wear = [[0.5, 0.5, 0], [0, 0.5, 0.5], [0, 0, 1]]
+    lone = cbm_gym.generators.path(
+        1, deterioration=wear, repair=[0.2, 0.2, 0.2], downtime=1, discount=0.5
+    )
+    assert cbm_solvers.solve(lone).actions.ravel().tolist() == [0, 0, 1]
+    env = make_vec_env(
+        "CBMMobile-v0",
+        16,
+        env_kwargs={"instance": lone, "random_start": True, "max_episode_steps": 4},
+    )
+    settings = (
+        {"n_steps": 16, "batch_size": 256}
+        if algorithm is sb3.PPO
+        else {"buffer_size": 4000, "target_update_interval": 200, "train_freq": 1}
+    )
+    model = algorithm("MlpPolicy", env, gamma=0.5, learning_rate=3e-3, seed=0, **settings).learn(
+        4000
+    )
+    assert cbm_solvers.score(model, lone).gap == pytest.approx(0, abs=1e-5)
 
 
 def test_maskable_ppo_finds_the_masks_in_worker_processes():

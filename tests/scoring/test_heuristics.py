@@ -6,12 +6,14 @@ import pytest
 import cbm_gym
 import naive
 from cbm_gym import InputError
-from cbm_gym.process.period import action_masks
+from cbm_gym.process import scenarios
+from cbm_gym.process.actions import action_masks
+from cbm_gym.process.scenarios import draw_scenarios, most_scenario_periods
 from cbm_solvers import BASELINES, baseline, compare, score
-from cbm_solvers.heuristics import scenarios, tuning
+from cbm_solvers.heuristics import tuning
 from cbm_solvers.heuristics.families import FAMILIES
-from cbm_solvers.heuristics.layout import Layout
 from cbm_solvers.heuristics.rule import Heuristic
+from cbm_solvers.heuristics.survey import Survey
 
 
 @pytest.fixture
@@ -23,9 +25,9 @@ def hasty(monkeypatch, tmp_path):
 
 
 def untuned(name, instance, **parameters):
-    layout = Layout(instance)
+    survey = Survey(instance)
     return Heuristic(
-        name, instance, parameters, layout.model, FAMILIES[name].build(layout, parameters)
+        name, instance, parameters, survey.process, FAMILIES[name].build(survey, parameters)
     )
 
 
@@ -73,7 +75,7 @@ def test_patrol_walks_a_shortest_round(hasty):
 def test_every_baseline_acts_on_unseen_instances(hasty, seed):
     instance = naive.random_instance(seed, discount=[0, 0.9][seed > 0])
     states = naive.enumerate_process(instance)[0]
-    masks = action_masks(instance, states[:, -1])
+    masks = action_masks(instance, states)
     for name in (*BASELINES, "rollout-patrol"):
         answers = baseline(name, instance)(states, masks)
         chosen = answers > 0 if answers.ndim == 2 else np.eye(masks.shape[1], dtype=bool)[answers]
@@ -83,9 +85,9 @@ def test_every_baseline_acts_on_unseen_instances(hasty, seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_tuners_simulator_agrees_with_the_exact_cost(seed):
     instance = naive.random_instance(seed + 20, assets=3, triangular=False, discount=0.9)
-    layout, policy = Layout(instance), untuned("reactive", instance)
+    survey, policy = Survey(instance), untuned("reactive", instance)
     rng = np.random.default_rng(0)
-    (found,) = tuning.estimate_costs(FAMILIES["reactive"], layout, [{}], 20, rng)
+    (found,) = tuning.estimate_costs(FAMILIES["reactive"], survey, [{}], 20, rng)
     assert found == pytest.approx(score(policy, instance).cost, rel=0.04)
 
 
@@ -112,11 +114,11 @@ def test_rollout_improves_a_tour(hasty):
     assert found.difference + found.half_width < 0
 
 
-def test_tapes_stay_short_when_every_draw_matters(monkeypatch):
+def test_scenarios_stay_short_when_every_draw_matters(monkeypatch):
     monkeypatch.setattr(scenarios, "_MOST_DRAWS", 1000)
     ageing = cbm_gym.generators.path(4, deterioration=[[0, 1], [0, 1]])
-    tape = scenarios.record_tape(ageing, scenarios.longest_tape(ageing), np.random.default_rng(0))
-    assert len(tape.draw) == 1000
+    drawn = draw_scenarios(ageing, most_scenario_periods(ageing), np.random.default_rng(0))
+    assert len(drawn.draw) == 1000
 
 
 def test_bad_names_and_observations_are_refused():

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import cbm_gym
 import naive
 from cbm_gym import Asset, InputError, Instance
+from cbm_gym.process.tables import build_problem
 from cbm_solvers import ConvergenceError, solve
 from cbm_solvers.exact import converge, schedule
-from cbm_solvers.exact.problem import build_problem
 
 SEEDS = st.integers(0, 10**6)
 WEARING = [[0.9, 0.1, 0], [0, 0.8, 0.2], [0, 0, 1]]

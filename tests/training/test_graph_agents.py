@@ -12,7 +12,7 @@ from sb3_contrib import MaskablePPO
 import cbm_gym
 import cbm_solvers
 import naive
-from cbm_gym.process.period import build_model
+from cbm_gym.process.period import build_process
 from cbm_training import load, train
 from cbm_training.agents import algorithm
 from cbm_training.agents.tensors import to_bytes
@@ -40,7 +40,7 @@ def test_the_kernel_agrees_with_torch(seed, counted, monkeypatch):
     states, masks, _, _ = naive.enumerate_process(instance)
     made = lively_network(instance, signals=32 * (1 + seed % 2), width=96)
     expected = np.where(masks, made(torch.from_numpy(states)).detach().numpy(), -np.inf)
-    weights, model = snapshot(made), build_model(instance)
+    weights, model = snapshot(made), build_process(instance)
     space = new_workspace(weights, instance.num_actions)
     for state, preferences in zip(states, expected, strict=True):
         assert prefer(model, weights, space, state) == space.preferences.argmax()
@@ -55,7 +55,7 @@ def test_the_order_of_the_assets_does_not_matter():
     torch.testing.assert_close(one, other[[0, 1, 4, 3, 2]])
 
 
-def test_duels_measure_the_difference_of_q_values():
+def test_paired_rollouts_measure_the_difference_of_q_values():
     banana = cbm_gym.load("banana")
     instance = banana.replace(assets=banana.assets[1:3], discount=0.9)
     settings = PolicyIterationSettings(duels=60, scenarios=2000, periods=80, imitation_updates=0)
@@ -63,11 +63,11 @@ def test_duels_measure_the_difference_of_q_values():
     states, masks, costs, transitions = process = naive.enumerate_process(instance)
     actions = np.where(masks, learner.network(torch.from_numpy(states)).detach(), -np.inf).argmax(1)
     q = costs + 0.9 * transitions @ naive.policy_values(instance, np.eye(5)[actions], process)
-    duels, _ = learner._hold_duels()
-    rows = np.ravel_multi_index(duels.states.T, instance.shape)
-    expected = q[rows, duels.actions[:, 1]] - q[rows, duels.actions[:, 0]]
+    comparisons, _ = learner._compare_actions()
+    rows = np.ravel_multi_index(comparisons.states.T, instance.shape)
+    expected = q[rows, comparisons.actions[:, 1]] - q[rows, comparisons.actions[:, 0]]
     assert np.abs(expected).max() > 0.5
-    np.testing.assert_allclose(duels.excess, expected, atol=0.1, rtol=0.1)
+    np.testing.assert_allclose(comparisons.excess, expected, atol=0.1, rtol=0.1)
 
 
 def test_soap_beats_adam_on_a_badly_conditioned_fit():
@@ -87,13 +87,16 @@ def test_soap_beats_adam_on_a_badly_conditioned_fit():
 
 
 @pytest.mark.parametrize(
-    ("agent", "steps", "gap"), [("policy-iteration", 8_000_000, 0.01), ("graph-ppo", 250_000, 1.5)]
+    ("agent", "steps", "gap"), [("policy-iteration", 4_000_000, 0.01), ("graph-ppo", 250_000, 0.05)]
 )
 def test_an_agent_learns_without_the_solution_and_fits_other_instances(agent, steps, gap, tmp_path):
+    wear = cbm_gym.generators.stepwise_deterioration(4, 0.15)
+    brisk = cbm_gym.generators.star(3, deterioration=wear, discount=0.9, downtime=20)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cbm_solvers.Solution, "__post_init__", lambda _: pytest.fail("solved"))
-        trained = train("banana", agent, steps=steps)
-    assert cbm_solvers.score(trained, "banana").gap < gap
+        trained = train(brisk, agent, steps=steps)
+    reactive = cbm_solvers.baseline("reactive", brisk)
+    assert cbm_solvers.score(trained, brisk).gap < gap < cbm_solvers.score(reactive, brisk).gap / 4
     trained.save(tmp_path / "agent")
     moved = cbm_solvers.score(load(tmp_path / "agent", "complete4"), "complete4")
     assert (

@@ -6,19 +6,22 @@ from typing import Any, Literal
 
 import numpy as np
 
-from cbm_gym import InputError, Instance
+from cbm_gym import Instance
 from cbm_gym.instances.catalog import InstanceLike
-from cbm_gym.process.period import IDLE
+from cbm_gym.model import checks
+from cbm_gym.model.errors import check_choice
+from cbm_gym.process.actions import IDLE
+from cbm_gym.process.states import nodes_of, start_index
+from cbm_gym.process.tables import build_problem
 from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.analysis.playing import check_counts, warm_up_periods
-from cbm_solvers.analysis.subject import Subject
+from cbm_solvers.analysis.decider import Decider
+from cbm_solvers.analysis.playing import warm_up_periods
 from cbm_solvers.exact.anderson import iteration_bytes
 from cbm_solvers.exact.needs import BACKUP_WINDOW
 from cbm_solvers.exact.occupancy import long_run_occupancy
-from cbm_solvers.exact.problem import build_problem
 from cbm_solvers.runtime.memory import available_memory, require_memory
 from cbm_solvers.runtime.progress import progress_bar
-from cbm_solvers.scoring.enumeration import start_index, tabulate
+from cbm_solvers.scoring.enumeration import tabulate
 from cbm_solvers.scoring.policies import PolicyError
 from cbm_solvers.scoring.runs import play
 
@@ -60,26 +63,25 @@ def whereabouts(
     They are exact if the policy can be asked in every state. Otherwise `runs` runs are counted for
     `periods` each, after `warm_up` periods: by default five mean lives of the longest-lived asset.
     """
-    if method not in ("auto", "exact", "simulation"):
-        raise InputError(f"method: must be auto, exact or simulation, not {method!r}")
-    subject = Subject(policy, instance)
-    needed = iteration_bytes(subject.instance.num_states, BACKUP_WINDOW + 4)
+    check_choice("method", method, ("auto", "exact", "simulation"))
+    decider = Decider(policy, instance)
+    needed = iteration_bytes(decider.instance.num_states, BACKUP_WINDOW + 4)
     if method == "exact" or (
-        method == "auto" and needed < available_memory() and subject.exhaustive
+        method == "auto" and needed < available_memory() and decider.exhaustive
     ):
-        require_memory(subject.instance, needed)
-        return _exact(subject, progress)
-    warm_up = warm_up_periods(subject.instance) if warm_up is None else warm_up
-    check_counts(0, warm_up=warm_up, seed=seed)
-    check_counts(2, runs=runs, periods=periods)
-    return _simulated(subject, runs, range(warm_up, warm_up + periods), seed, progress)
+        require_memory(decider.instance, needed)
+        return _exact(decider, progress)
+    warm_up = warm_up_periods(decider.instance) if warm_up is None else warm_up
+    warm_up = checks.whole_number(warm_up, "warm_up", 0)
+    runs, periods = checks.whole_number(runs, "runs", 2), checks.whole_number(periods, "periods", 2)
+    return _simulated(decider, runs, range(warm_up, warm_up + periods), seed, progress)
 
 
-def _exact(subject: Subject, progress: bool | None) -> Whereabouts:
-    if not subject.is_memoryless:
+def _exact(decider: Decider, progress: bool | None) -> Whereabouts:
+    if not decider.is_memoryless:
         raise PolicyError("method: 'exact' needs a policy that depends on the state alone")
-    instance = subject.instance
-    table = tabulate(subject.policy, instance, progress)
+    instance = decider.instance
+    table = tabulate(decider.policy, instance, progress)
     shares = long_run_occupancy(build_problem(instance), table, start_index(instance))
     idles = table == IDLE if table.ndim == 2 else table[:, :, IDLE]
     time, idle = np.array([shares.sum(axis=0), (shares * idles).sum(axis=0)]) / shares.sum()
@@ -88,18 +90,18 @@ def _exact(subject: Subject, progress: bool | None) -> Whereabouts:
 
 
 def _simulated(
-    subject: Subject, runs: int, counted: range, seed: int, progress: bool | None
+    decider: Decider, runs: int, counted: range, seed: int, progress: bool | None
 ) -> Whereabouts:
     from scipy.special import stdtrit
 
-    instance, every_run = subject.instance, np.arange(runs)
+    instance, every_run = decider.instance, np.arange(runs)
     counts = np.zeros((2, runs, len(instance.nodes)))
     with progress_bar("following the resource", progress) as report:
-        played = islice(play(subject.policy, instance, runs, seed), counted.stop)
+        played = islice(play(decider.policy, instance, runs, seed), counted.stop)
         for period, (states, _, actions, _) in enumerate(played):
             if period in counted:
-                counts[0, every_run, states[:, -1]] += 1
-                counts[1, every_run, states[:, -1]] += actions == IDLE
+                counts[0, every_run, nodes_of(instance, states)] += 1
+                counts[1, every_run, nodes_of(instance, states)] += actions == IDLE
             report(period / counted.stop, "")
     shares = counts / len(counted)
     half_width = stdtrit(runs - 1, 0.975) * shares.std(axis=1, ddof=1).max() / np.sqrt(runs)

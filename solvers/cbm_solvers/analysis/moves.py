@@ -10,13 +10,20 @@ from numpy.typing import ArrayLike
 import cbm_gym
 from cbm_gym import Instance
 from cbm_gym.instances.catalog import InstanceLike
-from cbm_gym.process.period import IDLE, REPAIR, TRAVEL
+from cbm_gym.model import checks
+from cbm_gym.process.actions import IDLE, REPAIR, destinations
+from cbm_gym.process.states import (
+    all_states,
+    condition_counts,
+    conditions_of,
+    make_states,
+    nodes_of,
+)
 from cbm_gym.runtime.arrays import Floats, Integers
-from cbm_solvers.analysis.playing import check_counts
+from cbm_solvers.analysis.decider import Decider
 from cbm_solvers.analysis.sensitivity import PolicyMaker, make_policy, vary
-from cbm_solvers.analysis.subject import Subject
 from cbm_solvers.exact.solving import solve_closely
-from cbm_solvers.scoring.enumeration import all_states, policy_values, tabulate
+from cbm_solvers.scoring.enumeration import policy_values, tabulate
 
 _MOST_LEVELS = 4
 
@@ -60,8 +67,8 @@ def decisions(
     policy: Any, instance: InstanceLike, conditions: ArrayLike | None = None
 ) -> Decisions:
     """The actions at every node, by default in the start's conditions. A solution adds values."""
-    subject = Subject(policy, instance)
-    return _decisions(subject, conditions, subject.solution.values if subject.solution else None)
+    decider = Decider(policy, instance)
+    return _decisions(decider, conditions, decider.solution.values if decider.solution else None)
 
 
 def positioning(
@@ -77,17 +84,16 @@ def positioning(
     wherever the policy can be asked in every state.
     """
     instance = cbm_gym.load(instance)
-    failed = np.array(instance.shape[:-1]) - 1
+    failed = np.array(condition_counts(instance)) - 1
     if levels is None:
         levels = np.unique(np.linspace(0, failed.max(), _MOST_LEVELS).round().astype(int)).tolist()
-    for level in levels:
-        check_counts(0, levels=level)
+    levels = [checks.whole_number(level, "levels", 0) for level in levels]
     grid = []
     for varied in [vary(instance, "travel", cost) for cost in travel_costs]:
         solution = solve_closely(varied) if policy == "optimal" else None
-        subject = Subject(solution or make_policy(policy, varied), varied)
-        values = _values(subject)
-        grid.append(tuple(_decisions(subject, np.minimum(x, failed), values) for x in levels))
+        decider = Decider(solution or make_policy(policy, varied), varied)
+        values = _values(decider)
+        grid.append(tuple(_decisions(decider, np.minimum(x, failed), values) for x in levels))
     return tuple(grid)
 
 
@@ -98,44 +104,41 @@ def pursuit(
 
     Where the states are too many, or with `samples`, they are drawn from simulated runs.
     """
-    subject = Subject(policy, instance, samples, seed)
-    instance = subject.instance
+    decider = Decider(policy, instance, samples, seed)
+    instance = decider.instance
     distances = instance.graph.distances(np.arange(len(instance.assets)))
-    batches = (s for _, s in all_states(instance)) if subject.exhaustive else [subject.sample]
-    counts = np.sum([_count_pursuits(subject, states, distances) for states in batches], axis=0)
+    batches = (s for _, s in all_states(instance)) if decider.exhaustive else [decider.sample]
+    counts = np.sum([_count_pursuits(decider, states, distances) for states in batches], axis=0)
     approaches, repairs, idles, moves = (counts / max(counts.sum(), 1)).tolist()
-    return Pursuit(int(counts.sum()), approaches, repairs, idles, moves, subject.exhaustive)
+    return Pursuit(int(counts.sum()), approaches, repairs, idles, moves, decider.exhaustive)
 
 
-def _count_pursuits(subject: Subject, states: Integers, distances: Any) -> Integers:
-    graph = subject.instance.graph
-    wear = states[:, :-1] / (np.array(subject.instance.shape[:-1]) - 1)
+def _count_pursuits(decider: Decider, states: Integers, distances: Any) -> Integers:
+    instance, nodes = decider.instance, nodes_of(decider.instance, states)
+    wear = conditions_of(instance, states) / (np.array(condition_counts(instance)) - 1)
     worst, most = wear.argmax(axis=1), wear.max(axis=1, keepdims=True)
-    counted = ((wear == most).sum(axis=1) == 1) & (most[:, 0] > 0) & (worst != states[:, -1])
-    chosen, nodes, worst = subject.chosen(states[counted]), states[counted, -1], worst[counted]
-    rows, moves = np.nonzero(chosen[:, TRAVEL:])
-    targets = graph.neighbours[graph.first[nodes[rows]] + moves]
-    closer = distances[worst[rows], targets] < distances[worst[rows], nodes[rows]]
-    approaches = np.isin(np.arange(len(nodes)), rows[closer])
+    counted = ((wear == most).sum(axis=1) == 1) & (most[:, 0] > 0) & (worst != nodes)
+    chosen, nodes, worst = decider.chosen(states[counted]), nodes[counted], worst[counted, None]
+    closer = distances[worst, destinations(instance, nodes)] < distances[worst, nodes[:, None]]
+    approaches = (chosen & closer).any(axis=1)
     kinds = np.select([approaches, chosen[:, REPAIR], chosen[:, IDLE]], [0, 1, 2], 3)
     return np.bincount(kinds, minlength=4)
 
 
-def _values(subject: Subject) -> Floats | None:
-    instance = subject.instance
-    if subject.solution:
-        return subject.solution.values
-    if not subject.exhaustive:
+def _values(decider: Decider) -> Floats | None:
+    instance = decider.instance
+    if decider.solution:
+        return decider.solution.values
+    if not decider.exhaustive:
         return None
-    return policy_values(instance, tabulate(subject.policy, instance)).values.reshape(
+    return policy_values(instance, tabulate(decider.policy, instance)).values.reshape(
         instance.shape
     )
 
 
-def _decisions(subject: Subject, conditions: ArrayLike | None, values: Floats | None) -> Decisions:
-    instance = subject.instance
-    states = np.tile(instance.state(conditions), (len(instance.nodes), 1))
-    states[:, -1] = np.arange(len(instance.nodes))
-    fixed = tuple(states[0, :-1].tolist())
-    actions = tuple(tuple(np.flatnonzero(row).tolist()) for row in subject.chosen(states))
+def _decisions(decider: Decider, conditions: ArrayLike | None, values: Floats | None) -> Decisions:
+    instance = decider.instance
+    given = conditions_of(instance, instance.state(conditions))
+    states, fixed = make_states(given, np.arange(len(instance.nodes))), tuple(given.tolist())
+    actions = tuple(tuple(np.flatnonzero(row).tolist()) for row in decider.chosen(states))
     return Decisions(instance, fixed, actions, None if values is None else np.array(values[fixed]))

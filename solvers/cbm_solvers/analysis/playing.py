@@ -9,6 +9,8 @@ import numpy as np
 import cbm_gym
 from cbm_gym import InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.model import checks
+from cbm_gym.model.kinds import by_matrix
 from cbm_gym.model.lifetime import mean_time_to_failure
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_solvers.exact.solution import Solution
@@ -33,8 +35,7 @@ class Episode:
 def episode(policy: Any, instance: InstanceLike, *, periods: int = 200, seed: int = 0) -> Episode:
     """Play from the start state. With the same seed, all policies meet the same luck."""
     instance = cbm_gym.load(instance)
-    check_counts(1, periods=periods)
-    check_counts(0, seed=seed)
+    periods = checks.whole_number(periods, "periods", 1)
     played = islice(play(playable(policy, instance), instance, 1, seed), periods)
     rows = ((period.states, period.actions, period.costs) for period in played)
     return Episode(instance, *map(np.concatenate, zip(*rows, strict=True)))
@@ -51,13 +52,5 @@ def playable(policy: Any, instance: Instance) -> Policy:
 
 def warm_up_periods(instance: Instance) -> int:
     """Long enough for the start state to be forgotten: a few lives of the longest-lived asset."""
-    matrices = {id(asset.deterioration): asset.deterioration for asset in instance.assets}
-    longest = max(filter(np.isfinite, map(mean_time_to_failure, matrices.values())), default=0)
+    longest = max(filter(np.isfinite, by_matrix(instance.assets, mean_time_to_failure)), default=0)
     return int(np.clip(_LIVES_TO_WARM_UP * longest, *_WARM_UP_RANGE))
-
-
-def check_counts(least: int, **counts: Any) -> None:
-    """Refuse arguments that are not whole numbers from `least` up."""
-    for name, count in counts.items():
-        if not isinstance(count, int | np.integer) or count < least:
-            raise InputError(f"{name}: must be a whole number of {least} or more, not {count!r}")

@@ -9,9 +9,9 @@ import numpy as np
 
 from cbm_gym import Asset, Instance
 from cbm_gym.instances.catalog import InstanceLike
-from cbm_gym.process.period import REPAIR, TRAVEL
+from cbm_gym.process.actions import REPAIR, destinations
 from cbm_gym.runtime.arrays import Flags, Floats
-from cbm_solvers.analysis.subject import Conditions, Subject, at_node
+from cbm_solvers.analysis.decider import Conditions, Decider
 from cbm_solvers.exact.solving import solve_closely
 
 
@@ -49,19 +49,19 @@ def thresholds(
 
     Where the states are too many, or with `samples`, the situations are drawn from simulated runs.
     """
-    subject = Subject(policy, instance, samples, seed)
-    assets = subject.instance.assets
-    return {asset.node: _thresholds(subject, number) for number, asset in enumerate(assets)}
+    decider = Decider(policy, instance, samples, seed)
+    assets = decider.instance.assets
+    return {asset.node: _thresholds(decider, number) for number, asset in enumerate(assets)}
 
 
-def _thresholds(subject: Subject, number: int) -> Thresholds:
-    asset, situations = subject.instance.assets[number], subject.situations(number)
+def _thresholds(decider: Decider, number: int) -> Thresholds:
+    asset, situations = decider.instance.assets[number], decider.situations(number)
     anonymous = Asset("alone", asset.deterioration, asset.repair, asset.downtime)
-    alone = _threshold_alone(anonymous, subject.instance.discount)
-    ladders = subject.ladders(number, situations)
-    repairs = subject.chosen(np.concatenate(ladders))[:, REPAIR].reshape(ladders.shape[:2])
-    early = ladders[repairs & (np.arange(asset.failed + 1) < alone)][:, :-1].astype(np.int16)
-    early = early if subject.exhaustive else np.unique(early, axis=0)
+    alone = _threshold_alone(anonymous, decider.instance.discount)
+    by_condition = decider.by_condition(number, situations)
+    repairs = decider.shortfall_at(by_condition, number)[..., REPAIR] <= decider.tolerance
+    early = by_condition[repairs & (np.arange(asset.failed + 1) < alone)]
+    early = early if decider.exhaustive else np.unique(early, axis=0)
     return Thresholds(
         node=asset.node,
         failed=asset.failed,
@@ -69,8 +69,8 @@ def _thresholds(subject: Subject, number: int) -> Thresholds:
         fleet=np.where(repairs.any(axis=1), repairs.argmax(axis=1), math.inf),
         situations=situations,
         early=early,
-        proximal=early[_is_proximal(subject, number, early)],
-        exhaustive=subject.exhaustive,
+        proximal=early[_is_proximal(decider, number, early)],
+        exhaustive=decider.exhaustive,
     )
 
 
@@ -84,10 +84,10 @@ def _threshold_alone(asset: Asset, discount: float) -> float:
     )
 
 
-def _is_proximal(subject: Subject, asset: int, conditions: Conditions) -> Flags:
-    graph = subject.instance.graph
+def _is_proximal(decider: Decider, asset: int, conditions: Conditions) -> Flags:
+    graph = decider.instance.graph
     proximal = np.full(len(conditions), graph.degrees[asset] > 0)
     for neighbour in graph.around(asset).tolist():
-        towards = TRAVEL + np.searchsorted(graph.around(neighbour), asset)
-        proximal &= ~subject.chosen(at_node(conditions, neighbour))[:, towards]
+        towards = (destinations(decider.instance, np.array([neighbour]))[0] == asset).argmax()
+        proximal &= decider.shortfall_at(conditions, neighbour)[:, towards] > decider.tolerance
     return proximal

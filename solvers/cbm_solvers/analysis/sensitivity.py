@@ -12,7 +12,7 @@ import numpy as np
 import cbm_gym
 from cbm_gym import Asset, InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike
-from cbm_gym.model.errors import suggestion
+from cbm_gym.model.errors import check_choice
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.analysis.playing import playable
 from cbm_solvers.exact.needs import is_enumerable
@@ -66,7 +66,7 @@ def vary(instance: InstanceLike, parameter: str, value: float) -> Instance:
     At speed s the matrix is I + s·(P − I), which divides the mean time to failure by s.
     """
     instance = cbm_gym.load(instance)
-    _check_parameter(parameter)
+    check_choice("parameter", parameter, MEANINGS)
     if not isinstance(value, numbers.Real) or not 0 <= value < math.inf:
         raise InputError(f"{parameter}: must be a number of 0 or more, not {value!r}")
     if parameter in ("travel", "discount"):
@@ -127,16 +127,8 @@ def usual_travel_cost(instance: Instance) -> float:
     return instance.travel or max(asset.downtime for asset in instance.assets) / 20 or 1.0
 
 
-def _check_parameter(parameter: str) -> None:
-    if parameter not in MEANINGS:
-        hint = suggestion(str(parameter), MEANINGS)
-        raise InputError(
-            f"parameter: must be one of {', '.join(MEANINGS)}, not {parameter!r}{hint}"
-        )
-
-
 def _default_values(instance: Instance, parameter: str) -> list[float]:
-    _check_parameter(parameter)
+    check_choice("parameter", parameter, MEANINGS)
     if parameter == "travel":
         return [factor * usual_travel_cost(instance) for factor in (0, 1, 2, 4, 8)]
     if parameter == "discount":

@@ -20,11 +20,13 @@ import numpy as np
 import cbm_gym
 from cbm_gym import Asset, InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike
-from cbm_gym.process.period import REPAIR, TRAVEL
+from cbm_gym.model.errors import check_choice
+from cbm_gym.model.kinds import by_matrix
+from cbm_gym.process.actions import REPAIR, TRAVEL, destinations
+from cbm_gym.process.states import all_states, conditions_of, make_states, nodes_of
 from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.analysis.subject import Subject
+from cbm_solvers.analysis.decider import Decider
 from cbm_solvers.exact.solution import Solution
-from cbm_solvers.scoring.enumeration import all_states
 
 _EXAMPLES = Path(__file__).parent / "examples"
 _ROUNDING = 1e-12
@@ -87,9 +89,8 @@ class _Batch(NamedTuple):
 def assumptions(instance: InstanceLike) -> Assumptions:
     """Which results of the article apply."""
     assets = cbm_gym.load(instance).assets
-    matrices = {id(asset.deterioration): asset.deterioration for asset in assets}
-    shapes = {key: (_is_ifr(p), not np.tril(p, -1).any()) for key, p in matrices.items()}
-    ifr, triangular = zip(*(shapes[id(asset.deterioration)] for asset in assets), strict=True)
+    ifr = tuple(by_matrix(assets, _is_ifr))
+    triangular = tuple(by_matrix(assets, lambda p: not np.tril(p, -1).any()))
     rising = tuple(list(asset.repair) == sorted(asset.repair) for asset in assets)
     gentle = tuple(map(_is_gentle, assets))
     monotone = all(ifr + rising)
@@ -109,7 +110,7 @@ def check_monotone_values(solution: Solution) -> Check:
 
     def batches() -> Iterator[_Batch]:
         values = solution.values
-        for asset, step in enumerate(np.eye(values.ndim, dtype=int)[:-1]):
+        for asset, step in enumerate(np.eye(len(solution.instance.assets), values.ndim, dtype=int)):
             falls = np.diff(values, axis=asset) < -solution.tie_tolerance
             found = np.flatnonzero(falls)
             states = np.transpose(np.unravel_index(found[:_LISTED], falls.shape))
@@ -127,33 +128,36 @@ def check_control_limit(
     worse one. Where the states are too many, or with `samples`, the others' conditions are drawn
     from simulated runs.
     """
-    subject = Subject(policy, instance, samples, seed)
+    decider = Decider(policy, instance, samples, seed)
 
     def batches() -> Iterator[_Batch]:
-        for asset in range(len(subject.instance.assets)):
-            ladders = subject.ladders(asset, subject.situations(asset))
-            shortfall = subject.shortfall(np.concatenate(ladders))[:, REPAIR]
-            shortfall = shortfall.reshape(ladders.shape[:2])
-            repairs = shortfall <= subject.tolerance
-            breaks = (repairs.cumsum(axis=1) > 0) & (shortfall > 3 * subject.tolerance)
+        for asset in range(len(decider.instance.assets)):
+            by_condition = decider.by_condition(asset, decider.situations(asset))
+            shortfall = decider.shortfall_at(by_condition, asset)[..., REPAIR]
+            repairs = shortfall <= decider.tolerance
+            breaks = (repairs.cumsum(axis=1) > 0) & (shortfall > 3 * decider.tolerance)
             rows = np.flatnonzero(breaks.any(axis=1))
-            before, after = (ladders[rows, rung[rows].argmax(axis=1)] for rung in (repairs, breaks))
-            yield _Batch(len(ladders), len(rows), zip(before, after, strict=True))
+            before, after = (
+                make_states(by_condition[rows, first[rows].argmax(axis=1)], asset)
+                for first in (repairs, breaks)
+            )
+            yield _Batch(len(by_condition), len(rows), zip(before, after, strict=True))
 
-    return _check(subject.instance, batches(), subject.exhaustive)
+    return _check(decider.instance, batches(), decider.exhaustive)
 
 
 def check_travel_bound(solution: Solution) -> Check:
     """Theorem 2. A case is an optimal move, from the first state of a pair to the second."""
     instance, slack = _checked_solution(solution).instance, 2 * solution.tie_tolerance
-    subject, graph, values = Subject(solution, instance), instance.graph, solution.values
+    decider, values = Decider(solution, instance), solution.values
     least_margin = slack if instance.travel > 2 * slack else -slack
 
     def batches() -> Iterator[_Batch]:
         for _, states in all_states(instance):
-            rows, moves = np.nonzero(subject.chosen(states)[:, TRAVEL:])
-            here, there = states[rows], states[rows]
-            there[:, -1] = graph.neighbours[graph.first[here[:, -1]] + moves]
+            rows, moves = np.nonzero(decider.chosen(states)[:, TRAVEL:])
+            here = states[rows]
+            ends = destinations(instance, nodes_of(instance, states))[rows, TRAVEL + moves]
+            there = make_states(conditions_of(instance, here), ends)
             wrong = values[*here.T] - instance.discount * values[*there.T] < least_margin
             yield _Batch(len(rows), int(wrong.sum()), zip(here[wrong], there[wrong], strict=True))
 
@@ -163,15 +167,14 @@ def check_travel_bound(solution: Solution) -> Check:
 def example(name: str) -> Instance:
     """A small instance outside Theorem 1's conditions: "steep-repair" or "abandoned"."""
     paths = {path.stem: path for path in sorted(_EXAMPLES.glob("[!.]*.json"))}
-    if name not in paths:
-        raise InputError(f"example: must be one of {', '.join(paths)}, not {name!r}")
+    check_choice("example", name, paths)
     return cbm_gym.load(paths[name])
 
 
 def named_state(instance: Instance, observation: Any) -> State:
     """An observation with its node by name."""
-    *conditions, node = map(int, observation)
-    return State(tuple(conditions), instance.nodes[node])
+    conditions = tuple(conditions_of(instance, observation).tolist())
+    return State(conditions, instance.nodes[nodes_of(instance, observation)])
 
 
 def _check(instance: Instance, batches: Iterable[_Batch], exhaustive: bool = True) -> Check:

@@ -2,14 +2,14 @@
 
 import logging
 import math
-import numbers
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from cbm_gym import InputError, Instance
+from cbm_gym import Instance
 from cbm_gym.instances.catalog import InstanceLike, load, published_bound
+from cbm_gym.model import checks
 from cbm_gym.runtime.sources import source_digest
-from cbm_solvers.bounds.budget import PLANNED_SHARE, Estimates, OutOfTime, stopwatch
+from cbm_solvers.bounds.budget import PLANNED_SHARE, OutOfTime, WorkTimes, stopwatch
 from cbm_solvers.bounds.grouping import whole_cover
 from cbm_solvers.bounds.prices import no_prices, price_group
 from cbm_solvers.bounds.proof import least_cost
@@ -30,7 +30,7 @@ _SOURCE = source_digest(__file__)
 _SMALL_SHARE = 0.1  # of the budget, for a bound that is only there to fall back on
 
 
-class Outcome(NamedTuple):
+class BestBound(NamedTuple):
     """The best bound found. Unless `finished`, the planned work was cut short."""
 
     value: float
@@ -79,12 +79,11 @@ def find_bound(
     cache: bool,
     threads: int | None,
     progress: bool | None,
-) -> Outcome:
+) -> BestBound:
     """`lower_bound`, with how it was reached."""
-    if not isinstance(seconds, numbers.Real) or not 0 < seconds < math.inf:
-        raise InputError(f"seconds: must be a number above 0, not {seconds!r}")
-    if group_size is not None and (not isinstance(group_size, numbers.Integral) or group_size < 1):
-        raise InputError(f"group_size: must be a whole number of 1 or more, not {group_size!r}")
+    checks.positive(seconds, "seconds")
+    if group_size is not None:
+        checks.whole_number(group_size, "group_size", 1)
     size = int(min(group_size or math.inf, len(instance.assets)))
 
     def compute() -> Entry:
@@ -93,10 +92,12 @@ def find_bound(
     with using_threads(threads):
         key = f"lower bound {_SOURCE} {instance.fingerprint} {float(seconds)!r} {size}"
         fields, _ = cached(key, compute, enabled=cache, keep=lambda fields: fields["finished"])
-    return Outcome(**fields)
+    return BestBound(**fields)
 
 
-def _best_in_time(instance: Instance, seconds: float, size: int, progress: bool | None) -> Outcome:
+def _best_in_time(
+    instance: Instance, seconds: float, size: int, progress: bool | None
+) -> BestBound:
     best, planned = Bound(0.0, "no cost is negative"), PLANNED_SHARE * seconds
     with stopwatch() as elapsed, progress_bar(f"bounding {instance.name}", progress) as report:
 
@@ -109,15 +110,15 @@ def _best_in_time(instance: Instance, seconds: float, size: int, progress: bool 
             for bound in _bounds(instance, planned, size, check):
                 best = bound if bound.value > best.value else best
         except OutOfTime:
-            return Outcome(*best, finished=False)
-    return Outcome(*best, finished=True)
+            return BestBound(*best, finished=False)
+    return BestBound(*best, finished=True)
 
 
 def _bounds(
     instance: Instance, planned: float, size: int, check: Callable[[], None]
 ) -> Iterator[Bound]:
-    estimates, whole = Estimates(instance), whole_cover(len(instance.assets))
-    solving = estimates.proof(whole, 0) if size == len(instance.assets) else math.inf
+    times, whole = WorkTimes(instance), whole_cover(len(instance.assets))
+    solving = times.proof(whole, 0) if size == len(instance.assets) else math.inf
     fallback = min(_SMALL_SHARE * planned, solving)
     for value in workload_bounds(instance, fallback, check):
         yield Bound(value, "each asset alone, charged for the resource's time")
@@ -125,6 +126,6 @@ def _bounds(
         yield from relaxed_bounds(instance, planned, size, check)
         return
     yield from relaxed_bounds(instance, fallback, max(size - 1, 1), check)
-    group = price_group(instance, no_prices(size, estimates.slots), whole[0])
+    group = price_group(instance, no_prices(size, times.slots), whole[0])
     value = least_cost(group, usual_tolerance(instance) / 2, check)
     yield Bound(value, "the optimum, less the solver's error")

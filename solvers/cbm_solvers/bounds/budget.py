@@ -1,7 +1,7 @@
 """A budget of seconds, turned into an amount of work that does not depend on the machine.
 
-The estimates are seconds on one core of a recent server. They choose what is attempted, so
-changing one changes the bounds.
+The times were fitted on one core of a recent server. They choose what is attempted, so changing one
+changes the bounds.
 """
 
 import math
@@ -13,17 +13,25 @@ import numpy as np
 from numba.core import event
 
 from cbm_gym import Instance
-from cbm_gym.process.period import TRAVEL
+from cbm_gym.model.kinds import by_matrix
+from cbm_gym.process.actions import TRAVEL
+from cbm_gym.process.states import condition_counts
 from cbm_solvers.bounds.grouping import Cover
 from cbm_solvers.runtime.simd import LANES
 
 PLANNED_SHARE = 0.6  # the rest is for slower machines, and for estimates that fall short
 
-_MOST_STATES = 2**25  # of one group
-_MOST_STATES_BY_CONDITION = 2**22
-_MOST_STATES_TUNED = 2**18
+_MOST_STATES = 2**25  # of one group, which then takes about 1 GB
+_MOST_STATES_BY_CONDITION = 2**22  # such a group keeps a price for each slot in each row
+_MOST_STATES_TUNED = 2**18  # beyond that, too few steps of the search fit in any budget
 _TERMS_IN_CACHE = 10**5
 _TERMS_IN_LAST_CACHE = 3 * 10**6
+
+# Seconds. A pair is for a group that fits in the processor's cache, and for one that does not.
+_PER_GROUP, _PER_GROUP_PERIOD, _PER_GROUP_ASSET = 3e-3, 1e-4, 2e-6  # to set a proof up
+_PER_SOLVED_TERM, _PER_PERIOD_TERM = 45e-9, 0.6e-9  # for a whole solve, and one backup after it
+_PER_LAYERED_TERM = 90e-9, 5e-7  # for a whole solve with prices by condition
+_PER_TUNED_GROUP, _PER_TUNED_TERM = 3e-6, (0.65e-9, 0.85e-9)
 
 
 class OutOfTime(Exception):
@@ -47,32 +55,32 @@ def stopwatch() -> Iterator[Callable[[], float]]:
         yield read
 
 
-class Estimates:
+class WorkTimes:
     """The seconds that work on one instance takes. Infinite if it needs too much memory."""
 
     def __init__(self, instance: Instance) -> None:
         self.nodes = len(instance.nodes)
         self.slots = TRAVEL * self.nodes + len(instance.graph.neighbours)
-        self._sizes = instance.shape[:-1]
-        matrices = {id(asset.deterioration): asset.deterioration for asset in instance.assets}
-        bands = {key: np.unique(np.subtract(*each.nonzero())) for key, each in matrices.items()}
-        self._diagonals = [len(bands[id(asset.deterioration)]) for asset in instance.assets]
+        self._sizes = condition_counts(instance)
+        self._diagonals = by_matrix(instance.assets, lambda p: len(set(np.subtract(*p.nonzero()))))
 
     def proof(self, cover: Cover, horizon: int) -> float:
         """Solving the groups at their prices."""
-        setup = len(cover) * (3e-3 + 1e-4 * horizon + 2e-6 * len(self._sizes))
+        setup = len(cover) * (
+            _PER_GROUP + _PER_GROUP_PERIOD * horizon + _PER_GROUP_ASSET * len(self._sizes)
+        )
         if cover[-1].layer:
             terms = self._terms(cover, _MOST_STATES_BY_CONDITION)
-            return (
-                2 * setup + (90e-9 if terms < _TERMS_IN_LAST_CACHE * len(cover) else 5e-7) * terms
-            )
-        return setup + (45e-9 + 0.6e-9 * horizon) * self._terms(cover, _MOST_STATES)
+            return 2 * setup + _PER_LAYERED_TERM[terms >= _TERMS_IN_LAST_CACHE * len(cover)] * terms
+        return setup + (_PER_SOLVED_TERM + _PER_PERIOD_TERM * horizon) * self._terms(
+            cover, _MOST_STATES
+        )
 
     def sweep(self, cover: Cover) -> float:
         """One period, backwards and forwards, in the search for prices."""
         terms = self._terms(cover, _MOST_STATES_TUNED, padding=LANES)
-        slowed = cover[-1].layer or terms > _TERMS_IN_CACHE * len(cover)
-        return (0.85e-9 if slowed else 0.65e-9) * terms + 3e-6 * len(cover)
+        slowed = cover[-1].layer > 0 or terms > _TERMS_IN_CACHE * len(cover)
+        return _PER_TUNED_TERM[slowed] * terms + _PER_TUNED_GROUP * len(cover)
 
     def _terms(self, cover: Cover, most_states: int, padding: int = 1) -> float:
         """The multiplications and comparisons in one backup of every group."""

@@ -76,9 +76,9 @@ def _swap(separation: Floats, labels: Integers) -> Integers:
         for i in everyone:
             before = to_group[labels[i], i] + to_group[labels, everyone]
             after = to_group[labels, i] + to_group[labels[i]] - 2 * separation[i]
-            gains = (before - after) * (labels != labels[i])
-            j = gains.argmax()
-            if gains[j] > 1e-9:
+            savings = (before - after) * (labels != labels[i])
+            j = savings.argmax()
+            if savings[j] > 1e-9:
                 to_group[labels[i]] += separation[j] - separation[i]
                 to_group[labels[j]] += separation[i] - separation[j]
                 labels[[i, j]] = labels[[j, i]]

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_gym.process.period import REPAIR
+from cbm_gym.process.actions import REPAIR
+from cbm_gym.process.states import nodes_of
+from cbm_gym.process.tables import Problem, build_problem
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.bounds.grouping import Group
-from cbm_solvers.exact.problem import Problem, build_problem
 
 _ROUNDOFF = np.finfo(float).eps
 
@@ -76,7 +77,7 @@ def price_group(instance: Instance, prices: Prices, group: Group) -> PricedGroup
         costs=costs,
         by_condition=prices.by_condition[group.layer, group.assets],
         row=int(start[group.assets] @ problem.strides),
-        node=int(start[-1]),
+        node=int(nodes_of(instance, start)),
     )
 
 

@@ -11,14 +11,14 @@ from itertools import islice
 
 import numpy as np
 
-from cbm_gym.process.period import IDLE, REPAIR
+from cbm_gym.process.actions import IDLE, REPAIR
+from cbm_gym.process.tables import Problem, idle_everywhere, largest_cost, table_shape
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.bounds.prices import PricedGroup
 from cbm_solvers.bounds.response import backups
-from cbm_solvers.exact.anderson import iterate
+from cbm_solvers.exact.anderson import iterate, response_of_backups
 from cbm_solvers.exact.backup import Lookahead, back_up, look_ahead, rounding_error
 from cbm_solvers.exact.converge import converge
-from cbm_solvers.exact.problem import Problem, idle_everywhere, largest_cost, table_shape
 
 _BACKUPS_PER_STEP = 8
 _MOST_STEPS = 60
@@ -105,10 +105,7 @@ def _approach_by_solver(group: PricedGroup, tolerance: float, check: Callable[[]
 
 def _approach_by_backups(group: PricedGroup, tolerance: float, check: Callable[[], None]) -> Floats:
     discount, (rows, nodes) = group.problem.discount, table_shape(group.problem)
-
-    def respond(point: Floats, image: Floats, rebate: float, repeats: int) -> float:
-        return -(1 - discount**repeats) / (1 - discount)
-
+    respond = response_of_backups(discount)
     point = np.zeros(nodes * rows)
     steps = iterate(backups(group), respond, point, 0, window=_WINDOW, repeats=_BACKUPS_PER_STEP)
     for step in islice(steps, _MOST_STEPS):

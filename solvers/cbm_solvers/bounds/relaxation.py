@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_solvers.bounds.budget import Estimates
+from cbm_gym.process.states import condition_counts
+from cbm_solvers.bounds.budget import WorkTimes
 from cbm_solvers.bounds.grouping import Cover, Group, divide, separations, whole_cover
 from cbm_solvers.bounds.prices import (
     Prices,
@@ -32,7 +33,7 @@ _ENOUGH_STEPS, _STEPS_PER_PERIOD = 120, 6  # before larger parts pay better than
 _LONGEST_HORIZON = 64
 _MOST_PRICES = 2**23
 _MOST_LAYERS = 6
-_WORTHWHILE_GAIN = 1.03  # of prices by period; below it, layers gain more
+_WORTHWHILE_RISE = 1.03  # of prices by period; below it, layers add more
 _TOLERANCE = 3e-4  # as a share of the bound
 
 
@@ -47,23 +48,23 @@ def relaxed_bounds(
     instance: Instance, planned: float, group_size: int, check: Callable[[], None]
 ) -> Iterator[Bound]:
     """Yield bounds, mostly rising, from groups of at most `group_size` in `planned` seconds."""
-    estimates = Estimates(instance)
+    times = WorkTimes(instance)
     alone = [Group(0, [i]) for i in range(len(instance.assets))]
-    if estimates.proof(alone, 0) <= _PROOF_SHARE * planned / 2:
-        yield from _Search(instance, estimates, planned, check).run(group_size)
+    if times.proof(alone, 0) <= _PROOF_SHARE * planned / 2:
+        yield from _Search(instance, times, planned, check).run(group_size)
 
 
 class _Search:
     """The prices found so far, what they prove, and the planned seconds that are left."""
 
     def __init__(
-        self, instance: Instance, estimates: Estimates, planned: float, check: Callable[[], None]
+        self, instance: Instance, times: WorkTimes, planned: float, check: Callable[[], None]
     ) -> None:
-        self.instance, self.estimates, self.check = instance, estimates, check
+        self.instance, self.times, self.check = instance, times, check
         self.planned = self.left = planned
         self.assets = len(instance.assets)
         self.separation = separations(instance)
-        self.prices = no_prices(self.assets, estimates.slots)
+        self.prices = no_prices(self.assets, times.slots)
         self.proven = np.zeros((1, self.assets))  # each group's least cost, spread over its assets
         self.scale = instance.largest_cost  # about the size of the bound
 
@@ -73,10 +74,10 @@ class _Search:
         size, groups = self._largest(
             whole_cover(self.assets),
             group_size,
-            lambda cover: self.estimates.proof(cover, horizon) <= allowed,
+            lambda cover: self.times.proof(cover, horizon) <= allowed,
         )
         pairs, parts = divide(groups, 2, self.separation), Cover()
-        if self.estimates.proof(pairs, 0) <= _PILOT_SHARE * self.planned:
+        if self.times.proof(pairs, 0) <= _PILOT_SHARE * self.planned:
             self.scale = yield from self._prove(pairs)
             steady = yield from self._tune(pairs, _STEADY_SHARE * self.planned)
             if steady > -math.inf and not (yield from self._try_horizon(pairs, horizon, steady)):
@@ -87,9 +88,9 @@ class _Search:
 
     def _horizon(self) -> int:
         """About the time of a round of the graph, within what the discount leaves of interest."""
-        discount, estimates = self.instance.discount, self.estimates
-        room = _MOST_PRICES // (self.assets * estimates.slots)
-        return int(min(estimates.nodes * 2 / 3, discount / (1 - discount), _LONGEST_HORIZON, room))
+        discount, times = self.instance.discount, self.times
+        room = _MOST_PRICES // (self.assets * times.slots)
+        return int(min(times.nodes * 2 / 3, discount / (1 - discount), _LONGEST_HORIZON, room))
 
     def _try_horizon(
         self, pairs: Cover, horizon: int, steady: float
@@ -98,7 +99,7 @@ class _Search:
         before = self.prices
         self.prices = with_horizon(before, horizon)
         timed = yield from self._tune(pairs, _PILOT_SHARE * self.planned)
-        if timed <= _WORTHWHILE_GAIN * steady:
+        if timed <= _WORTHWHILE_RISE * steady:
             self.prices = before
         return self.prices.horizon > 0
 
@@ -107,15 +108,15 @@ class _Search:
 
         As many as can be tuned whole, if that is three or more; else as many as can be solved.
         """
-        if size == 1 or 2 * self.estimates.proof(groups, 0) > _PROOF_SHARE * self.left:
+        if size == 1 or 2 * self.times.proof(groups, 0) > _PROOF_SHARE * self.left:
             return groups
         deepest = divide(whole_cover(self.assets, _MOST_LAYERS), size, self.separation)
         covers = [deepest[: len(groups) * layers] for layers in range(_MOST_LAYERS, 1, -1)]
         tunable = [c for c in covers[:-1] if self._steps(c, self.left) >= _ENOUGH_STEPS]
-        solvable = [c for c in covers if self.estimates.proof(c, 0) <= _PROOF_SHARE * self.left]
+        solvable = [c for c in covers if self.times.proof(c, 0) <= _PROOF_SHARE * self.left]
         cover = [*tunable, *solvable, groups][0]
         if (layers := len(cover) // len(groups)) > 1:
-            self.prices = with_layers(self.prices, layers, max(self.instance.shape[:-1]))
+            self.prices = with_layers(self.prices, layers, max(condition_counts(self.instance)))
         return cover
 
     def _refine(self, groups: Cover, size: int) -> Generator[Bound, None, Cover]:
@@ -123,7 +124,7 @@ class _Search:
         enough = _ENOUGH_STEPS + _STEPS_PER_PERIOD * self.prices.horizon
         parts, allowed = groups, self.left
         if self._steps(groups, allowed) < enough:
-            allowed -= self.estimates.proof(groups, self.prices.horizon)
+            allowed -= self.times.proof(groups, self.prices.horizon)
             _, parts = self._largest(
                 groups, size, lambda cover: self._steps(cover, allowed) >= enough, least=2
             )
@@ -144,8 +145,8 @@ class _Search:
 
     def _steps(self, cover: Cover, seconds: float) -> int:
         """How many steps of tuning fit in `seconds`, with their proof."""
-        sweep, horizon = self.estimates.sweep(cover), self.prices.horizon
-        seconds -= self.estimates.proof(cover, horizon) + FIRST_SWEEPS * sweep
+        sweep, horizon = self.times.sweep(cover), self.prices.horizon
+        seconds -= self.times.proof(cover, horizon) + FIRST_SWEEPS * sweep
         return int(seconds / (sweep * (horizon + SWEEPS))) if seconds > 0 else 0
 
     def _tune(
@@ -157,7 +158,7 @@ class _Search:
         if steps < _FEWEST_STEPS or unit <= 1e-12 * self.instance.largest_cost:
             return -math.inf
         sweeps = FIRST_SWEEPS + steps * (self.prices.horizon + SWEEPS)
-        self.left -= sweeps * self.estimates.sweep(cover)
+        self.left -= sweeps * self.times.sweep(cover)
         self.prices = tune(
             self.instance, cover, self.prices, unit=unit, steps=steps, check=self.check
         )
@@ -165,7 +166,7 @@ class _Search:
 
     def _prove(self, cover: Cover, *, joined: bool = False) -> Generator[Bound, None, float]:
         """Solve the groups. If they join the last ones, there is a bound after each of them."""
-        self.left -= self.estimates.proof(cover, self.prices.horizon)
+        self.left -= self.times.proof(cover, self.prices.horizon)
         if not joined:
             self.proven = np.full((self.prices.layers, self.assets), -math.inf)
         excess = overcharge(self.prices) / (1 - self.instance.discount)

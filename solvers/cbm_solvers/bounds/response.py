@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.process.period import REPAIR
+from cbm_gym.process.actions import REPAIR
+from cbm_gym.process.tables import Problem, table_shape
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel
 from cbm_solvers.bounds.prices import PricedGroup
-from cbm_solvers.exact.problem import Problem, table_shape
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
 
@@ -33,7 +33,7 @@ class Stencil(NamedTuple):
     weight: Floats  # [diagonals, width]
 
 
-class Copy(NamedTuple):
+class Subproblem(NamedTuple):
     """A group's problem, and the two tables that are carried from one response to the next."""
 
     first: NDArray[np.uint64]  # [nodes + 1], where the node's slots start
@@ -57,7 +57,7 @@ class Scratch(NamedTuple):
     play: Floats  # [slots, width], first each slot's chance and then its discounted periods
 
 
-def new_copy(group: PricedGroup, unit: float) -> Copy:
+def new_subproblem(group: PricedGroup, unit: float) -> Subproblem:
     """Lay a group out, with its costs counted in `unit`s."""
     problem = group.problem
     conditions, (_, nodes) = _conditions(problem), table_shape(problem)
@@ -68,7 +68,7 @@ def new_copy(group: PricedGroup, unit: float) -> Copy:
     start = (1 + group.node) * width + group.row
     values, shares = simd.aligned_zeros(2, (nodes + assets + 2) * width)
     shares[start] = problem.discount ** (len(group.costs) - 1) / (1 - problem.discount)
-    return Copy(
+    return Subproblem(
         first=problem.first.astype(np.uint64),
         target=(1 + line) * width,
         renewed=(1 + problem.node_of[:, None]) * width + as_new,
@@ -95,17 +95,17 @@ def indicators(problem: Problem, conditions: int) -> Floats:
 
 def backups(group: PricedGroup) -> Callable[[Floats, Floats, float, int], None]:
     """Plain backups at the steady prices, for `anderson.iterate`. A point is [nodes, rows]."""
-    copy, (rows, nodes) = new_copy(group, 1), table_shape(group.problem)
-    (_, conditions, slots), width = group.by_condition.shape, len(copy.downtime)
-    scratch = new_scratch(len(copy.values), slots, width, 0)
+    sub, (rows, nodes) = new_subproblem(group, 1), table_shape(group.problem)
+    (_, conditions, slots), width = group.by_condition.shape, len(sub.downtime)
+    scratch = new_scratch(len(sub.values), slots, width, 0)
     by_slot = group.by_condition.reshape(-1, slots).T
     np.matmul(by_slot, indicators(group.problem, conditions), out=scratch.surcharge)
-    states = copy.values.reshape(-1, width)[1 : 1 + nodes, :rows]
+    states = sub.values.reshape(-1, width)[1 : 1 + nodes, :rows]
 
-    def apply(point: Floats, image: Floats, rebate: float, repeats: int) -> None:
-        states[:], cost = point.reshape(states.shape), group.costs[-1] - rebate
+    def apply(point: Floats, image: Floats, gain: float, repeats: int) -> None:
+        states[:], cost = point.reshape(states.shape), group.costs[-1] - gain
         for _ in range(repeats):
-            _back_up(copy, scratch, cost, copy.values, scratch.ahead[0], copy.values)
+            _back_up(sub, scratch, cost, sub.values, scratch.ahead[0], sub.values)
         image.reshape(states.shape)[:] = states
 
     return apply
@@ -137,7 +137,7 @@ def _stencil(problem: Problem, matrices: Floats) -> Stencil:
 
 @kernel()
 def respond(
-    copy: Copy, scratch: Scratch, costs: Floats, softness: Floats, sweeps: int, usage: Floats
+    sub: Subproblem, scratch: Scratch, costs: Floats, softness: Floats, sweeps: int, usage: Floats
 ) -> None:
     """Write the share of each slot in each period's play to `usage`, [horizon + 1, slots].
 
@@ -145,64 +145,68 @@ def respond(
     """
     horizon, now = len(costs) - 1, scratch.tables[2]
     for _ in range(sweeps):
-        _back_up(copy, scratch, costs[horizon], copy.values, scratch.ahead[horizon], copy.values)
+        _back_up(sub, scratch, costs[horizon], sub.values, scratch.ahead[horizon], sub.values)
     for period in range(horizon - 1, -1, -1):
-        later = copy.values if period == horizon - 1 else now
-        _back_up(copy, scratch, costs[period], later, scratch.ahead[period], now)
+        later = sub.values if period == horizon - 1 else now
+        _back_up(sub, scratch, costs[period], later, scratch.ahead[period], now)
 
     _clear(now)
-    now[copy.start] = 1
+    now[sub.start] = 1
     for period in range(horizon):
-        _choose(copy, scratch, costs[period], scratch.ahead[period], softness[period])
-        _move(copy, scratch, now)
-        _count(copy, scratch, now, usage[period])
-        _arrive(copy, scratch, now)
-    _choose(copy, scratch, costs[horizon], scratch.ahead[horizon], softness[horizon])
+        _choose(sub, scratch, costs[period], scratch.ahead[period], softness[period])
+        _move(sub, scratch, now)
+        _count(sub, scratch, now, usage[period])
+        _arrive(sub, scratch, now)
+    _choose(sub, scratch, costs[horizon], scratch.ahead[horizon], softness[horizon])
     for _ in range(sweeps):
-        _move(copy, scratch, copy.shares)
-        _arrive(copy, scratch, copy.shares)
+        _move(sub, scratch, sub.shares)
+        _arrive(sub, scratch, sub.shares)
         for at in range(0, len(now), LANES):
-            simd.store(copy.shares, at, simd.load(copy.shares, at) + simd.load(now, at))
-    _count(copy, scratch, copy.shares, usage[horizon])
+            simd.store(sub.shares, at, simd.load(sub.shares, at) + simd.load(now, at))
+    _count(sub, scratch, sub.shares, usage[horizon])
 
 
 @kernel()
 def _back_up(
-    copy: Copy, scratch: Scratch, cost: Floats, later: Floats, ahead: Floats, values: Floats
+    sub: Subproblem, scratch: Scratch, cost: Floats, later: Floats, ahead: Floats, values: Floats
 ) -> None:
-    width, nodes = len(copy.downtime), len(copy.first) - 1
+    width, nodes = len(sub.downtime), len(sub.first) - 1
     repaired = (1 + nodes) * width
-    for k, entry in enumerate(copy.renewed.flat):
+    for k, entry in enumerate(sub.renewed.flat):
         later[np.uint64(repaired + k)] = later[np.uint64(entry)]
-    _deteriorate(copy.backwards, later, scratch.tables[1], ahead)
-    for at in range(0, copy.repair.size, LANES):
-        total = simd.load(ahead, repaired + at) + simd.load(copy.repair, at)
+    _deteriorate(sub.backwards, later, scratch.tables[1], ahead)
+    for at in range(0, sub.repair.size, LANES):
+        total = simd.load(ahead, repaired + at) + simd.load(sub.repair, at)
         simd.store(ahead, repaired + at, total)
     for node in range(nodes):
         for column in range(0, width, LANES):
             best = simd.full(np.inf)
-            for slot in range(copy.first[node], copy.first[node + 1]):
-                best = simd.minimum(best, _q(copy, scratch, cost, ahead, slot, column))
-            simd.store(values, (1 + node) * width + column, best + simd.load(copy.downtime, column))
+            for slot in range(sub.first[node], sub.first[node + 1]):
+                best = simd.minimum(best, _q(sub, scratch, cost, ahead, slot, column))
+            simd.store(values, (1 + node) * width + column, best + simd.load(sub.downtime, column))
 
 
 @kernel(inline=True)
-def _q(copy: Copy, scratch: Scratch, cost: Floats, ahead: Floats, slot: int, column: int) -> float:
-    surcharge = simd.load(scratch.surcharge, np.int64(slot) * len(copy.downtime) + column)
-    future = simd.load(ahead, copy.target[np.uint64(slot)] + column)
+def _q(
+    sub: Subproblem, scratch: Scratch, cost: Floats, ahead: Floats, slot: int, column: int
+) -> float:
+    surcharge = simd.load(scratch.surcharge, np.int64(slot) * len(sub.downtime) + column)
+    future = simd.load(ahead, sub.target[np.uint64(slot)] + column)
     return cost[np.uint64(slot)] + surcharge + future
 
 
 @kernel(inline=True)
-def _choose(copy: Copy, scratch: Scratch, cost: Floats, ahead: Floats, softness: float) -> None:
+def _choose(
+    sub: Subproblem, scratch: Scratch, cost: Floats, ahead: Floats, softness: float
+) -> None:
     """A slot's chance is in proportion to max(0, best + softness − Q)²."""
-    width, play = len(copy.downtime), scratch.play
-    for node in range(len(copy.first) - 1):
-        first, stop = np.int64(copy.first[node]), np.int64(copy.first[node + 1])
+    width, play = len(sub.downtime), scratch.play
+    for node in range(len(sub.first) - 1):
+        first, stop = np.int64(sub.first[node]), np.int64(sub.first[node + 1])
         for column in range(0, width, LANES):
             best, total = simd.full(np.inf), simd.full(0.0)
             for slot in range(first, stop):
-                q = _q(copy, scratch, cost, ahead, slot, column)
+                q = _q(sub, scratch, cost, ahead, slot, column)
                 simd.store(play, slot * width + column, q)
                 best = simd.minimum(best, q)
             for slot in range(first, stop):
@@ -216,34 +220,34 @@ def _choose(copy: Copy, scratch: Scratch, cost: Floats, ahead: Floats, softness:
 
 
 @kernel()
-def _move(copy: Copy, scratch: Scratch, shares: Floats) -> None:
+def _move(sub: Subproblem, scratch: Scratch, shares: Floats) -> None:
     """Gather in the first scratch table what the slots lead to each line."""
-    width, moved = len(copy.downtime), scratch.tables[0]
+    width, moved = len(sub.downtime), scratch.tables[0]
     _clear(moved)
-    for node in range(len(copy.first) - 1):
-        for slot in range(copy.first[node], copy.first[node + 1]):
+    for node in range(len(sub.first) - 1):
+        for slot in range(sub.first[node], sub.first[node + 1]):
             for column in range(0, width, LANES):
                 share = simd.load(shares, (1 + node) * width + column) + _TRACE
                 chance = simd.load(scratch.play, np.int64(slot) * width + column)
-                to = copy.target[slot] + column
+                to = sub.target[slot] + column
                 simd.store(moved, to, simd.load(moved, to) + share * chance)
 
 
 @kernel()
-def _arrive(copy: Copy, scratch: Scratch, shares: Floats) -> None:
+def _arrive(sub: Subproblem, scratch: Scratch, shares: Floats) -> None:
     """End the period that `_move` began."""
-    _deteriorate(copy.forwards, scratch.tables[0], scratch.tables[1], shares)
-    repaired = len(copy.first) * len(copy.downtime)
-    for k, entry in enumerate(copy.renewed.flat):
+    _deteriorate(sub.forwards, scratch.tables[0], scratch.tables[1], shares)
+    repaired = len(sub.first) * len(sub.downtime)
+    for k, entry in enumerate(sub.renewed.flat):
         shares[np.uint64(entry)] += shares[np.uint64(repaired + k)]
 
 
 @kernel()
-def _count(copy: Copy, scratch: Scratch, shares: Floats, usage: Floats) -> None:
+def _count(sub: Subproblem, scratch: Scratch, shares: Floats, usage: Floats) -> None:
     """Turn the chances into periods of play, and write each slot's share of them to `usage`."""
-    width, overall = len(copy.downtime), 0.0
-    for node in range(len(copy.first) - 1):
-        for slot in range(copy.first[node], copy.first[node + 1]):
+    width, overall = len(sub.downtime), 0.0
+    for node in range(len(sub.first) - 1):
+        for slot in range(sub.first[node], sub.first[node + 1]):
             total = simd.full(0.0)
             for column in range(0, width, LANES):
                 at = np.int64(slot) * width + column

@@ -18,7 +18,7 @@ from cbm_gym.runtime.arrays import Floats
 from cbm_gym.runtime.compiling import kernel
 from cbm_solvers.bounds.grouping import Cover
 from cbm_solvers.bounds.prices import Prices, price_group
-from cbm_solvers.bounds.response import Scratch, indicators, new_copy, new_scratch, respond
+from cbm_solvers.bounds.response import Scratch, indicators, new_scratch, new_subproblem, respond
 from cbm_solvers.runtime.threads import parallel_map
 
 SWEEPS = 8  # per step
@@ -57,7 +57,7 @@ def tune(
     `check` is called often, and may raise.
     """
     groups = [price_group(instance, prices, group) for group in cover]
-    copies = [new_copy(group, unit) for group in groups]
+    subproblems = [new_subproblem(group, unit) for group in groups]
     shape = layers, assets, conditions, slots = prices.by_condition.shape
     costs = np.array([group.costs for group in groups]) / unit
     playable = np.isfinite(costs)
@@ -71,12 +71,12 @@ def tune(
 
     def play(softness: Floats, sweeps: int, k: int) -> None:
         check()
-        copy, indicator, (layer, members) = copies[k], in_condition[k], cover[k]
-        scratch = scratch_for(threading.get_ident(), len(copy.values), len(copy.downtime))
+        sub, indicator, (layer, members) = subproblems[k], in_condition[k], cover[k]
+        scratch = scratch_for(threading.get_ident(), len(sub.values), len(sub.downtime))
         if conditions:
             offered = by_condition.offered.reshape(shape)[layer, members].reshape(-1, slots)
             np.matmul(offered.T, indicator, out=scratch.surcharge)
-        respond(copy, scratch, by_period.offered[k], softness, sweeps, by_period.usage[k])
+        respond(sub, scratch, by_period.offered[k], softness, sweeps, by_period.usage[k])
         if conditions:
             periods = (indicator @ scratch.play.T).reshape(len(members), conditions, slots)
             by_condition.usage.reshape(shape)[layer, members] = periods / periods[0].sum()

@@ -14,12 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import Instance
+from cbm_gym.model.kinds import matrix_of
+from cbm_gym.process.states import nodes_of
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_solvers.runtime.threads import spans
 
 _ENTRIES_PER_BATCH = 2**20
 _MOST_IMPROVEMENTS = 50
-_MOST_TRIALS = 100
+_MOST_TRIALS = 100  # by then the factor is within a fraction of a percent of 1
+_FIRST_FACTOR = 4.0  # on wage and rent, whose first guesses can be off by that much
+_NARROWING = 0.6  # the power to which the factor is raised once no direction helps
+_PER_BATCH, _PER_KIND, _PER_CUBED_CONDITION = 5e-4, 2e-5, 2e-9  # seconds of a trial, as in `budget`
 _DIRECTIONS = np.array([[1, 1], [-1, -1], [1, 0], [-1, 0], [0, 1], [0, -1]])
 _ROUNDOFF = np.finfo(float).eps
 _DROP, _KEEP, _REPAIR = range(3)  # the actions; the first two wait, and say what the flag does
@@ -41,7 +46,10 @@ def workload_bounds(
 ) -> Iterator[float]:
     """Yield bounds from a pattern search over wage and rent, in about `planned` seconds."""
     batches = _batches(instance)
-    trial = sum(5e-4 + len(b.trip) * (2e-5 + 2e-9 * b.repair.shape[1] ** 3) for b in batches)
+    trial = sum(
+        _PER_BATCH + len(b.trip) * (_PER_KIND + _PER_CUBED_CONDITION * b.repair.shape[1] ** 3)
+        for b in batches
+    )
 
     def bound(wage: float, rent: float) -> float:
         total = 0.0
@@ -57,26 +65,25 @@ def workload_bounds(
     yield unpriced
     wage = (1 - instance.discount) * max(unpriced, 0) / 2
     charges = np.array([wage, wage / len(instance.assets)])
-    factor, best, failures = 4.0, -math.inf, 0
+    factor, best, failures = _FIRST_FACTOR, -math.inf, 0
     for _ in range(int(min(_MOST_TRIALS, planned / trial))):
         tried = charges * factor ** _DIRECTIONS[failures % len(_DIRECTIONS)]
         if (found := bound(*tried)) > best:
             charges, best = tried, found
             yield found
         elif (failures := failures + 1) % len(_DIRECTIONS) == 0:
-            factor **= 0.6
+            factor **= _NARROWING
 
 
 def shortest_trips(instance: Instance) -> Floats:
     """For each asset, the periods from the nearest other asset, or from the start if nearer."""
-    from scipy.sparse import csgraph, csr_array  # slow to import
+    from scipy.sparse.csgraph import dijkstra
 
     graph, nodes = instance.graph, len(instance.nodes)
     tails, heads = np.repeat(np.arange(nodes), graph.degrees), graph.neighbours
-    links = tails.astype(np.int32), heads.astype(np.int32)
-    distance, _, nearest = csgraph.dijkstra(
-        csr_array((np.ones(len(heads)), links), shape=(nodes, nodes)),
-        indices=np.union1d(np.arange(len(instance.assets)), instance.state()[-1:]),
+    distance, _, nearest = dijkstra(
+        graph.adjacency(),
+        indices=np.union1d(np.arange(len(instance.assets)), nodes_of(instance, instance.state())),
         min_only=True,
         return_predecessors=True,
     )
@@ -89,13 +96,13 @@ def shortest_trips(instance: Instance) -> Floats:
 
 
 def _batches(instance: Instance) -> list[_Batch]:
-    matrices = {id(asset.deterioration): asset.deterioration for asset in instance.assets}
-    start = instance.state()[-1]
+    matrices = {matrix_of(asset): asset.deterioration for asset in instance.assets}
+    start = nodes_of(instance, instance.state())
     counts: defaultdict[int, Counter[tuple[object, ...]]] = defaultdict(Counter)
     for i, (asset, trip) in enumerate(zip(instance.assets, shortest_trips(instance), strict=True)):
         size = asset.failed + 1
         state = (i == start) * size + asset.condition
-        counts[size][id(asset.deterioration), asset.repair, asset.downtime, trip, state] += 1
+        counts[size][matrix_of(asset), asset.repair, asset.downtime, trip, state] += 1
     batches = []
     for size, counted in counts.items():
         kinds = [(*kind, count) for kind, count in counted.items()]

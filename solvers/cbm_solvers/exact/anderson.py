@@ -3,9 +3,10 @@
 The next point combines the last few F(x) with the weights that make their residuals F(x) − x
 smallest. Differences are stored in float32: they only steer, and never enter a proof.
 
-F may depend on one more number, the `rebate`, which is then tuned along with x. A rebate g on every
-period's cost lowers all values by g/(1−λ). Tuning it removes the slowest error, a constant, whose
-rate is the discount. It also keeps the entries small, and so their rounding errors.
+F may depend on one more number, the `gain`, which is then tuned along with x. As in relative value
+iteration, a gain g is taken off every period's cost, which lowers all values by g/(1−λ). Tuning it
+removes the slowest error, a constant, whose rate is the discount. It also keeps the entries small,
+and so their rounding errors.
 """
 
 import itertools
@@ -23,12 +24,12 @@ from cbm_solvers.runtime.threads import parallel_map, spans
 _ENTRIES_PER_TASK = 2**17
 _ENTRIES_IN_CACHE = 1024
 _RIDGE = 1e-11
-_FIRST_TRUST = 0.2, 0.2  # the first residuals are mostly transient, and would overshoot the rebate
+_FIRST_TRUST = 0.2, 0.2  # the first residuals are mostly transient, and would overshoot the gain
 _PATIENCE = 25  # steps within which the residual should halve
 
 
 class _History(NamedTuple):
-    """Row 0 of the differences is for a change of rebate. The others are a ring of recent steps."""
+    """Row 0 of the differences is for a change of gain. The others are a ring of recent steps."""
 
     image: Floats  # the latest F(x)
     residual: Floats  # the latest F(x) − x
@@ -37,11 +38,11 @@ class _History(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The residual F(x) − x lies between `low` and `high`, for the current point and `rebate`."""
+    """The residual F(x) − x lies between `low` and `high`, for the current point and `gain`."""
 
     low: float
     high: float
-    rebate: float
+    gain: float
     repeats: int
 
 
@@ -50,19 +51,29 @@ def iteration_bytes(entries: int, window: int) -> int:
     return entries * (24 + 8 * (window + 1))
 
 
+def response_of_backups(discount: float, first_share: float = 1.0) -> Callable[..., float]:
+    """The `respond` of plain backups, of which the first goes `first_share` of its way."""
+
+    def respond(point: Floats, image: Floats, gain: float, repeats: int) -> float:
+        fading = discount ** (repeats - 1)
+        return -first_share * fading - (1 - fading) / (1 - discount)
+
+    return respond
+
+
 def iterate(
     apply: Callable[[Floats, Floats, float, int], None],
     respond: Callable[[Floats, Floats, float, int], Floats | float],
     point: Floats,
-    rebate: float,
+    gain: float,
     *,
     window: int,
     repeats: int = 1,
 ) -> Iterator[Step]:
     """Move `point` towards the fixed point, in place, for as long as the caller goes on.
 
-    `apply(point, image, rebate, repeats)` writes the result of `repeats` plain steps to `image`.
-    `respond`, given the same, returns how that image changes per unit of rebate.
+    `apply(point, image, gain, repeats)` writes the result of `repeats` plain steps to `image`.
+    `respond`, given the same, returns how that image changes per unit of gain.
 
     F is only piecewise linear, so the history is dropped whenever the residual grows. If progress
     stalls all the same, `repeats` doubles, until the plain steps' own contraction takes over.
@@ -70,14 +81,14 @@ def iterate(
     anderson, image = _Anderson(len(point), window), np.empty(len(point))
     fresh, mark, waited = True, np.inf, 0
     for trust in itertools.chain(_FIRST_TRUST, itertools.repeat(1.0)):
-        apply(point, image, rebate, repeats)
+        apply(point, image, gain, repeats)
         before = anderson.residual_norm
-        low, high = anderson.observe(point, image, rebate)
-        yield Step(low, high, rebate, repeats)
+        low, high = anderson.observe(point, image, gain)
+        yield Step(low, high, gain, repeats)
         if fresh or (anderson.residual_norm > before and anderson.steps > 2):
-            anderson.restart(respond(point, image, rebate, repeats))
-            anderson.observe(point, image, rebate)
-        rebate = anderson.extrapolate(point, trust)
+            anderson.restart(respond(point, image, gain, repeats))
+            anderson.observe(point, image, gain)
+        gain = anderson.extrapolate(point, trust)
         fresh, waited = False, waited + 1
         if anderson.residual_norm <= mark / 2:
             mark, waited = anderson.residual_norm, 0
@@ -94,19 +105,19 @@ class _Anderson:
         self._spans = spans(entries, _ENTRIES_PER_TASK)
         self._window = window
         self._gram = np.zeros((window + 1, window + 1))
-        self._rebate_changes = np.ones(window + 1)
+        self._gain_changes = np.ones(window + 1)
         self._alignment = np.zeros(window + 1)
-        self._rebate = 0.0
+        self._gain = 0.0
         self.steps = 0
         self.residual_norm = np.inf
 
     def restart(self, response: Floats | float) -> None:
-        """Drop the recent steps, and say how F(x) changes per unit of rebate."""
+        """Drop the recent steps, and say how F(x) changes per unit of gain."""
         self.steps = 0
         self._history.image_changes[0] = self._history.residual_changes[0] = response
 
-    def observe(self, point: Floats, image: Floats, rebate: float) -> tuple[float, float]:
-        """Record image = F(point) at `rebate`. Returns the residual's least and greatest entry."""
+    def observe(self, point: Floats, image: Floats, gain: float) -> tuple[float, float]:
+        """Record image = F(point) at `gain`. Returns the residual's least and greatest entry."""
         newest = 1 + (self.steps - 1) % self._window
         used = 1 + min(self.steps, self._window)
 
@@ -115,17 +126,17 @@ class _Anderson:
             return products, _observe(self._history, point, image, newest, products, *span)
 
         products, extremes = zip(*parallel_map(task, self._spans), strict=True)
-        with_rebate, with_newest, self._alignment = np.sum(products, axis=0)
+        with_gain, with_newest, self._alignment = np.sum(products, axis=0)
         self._gram[newest, :used] = self._gram[:used, newest] = with_newest
-        self._gram[0, :used] = self._gram[:used, 0] = with_rebate
-        self._rebate_changes[newest], self._rebate = rebate - self._rebate, rebate
+        self._gram[0, :used] = self._gram[:used, 0] = with_gain
+        self._gain_changes[newest], self._gain = gain - self._gain, gain
         self.steps += 1
         lows, highs, squares = zip(*extremes, strict=True)
         self.residual_norm = math.sqrt(sum(squares))
         return min(lows), max(highs)
 
     def extrapolate(self, point: Floats, trust: float) -> float:
-        """Write the next point, the share `trust` of the way from F(x), and return its rebate."""
+        """Write the next point, the share `trust` of the way from F(x), and return its gain."""
         used = len(self._alignment)
         gram, weights = self._gram[:used, :used], np.zeros(used)
         if np.isfinite(gram).all():
@@ -134,7 +145,7 @@ class _Anderson:
             scaled = gram / np.outer(norms, norms) + _RIDGE * np.eye(used)
             weights = trust * np.linalg.solve(scaled, self._alignment / norms) / norms
         parallel_map(lambda span: _combine(self._history, weights, point, *span), self._spans)
-        return float(self._rebate - weights @ self._rebate_changes[:used])
+        return float(self._gain - weights @ self._gain_changes[:used])
 
 
 @kernel(reorder=True)
@@ -163,13 +174,13 @@ def _observe(
             history.image_changes[newest, e] = image[e] - history.image[e]
             history.image[e] = image[e]
         for step in range(products.shape[1]):
-            with_rebate = with_newest = with_residual = 0.0
+            with_gain = with_newest = with_residual = 0.0
             for e in piece:
                 change = np.float64(changes[step, e])
-                with_rebate += change * changes[0, e]
+                with_gain += change * changes[0, e]
                 with_newest += change * changes[newest, e]
                 with_residual += change * history.residual[e]
-            products[0, step] += with_rebate
+            products[0, step] += with_gain
             products[1, step] += with_newest
             products[2, step] += with_residual
     return low, high, squares

@@ -12,22 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.process.period import IDLE, REPAIR, TRAVEL
+from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
+from cbm_gym.process.tables import Actions, PolicyTable, Problem, largest_cost, table_shape
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
+from cbm_solvers.exact.cursor import Cursor, new_cursor, price_repairs, seek, step_back
 from cbm_solvers.exact.expectation import expect, expect_others, just_repaired
-from cbm_solvers.exact.problem import (
-    Actions,
-    Cursor,
-    PolicyTable,
-    Problem,
-    largest_cost,
-    new_cursor,
-    price_repairs,
-    seek,
-    step_back,
-    table_shape,
-)
 from cbm_solvers.runtime.threads import parallel_map, spans
 
 _STATES_PER_TASK = 2**17
@@ -70,10 +60,10 @@ def back_up(
     policy: PolicyTable,
     *,
     optimise: bool,
-    rebate: float = 0.0,
+    gain: float = 0.0,
     margin: float = 0.0,
 ) -> tuple[float, float]:
-    """In place, v ← Tv with every period's cost less `rebate`. Returns low and high.
+    """In place, v ← Tv with every period's cost less `gain`. Returns low and high.
 
     With `optimise`, T takes the best action, and `policy` receives the lowest-numbered one that is
     within `margin` of the best. Otherwise T follows `policy`.
@@ -84,7 +74,7 @@ def back_up(
     def task(span: tuple[int, int]) -> tuple[float, float]:
         cursor = new_cursor(problem)
         return _back_up_rows(
-            problem, cursor, ahead, values, actions, probabilities, optimise, rebate, margin, *span
+            problem, cursor, ahead, values, actions, probabilities, optimise, gain, margin, *span
         )
 
     changes = np.array(parallel_map(task, row_spans(problem)))
@@ -172,7 +162,7 @@ def _back_up_rows(
     actions: Actions | None,
     probabilities: NDArray[np.floating] | None,
     optimise: bool,
-    rebate: float,
+    gain: float,
     margin: float,
     start: int,
     stop: int,
@@ -180,7 +170,7 @@ def _back_up_rows(
     low, high = np.inf, -np.inf
     seek(problem, cursor, stop - 1)
     for row in range(stop - 1, start - 1, -1):
-        shared = price_repairs(problem, cursor, ahead.after_repair) - rebate
+        shared = price_repairs(problem, cursor, ahead.after_repair) - gain
         after_move, row_values = ahead.after_move[row], values[row]
         for node in range(unsigned(len(row_values))):
             value = shared

@@ -21,8 +21,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import InputError
+from cbm_gym.process.tables import PolicyTable, Problem, idle_everywhere, largest_cost, table_shape
 from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.exact.anderson import Step, iterate
+from cbm_solvers.exact.anderson import Step, iterate, response_of_backups
 from cbm_solvers.exact.backup import back_up, look_ahead, rounding_error
 from cbm_solvers.exact.needs import (
     BACKUP_WINDOW,
@@ -30,20 +31,15 @@ from cbm_solvers.exact.needs import (
     backups_can_be_accelerated,
     evaluation_window,
 )
-from cbm_solvers.exact.problem import (
-    PolicyTable,
-    Problem,
-    idle_everywhere,
-    largest_cost,
-    table_shape,
-)
 from cbm_solvers.exact.schedule import can_sweep
-from cbm_solvers.exact.sweep import Sweep
+from cbm_solvers.exact.sweep import GaussSeidel
 from cbm_solvers.runtime.threads import parallel_map, spans
 
 _BACKUPS_PER_STEP = 6
 _MOST_REPEATS = 4096
 _BACKUPS_WITHOUT_PROGRESS = 100
+_NUDGE = 1e-7  # of the largest cost: about the root of float64's precision, as for any derivative
+_APPROACH_SHARE = 0.8  # of the tolerance; the rest is for rounding and ties
 _TIE_SHARE = 0.1  # of the tolerance; the iteration leaves twice that unused
 _WIDEST_TIE = 1e-9  # of the largest cost, so that a loose tolerance makes no ties of its own
 
@@ -57,7 +53,7 @@ class Iterate:
     """Where an iteration stands. It can go on from any finite numbers, so this is a checkpoint."""
 
     point: Floats
-    rebate: float = 0.0
+    gain: float = 0.0
 
 
 class Converged(NamedTuple):
@@ -104,7 +100,7 @@ def converge(
             steps = _backup_steps(problem, table, optimise, current)
             _follow(problem, steps, tolerance, current, watch)
         values = current.point.reshape(table_shape(problem))
-    bound = _prove(problem, values, table, optimise, tolerance, current.rebate, watch, break_ties)
+    bound = _prove(problem, values, table, optimise, tolerance, current.gain, watch, break_ties)
     return Converged(values, table, bound)
 
 
@@ -115,24 +111,24 @@ def _by_sweeps(problem: Problem, policy: PolicyTable | None) -> bool:
 def _approach_by_sweeps(
     problem: Problem, policy: PolicyTable | None, tolerance: float, current: Iterate, watch: Watcher
 ) -> Floats:
-    sweep, spare = Sweep(problem, policy), np.empty(len(current.point))
-    nudge = 1e-7 * largest_cost(problem)
+    sweep, spare = GaussSeidel(problem, policy), np.empty(len(current.point))
+    nudge = _NUDGE * largest_cost(problem)
 
-    def apply(point: Floats, image: Floats, rebate: float, repeats: int) -> None:
-        sweep(point, image, rebate)
+    def apply(point: Floats, image: Floats, gain: float, repeats: int) -> None:
+        sweep(point, image, gain)
         for _ in range(repeats - 1):
-            sweep(image.copy(), image, rebate)
+            sweep(image.copy(), image, gain)
 
-    def respond(point: Floats, image: Floats, rebate: float, repeats: int) -> Floats:
-        apply(point, spare, rebate + nudge, repeats)
+    def respond(point: Floats, image: Floats, gain: float, repeats: int) -> Floats:
+        apply(point, spare, gain + nudge, repeats)
         return np.divide(np.subtract(spare, image, out=spare), nudge, out=spare)
 
     window = SWEEP_WINDOW if policy is None else evaluation_window(problem)
-    steps = iterate(apply, respond, current.point, current.rebate, window=window)
+    steps = iterate(apply, respond, current.point, current.gain, window=window)
     _follow(problem, steps, tolerance, current, watch)
     del steps  # frees the history before the value table is made
     values = np.empty(table_shape(problem))
-    sweep(current.point, spare, current.rebate, values)
+    sweep(current.point, spare, current.gain, values)
     return values
 
 
@@ -141,28 +137,20 @@ def _backup_steps(
 ) -> Iterator[Step]:
     ahead = None
 
-    def apply(point: Floats, image: Floats, rebate: float, repeats: int) -> None:
+    def apply(point: Floats, image: Floats, gain: float, repeats: int) -> None:
         nonlocal ahead
         image[:] = point
         values = image.reshape(table_shape(problem))
         for repeat in range(repeats):
             ahead = look_ahead(problem, values, ahead)
-            back_up(problem, ahead, values, table, optimise=optimise, rebate=rebate)
+            back_up(problem, ahead, values, table, optimise=optimise, gain=gain)
             if repeat == 0:  # half a step, or an error whose period divides `repeats` goes unseen
                 image += point
                 image /= 2
 
-    def respond(point: Floats, image: Floats, rebate: float, repeats: int) -> float:
-        fading = problem.discount ** (repeats - 1)
-        return -fading / 2 - (1 - fading) / (1 - problem.discount)
-
+    respond, point = response_of_backups(problem.discount, first_share=0.5), current.point
     return iterate(
-        apply,
-        respond,
-        current.point,
-        current.rebate,
-        window=BACKUP_WINDOW,
-        repeats=_BACKUPS_PER_STEP,
+        apply, respond, point, current.gain, window=BACKUP_WINDOW, repeats=_BACKUPS_PER_STEP
     )
 
 
@@ -172,11 +160,11 @@ def _follow(
     """Take steps until a backup should prove the tolerance, or only rounding is left to remove."""
     before = np.inf
     for step in steps:
-        current.rebate = step.rebate
+        current.gain = step.gain
         spread = max(step.high, 0) - min(step.low, 0)
         bound = problem.discount * spread / 2 / (1 - problem.discount)
         watch(bound)
-        if bound <= 0.8 * tolerance or step.repeats > _MOST_REPEATS:
+        if bound <= _APPROACH_SHARE * tolerance or step.repeats > _MOST_REPEATS:
             return
         if spread >= before:
             largest = max(map(abs, _extremes(current.point)))
@@ -191,7 +179,7 @@ def _prove(
     table: PolicyTable,
     optimise: bool,
     tolerance: float,
-    rebate: float,
+    gain: float,
     watch: Watcher,
     break_ties: bool,
 ) -> float:
@@ -202,15 +190,15 @@ def _prove(
         least, most = _extremes(values)
         centre = (least + most) / 2
         _add(values, -centre)
-        rebate += (1 - discount) * centre
+        gain += (1 - discount) * centre
         ahead = look_ahead(problem, values, ahead)
-        largest = (most - least) / 2 + abs(rebate)
+        largest = (most - least) / 2 + abs(gain)
         margin = _tie_margin(problem, tolerance, largest) if break_ties else 0.0
         low, high = back_up(
-            problem, ahead, values, table, optimise=optimise, rebate=rebate, margin=margin
+            problem, ahead, values, table, optimise=optimise, gain=gain, margin=margin
         )
-        largest = (most - least) / 2 + max(-low, high) + abs(rebate)
-        offset = (rebate + discount * (low + high) / 2) / (1 - discount)
+        largest = (most - least) / 2 + max(-low, high) + abs(gain)
+        offset = (gain + discount * (low + high) / 2) / (1 - discount)
         rounding = rounding_error(problem, largest, table) / (1 - discount)
         spread = discount * (high - low) / 2 / (1 - discount)
         best, waited = (spread, 0) if spread < best else (best, waited + 1)
@@ -220,7 +208,7 @@ def _prove(
             _add(values, offset)
             return bound
         watch(bound)
-        rebate += (low + high) / 2
+        gain += (low + high) / 2
 
 
 def _tie_margin(problem: Problem, tolerance: float, largest_value: float) -> float:

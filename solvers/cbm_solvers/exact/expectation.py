@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from cbm_gym.process.tables import Problem
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
-from cbm_solvers.exact.problem import Problem
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.threads import parallel_map, spans
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from cbm_gym import Instance
+from cbm_gym.process.actions import action_type
+from cbm_gym.process.tables import Problem, build_problem, table_shape
 from cbm_solvers.exact.anderson import iteration_bytes
-from cbm_solvers.exact.problem import Problem, action_type, build_problem, table_shape
 from cbm_solvers.exact.schedule import can_sweep, plan_sweep, ring_entries
 from cbm_solvers.runtime.memory import available_memory
 from cbm_solvers.runtime.threads import thread_count

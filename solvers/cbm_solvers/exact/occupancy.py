@@ -5,24 +5,16 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.process.period import REPAIR
+from cbm_gym.process.actions import REPAIR
+from cbm_gym.process.tables import Actions, PolicyTable, Problem, table_shape
 from cbm_gym.runtime.arrays import Floats
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.exact.anderson import iterate
 from cbm_solvers.exact.backup import Lookahead, row_spans
 from cbm_solvers.exact.converge import ConvergenceError
+from cbm_solvers.exact.cursor import Cursor, new_cursor, seek, step_back
 from cbm_solvers.exact.expectation import expect, expect_others, just_repaired
 from cbm_solvers.exact.needs import BACKUP_WINDOW
-from cbm_solvers.exact.problem import (
-    Actions,
-    Cursor,
-    PolicyTable,
-    Problem,
-    new_cursor,
-    seek,
-    step_back,
-    table_shape,
-)
 from cbm_solvers.runtime.threads import parallel_map
 
 _PERIODS_PER_STEP = 8
@@ -75,7 +67,7 @@ def _settle(
     point, change = np.zeros(shape).ravel(), np.inf
     point[start] = 1
 
-    def apply(point: Floats, image: Floats, rebate: float, repeats: int) -> None:
+    def apply(point: Floats, image: Floats, gain: float, repeats: int) -> None:
         nonlocal change
         image[:] = point
         shares = image.reshape(shape)

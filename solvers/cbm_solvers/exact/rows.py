@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.process.period import IDLE, REPAIR, TRAVEL
+from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
+from cbm_gym.process.tables import Problem, table_shape
 from cbm_gym.runtime.arrays import Floats
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
-from cbm_solvers.exact.problem import Problem, table_shape
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
 
@@ -45,8 +45,13 @@ class Bundle(NamedTuple):
 
 def new_bundle(problem: Problem) -> Bundle:
     """Scratch space for one thread."""
+    from scipy.sparse import csr_array  # slow to import
+    from scipy.sparse.csgraph import breadth_first_order
+
     nodes = table_shape(problem)[1]
-    outwards = _breadth_first(problem, _breadth_first(problem, 0)[-1])
+    links = problem.target.astype(np.int32), problem.first.astype(np.int32)
+    graph = csr_array((np.ones(len(problem.target)), *links), shape=(nodes, nodes))
+    outwards = breadth_first_order(graph, breadth_first_order(graph, 0)[0][-1])[0]
     return Bundle(
         *simd.aligned_zeros(2, LANES),
         *simd.aligned_zeros(5, nodes, LANES),
@@ -54,16 +59,6 @@ def new_bundle(problem: Problem) -> Bundle:
         weight=np.zeros(nodes),
         pointer=np.zeros(nodes, np.uint32),
     )  # type: ignore[misc]
-
-
-def _breadth_first(problem: Problem, root: int) -> list[int]:
-    first, target = problem.first.tolist(), problem.target.tolist()
-    order, seen = [root], {root}
-    for node in order:
-        fresh = [other for other in target[first[node] : first[node + 1]] if other not in seen]
-        order += fresh
-        seen.update(fresh)
-    return order
 
 
 @kernel(inline=True)

@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cbm_gym.process.tables import Problem, table_shape
 from cbm_gym.runtime.arrays import Integers
-from cbm_solvers.exact.problem import Problem, table_shape
 from cbm_solvers.runtime.simd import LANES
 
 _MOST_LANES = 4 * LANES

@@ -2,18 +2,30 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym import InputError, Instance, from_dict, to_dict
-from cbm_gym.runtime.arrays import Array, Floats
+from cbm_gym.process.states import state_indices
+from cbm_gym.process.tables import Actions, Problem, build_problem, table_shape
+from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 from cbm_gym.runtime.atomic import StrPath
 from cbm_solvers.exact.backup import Lookahead, look_ahead, q_values, rounding_error
-from cbm_solvers.exact.problem import Actions, Problem, build_problem, table_shape
 from cbm_solvers.runtime.memory import require_memory
 from cbm_solvers.runtime.storage import read_file, write_file
-from cbm_solvers.scoring.policies import TablePolicy, state_indices
+
+
+@dataclass(frozen=True, eq=False)
+class TablePolicy:
+    """A policy that looks its action up in a table of shape `instance.shape`."""
+
+    actions: NDArray[np.integer[Any]]
+
+    def __call__(self, observations: ArrayLike, masks: Flags | None = None) -> Integers:
+        states = state_indices(observations, self.actions.shape)
+        return np.asarray(self.actions.take(states), np.int64)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,6 @@
 """`solve`: the exact solver, with its cache, progress and checkpoints."""
 
 import math
-import numbers
 import os
 import time
 import warnings
@@ -11,11 +10,12 @@ from pathlib import Path
 
 from cbm_gym import InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym.model import checks
+from cbm_gym.process.tables import build_problem
 from cbm_gym.runtime.atomic import StrPath
 from cbm_gym.runtime.sources import source_digest
 from cbm_solvers.exact.converge import ConvergenceError, Iterate, Watcher, converge, first_iterate
 from cbm_solvers.exact.needs import memory_needed
-from cbm_solvers.exact.problem import build_problem
 from cbm_solvers.exact.solution import Solution
 from cbm_solvers.runtime.cache import Entry, cached
 from cbm_solvers.runtime.memory import require_memory
@@ -45,8 +45,7 @@ def solve(
     float64 cannot prove the tolerance.
     """
     instance = load(instance)
-    if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < math.inf:
-        raise InputError(f"tolerance: must be a number above 0, not {tolerance!r}")
+    tolerance = checks.positive(tolerance, "tolerance")
     with using_threads(threads):
         solution = _solve(instance, tolerance, cache, progress, checkpoint)
     if solution.error_bound > tolerance:
@@ -145,7 +144,7 @@ def _checkpoints(path: StrPath | None, instance: Instance, current: Iterate) -> 
 
     def save() -> None:
         nonlocal due
-        fields = {"fingerprint": instance.fingerprint, "rebate": current.rebate}
+        fields = {"fingerprint": instance.fingerprint, "rebate": current.gain}
         write_file(path, "checkpoint", fields, {"point": current.point}, overwrite=True)
         due = time.monotonic() + _SECONDS_BETWEEN_CHECKPOINTS
 
@@ -162,4 +161,4 @@ def _resume(path: StrPath, instance: Instance, current: Iterate) -> None:
     fields, arrays = read_file(path, "checkpoint")
     if fields.get("fingerprint") != instance.fingerprint:
         raise InputError(f"{path}: is the checkpoint of another instance")
-    current.point[:], current.rebate = arrays["point"], fields["rebate"]
+    current.point[:], current.gain = arrays["point"], fields["rebate"]  # format 1's word

@@ -19,11 +19,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_gym.process.period import IDLE
+from cbm_gym.process.actions import IDLE
+from cbm_gym.process.tables import Actions, Problem
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
+from cbm_solvers.exact.cursor import Cursor, seek
 from cbm_solvers.exact.expectation import expect_others
-from cbm_solvers.exact.problem import Actions, Cursor, Problem, seek
 from cbm_solvers.exact.rows import Bundle, new_bundle, solve_bundle
 from cbm_solvers.exact.schedule import Schedule, first_places, plan_sweep, ring_entries, wavefront
 from cbm_solvers.runtime import simd
@@ -50,12 +51,12 @@ class _Job(NamedTuple):
 
     after_repair: Floats
     repaired: Floats
-    rebate: float
+    gain: float
     actions: Actions
     values: Floats
 
 
-class Sweep:
+class GaussSeidel:
     """Holds the memory for sweeps that follow `actions`, or that optimise if there are none."""
 
     def __init__(self, problem: Problem, actions: Actions | None) -> None:
@@ -71,15 +72,15 @@ class Sweep:
             self._workers.put(_new_worker(problem, schedule, rings, thread))
 
     def __call__(
-        self, after_repair: Floats, out: Floats, rebate: float, values: Floats | None = None
+        self, after_repair: Floats, out: Floats, gain: float, values: Floats | None = None
     ) -> None:
-        """Write the next repair table to `out`, with every period's cost less `rebate`.
+        """Write the next repair table to `out`, with every period's cost less `gain`.
 
         Every state's value goes to `values`, if given.
         """
         problem, strides = self._problem, self._problem.strides.tolist()
         table = np.empty((0, 0)) if values is None else values
-        job = _Job(after_repair, out, rebate, self._actions, table)
+        job = _Job(after_repair, out, gain, self._actions, table)
         done = {block: threading.Event() for block in self._places}
 
         def sweep_block(block: tuple[int, ...]) -> None:
@@ -133,7 +134,7 @@ def _sweep_block(
     for step in range(schedule.steps + schedule.lag[0]):
         for first in range(0, lanes, LANES):
             _read_rows(problem, schedule, worker, job, top, step, first)
-            _gather(schedule, worker, places, first, problem.discount, job.rebate)
+            _gather(schedule, worker, places, first, problem.discount, job.gain)
             solve_bundle(problem, bundle, len(job.actions) == 0)
             _scatter(schedule, worker, places, first)
             _write_rows(problem, schedule, worker, job, top, step, first)
@@ -231,14 +232,14 @@ def _gather(
     places: Integers,
     first: int,
     discount: float,
-    rebate: float,
+    gain: float,
 ) -> None:
     """Fill the bundle with D(x), λp, and the discounted values of the rows that can follow."""
     bundle, width = worker.bundle, schedule.width
     elsewhere, rings, nodes = bundle.elsewhere, worker.rings, len(bundle.values)
     for node in range(nodes):
         simd.store(elsewhere, node * LANES, simd.full(0.0))
-    shared, stay = simd.full(-rebate), simd.full(discount)
+    shared, stay = simd.full(-gain), simd.full(discount)
     for asset in range(len(places)):
         chances = worker.chance[asset]
         for jump in range(1, schedule.depth[asset] + 1):

@@ -11,6 +11,7 @@ from cbm_gym.drawing import shapes
 from cbm_gym.drawing.canvas import frame, paint
 from cbm_gym.drawing.layout import Box, Layout, lay_out, shortened
 from cbm_gym.drawing.shapes import INK, PAPER, Shape
+from cbm_gym.process.states import condition_counts
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.analysis import Decisions, Whereabouts, centrality
 
@@ -45,7 +46,7 @@ def plot_decisions(*decisions: Decisions, titles: Sequence[str] = ()) -> Figure:
         layout = lay_out(found.instance)
         drawn = [*shapes.nodes(layout, found.conditions), *_marks(layout, found)]
         panels.append(_Panel(layout, title, drawn))
-    failed = max(decisions[0].instance.shape[:-1]) - 1
+    failed = max(condition_counts(decisions[0].instance)) - 1
     return _sheet(panels, min(len(panels), 2), shapes.condition_key(failed) + shapes.action_key())
 
 

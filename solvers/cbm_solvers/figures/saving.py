@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from cbm_gym import InputError
 from cbm_gym.drawing.frames import Camera
-from cbm_gym.process.period import IDLE, REPAIR
+from cbm_gym.process.actions import IDLE
 from cbm_gym.rendering import FRAMES_PER_SECOND, save_gif
 from cbm_gym.runtime.atomic import StrPath, atomic_file
 from cbm_solvers.analysis import Episode
@@ -35,8 +35,8 @@ def save_episode(
 ) -> None:
     """Write an episode as a GIF, drawn as the environment renders it."""
     camera = Camera(episode.instance)
-    steps = zip(episode.states.tolist(), [IDLE, *episode.actions], strict=False)
-    frames = (camera.image(state, t, last == REPAIR) for t, (state, last) in enumerate(steps))
+    steps = zip(episode.states, [IDLE, *episode.actions], strict=False)
+    frames = (camera.image(state, t, last) for t, (state, last) in enumerate(steps))
     save_gif(frames, path, fps=fps, overwrite=overwrite)
 
 

@@ -9,14 +9,15 @@ import cbm_gym
 from cbm_gym import InputError
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import suggestion
-from cbm_gym.process.period import IDLE
+from cbm_gym.process.actions import IDLE
+from cbm_gym.process.states import checked_observations
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_solvers.exact.solving import solve_closely
 from cbm_solvers.heuristics.families import FAMILIES
 from cbm_solvers.heuristics.rollout import Rollout, rollout_over
 from cbm_solvers.heuristics.rule import Heuristic
 from cbm_solvers.heuristics.tuning import tuned_heuristic
-from cbm_solvers.scoring.policies import Policy, checked_observations
+from cbm_solvers.scoring.policies import Policy
 
 BASELINES = ("optimal", "idle", "random", *FAMILIES, "rollout")
 _ROLLOUTS = {"rollout": "index"} | {f"rollout-{name}": name for name in FAMILIES}

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.heuristics.layout import Layout
 from cbm_solvers.heuristics.rule import Rule
+from cbm_solvers.heuristics.survey import Survey
 
 Parameters = Mapping[str, float]
 
@@ -23,29 +23,29 @@ class Range(NamedTuple):
 class Family(NamedTuple):
     """Either `choices` lists the settings to try, or `ranges` spans them."""
 
-    build: Callable[[Layout, Parameters], Rule]
-    choices: Callable[[Layout], list[dict[str, float]]] = lambda layout: [{}]
+    build: Callable[[Survey, Parameters], Rule]
+    choices: Callable[[Survey], list[dict[str, float]]] = lambda survey: [{}]
     ranges: Mapping[str, Range] = {}
 
 
-def _past(layout: Layout, wear: float) -> Floats:
+def _past(survey: Survey, wear: float) -> Floats:
     """1 where an asset has come at least the share `wear` of its way from new to failed."""
-    conditions = np.arange(layout.model.repair.shape[1])
-    return (conditions / layout.model.failed[:, None] >= wear).astype(float)
+    conditions = np.arange(survey.process.repair.shape[1])
+    return (conditions / survey.process.failed[:, None] >= wear).astype(float)
 
 
-def _thresholds(layout: Layout) -> list[float]:
+def _thresholds(survey: Survey) -> list[float]:
     """The shares of wear that conditions have, thinned out to a dozen."""
-    shares = sorted({x / last for last in set(layout.model.failed) for x in range(1, last + 1)})
+    shares = sorted({x / last for last in set(survey.process.failed) for x in range(1, last + 1)})
     return [float(share) for share in shares[:: -(1 + (len(shares) - 1) // 12)]]
 
 
-def _nearest(layout: Layout, visit: float, repair: float) -> Rule:
+def _nearest(survey: Survey, visit: float, repair: float) -> Rule:
     """Go to the nearest asset past `visit`, and repair any asset on the way past `repair`."""
-    urgency = _past(layout, visit)
-    near = layout.by_distance(len(layout.steps) - layout.steps.astype(float))
+    urgency = _past(survey, visit)
+    near = survey.by_distance(len(survey.steps) - survey.steps.astype(float))
     return Rule(
-        gain=_past(layout, repair),
+        advantage=_past(survey, repair),
         slack=np.zeros(urgency.shape),
         urgency=urgency,
         wear=np.zeros(urgency.shape),
@@ -59,48 +59,48 @@ def _nearest(layout: Layout, visit: float, repair: float) -> Rule:
     )
 
 
-def _reactive(layout: Layout, parameters: Parameters) -> Rule:
-    return _nearest(layout, 1, 1)
+def _reactive(survey: Survey, parameters: Parameters) -> Rule:
+    return _nearest(survey, 1, 1)
 
 
-def _threshold(layout: Layout, parameters: Parameters) -> Rule:
-    rule = _nearest(layout, parameters["threshold"], parameters["proximal_threshold"])
+def _threshold(survey: Survey, parameters: Parameters) -> Rule:
+    rule = _nearest(survey, parameters["threshold"], parameters["proximal_threshold"])
     # A step towards an asset is worth 1. Wear, and then the way to the centre, only break ties.
-    wear = np.minimum(np.arange(rule.urgency.shape[1]) / layout.model.failed[:, None], 1)
-    urgency = rule.urgency * (1 + wear / 2 / len(layout.steps))
-    return rule._replace(urgency=urgency, home=-layout.to_centre * 1e-6)
+    wear = np.minimum(np.arange(rule.urgency.shape[1]) / survey.process.failed[:, None], 1)
+    urgency = rule.urgency * (1 + wear / 2 / len(survey.steps))
+    return rule._replace(urgency=urgency, home=-survey.to_centre * 1e-6)
 
 
-def _threshold_choices(layout: Layout) -> list[dict[str, float]]:
-    shares = _thresholds(layout)
+def _threshold_choices(survey: Survey) -> list[dict[str, float]]:
+    shares = _thresholds(survey)
     return [{"threshold": a, "proximal_threshold": b} for a in shares for b in shares if b <= a]
 
 
-def _patrol(layout: Layout, parameters: Parameters) -> Rule:
-    return _nearest(layout, 1, parameters["threshold"])._replace(tour=layout.tour)
+def _patrol(survey: Survey, parameters: Parameters) -> Rule:
+    return _nearest(survey, 1, parameters["threshold"])._replace(tour=survey.tour)
 
 
-def _index(layout: Layout, parameters: Parameters) -> Rule:
-    values, gains = layout.alone(parameters["call_rate"])
-    scale = np.maximum(gains, 0).max(axis=1).mean() or 1.0
-    gains, worth_calling = gains / scale, (gains > 0).any(axis=1, keepdims=True)
+def _index(survey: Survey, parameters: Parameters) -> Rule:
+    values, advantages = survey.alone(parameters["call_rate"])
+    scale = np.maximum(advantages, 0).max(axis=1).mean() or 1.0
+    advantages, worth_calling = advantages / scale, (advantages > 0).any(axis=1, keepdims=True)
     wear = np.maximum(values - values[:, :1], 0)
     wear /= wear.max(axis=1).mean() or 1.0
     wear = wear ** parameters["wear_power"] + parameters["wear_floor"] * wear.max(axis=1)[:, None]
-    urgency = np.maximum(gains + parameters["lead"], 0) ** parameters["urgency_power"]
-    far = np.exp(-layout.steps / parameters["reach"])
-    crowd = far[layout.distances].sum(axis=1).max()
+    urgency = np.maximum(advantages + parameters["lead"], 0) ** parameters["urgency_power"]
+    far = np.exp(-survey.steps / parameters["reach"])
+    crowd = far[survey.distances].sum(axis=1).max()
     return Rule(
-        gain=np.where(worth_calling, gains - parameters["margin"], -np.inf),
-        slack=-layout.alone(1.0)[1] / scale * parameters["watch"],
+        advantage=np.where(worth_calling, advantages - parameters["margin"], -np.inf),
+        slack=-survey.alone(1.0)[1] / scale * parameters["watch"],
         urgency=urgency * worth_calling,
         wear=wear * worth_calling * parameters["wear_weight"],
-        near=layout.by_distance((1.0 + layout.steps / parameters["radius"]) ** -1),
-        far=layout.by_distance(far / crowd),
-        home=np.zeros(len(layout.distances)),
+        near=survey.by_distance((1.0 + survey.steps / parameters["radius"]) ** -1),
+        far=survey.by_distance(far / crowd),
+        home=np.zeros(len(survey.distances)),
         busy=parameters["busy"] / parameters["wear_weight"],
         patience=1 + parameters["patience"],
-        toll=parameters["toll"] * layout.instance.travel / scale,
+        toll=parameters["toll"] * survey.instance.travel / scale,
         tour=np.empty(0, np.int64),
     )
 
@@ -108,7 +108,7 @@ def _index(layout: Layout, parameters: Parameters) -> Rule:
 FAMILIES = {
     "reactive": Family(_reactive),
     "threshold": Family(_threshold, _threshold_choices),
-    "patrol": Family(_patrol, lambda layout: [{"threshold": x} for x in _thresholds(layout)]),
+    "patrol": Family(_patrol, lambda survey: [{"threshold": x} for x in _thresholds(survey)]),
     "index": Family(
         _index,
         ranges={

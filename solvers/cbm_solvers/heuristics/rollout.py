@@ -11,16 +11,17 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbm_gym.process.period import Model, is_allowed
+from cbm_gym.process.period import Process, is_allowed
+from cbm_gym.process.scenarios import Scenarios, draw_scenarios
+from cbm_gym.process.states import checked_observations, conditions_of
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_gym.runtime.compiling import kernel
 from cbm_solvers.heuristics.families import FAMILIES
-from cbm_solvers.heuristics.layout import CALL_RATES, Layout
+from cbm_solvers.heuristics.playing import rollout_cost
 from cbm_solvers.heuristics.rule import Heuristic, Rule, Situation, decide, new_situation, set_state
-from cbm_solvers.heuristics.scenarios import Tape, play, record_tape
+from cbm_solvers.heuristics.survey import CALL_RATES, Survey
 from cbm_solvers.heuristics.tuning import estimate_costs
 from cbm_solvers.runtime.threads import parallel_map, spans
-from cbm_solvers.scoring.policies import checked_observations
 
 _PERIODS = 40
 _SCENARIOS = 128
@@ -34,8 +35,8 @@ class Rollout:
     """One step of policy improvement over `base`."""
 
     base: Heuristic
-    tape: Tape = field(repr=False)
-    closing: Floats = field(repr=False)
+    scenarios: Scenarios = field(repr=False)
+    terminal: Floats = field(repr=False)
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -54,7 +55,7 @@ class Rollout:
             costs = np.empty((base.instance.num_actions, _SCENARIOS))
             scratch = new_situation(base.rule), costs, np.empty(len(costs), np.bool_)
             rows = (table[slice(*span)] for table in (states, stops, actions))
-            _improve_rows(base.model, base.rule, self.tape, self.closing, *scratch, *rows)
+            _improve_rows(base.process, base.rule, self.scenarios, self.terminal, *scratch, *rows)
 
         parallel_map(task, spans(len(states), 8))
         return actions
@@ -63,29 +64,29 @@ class Rollout:
 def rollout_over(base: Heuristic) -> Rollout:
     """Record the scenarios."""
     generator = np.random.default_rng(list(b"rollout"))
-    tape = record_tape(base.instance, _SCENARIOS * _PERIODS, generator)
-    return Rollout(base, tape, closing_values(base))
+    scenarios = draw_scenarios(base.instance, _SCENARIOS * _PERIODS, generator)
+    return Rollout(base, scenarios, terminal_values(base))
 
 
-def closing_values(base: Heuristic) -> Floats:
+def terminal_values(base: Heuristic) -> Floats:
     """Values [assets, conditions] for what follows a rollout: those of assets that are alone.
 
     They are called on at the rate at which they cost in sum what the rule costs.
     """
-    instance, layout = base.instance, Layout(base.instance)
-    generator = np.random.default_rng(list(b"closing"))
-    (cost,) = estimate_costs(FAMILIES[base.name], layout, [base.parameters], 4, generator)
-    start = np.arange(len(instance.assets)), instance.state()[:-1]
-    sums = [-layout.alone(rate)[0][start].sum() for rate in CALL_RATES]
-    return layout.alone(math.exp(np.interp(-cost, sums, np.log(CALL_RATES))))[0]
+    instance, survey = base.instance, Survey(base.instance)
+    generator = np.random.default_rng(list(b"terminal"))
+    (cost,) = estimate_costs(FAMILIES[base.name], survey, [base.parameters], 4, generator)
+    start = np.arange(len(instance.assets)), conditions_of(instance, instance.state())
+    sums = [-survey.alone(rate)[0][start].sum() for rate in CALL_RATES]
+    return survey.alone(math.exp(np.interp(-cost, sums, np.log(CALL_RATES))))[0]
 
 
 @kernel()
 def _improve_rows(
-    model: Model,
+    process: Process,
     rule: Rule,
-    tape: Tape,
-    closing: Floats,
+    scenarios: Scenarios,
+    terminal: Floats,
     situation: Situation,
     costs: Floats,
     racing: Flags,
@@ -96,20 +97,20 @@ def _improve_rows(
     for row in range(len(states)):
         state, stop = states[row], stops[row]
         set_state(rule, situation, state)
-        usual, stops[row] = decide(model, rule, situation, stop)
+        usual, stops[row] = decide(process, rule, situation, stop)
         for action in range(len(racing)):
-            racing[action] = is_allowed(model, state[len(state) - 1], action)
+            racing[action] = is_allowed(process, state, action)
         played, rivals, best = 0, 1, usual
         while rivals and played < _SCENARIOS:
             before, played = played, min(max(2 * played, _FIRST_SCENARIOS), _SCENARIOS)
             for action in range(len(racing)):
                 for k in range(before, played if racing[action] else 0):
-                    costs[action, k] = play(
-                        model,
+                    costs[action, k] = rollout_cost(
+                        process,
                         rule,
                         situation,
-                        tape,
-                        closing,
+                        scenarios,
+                        terminal,
                         state,
                         stop,
                         action,

@@ -4,9 +4,10 @@ The resource stays, or moves to a neighbour, wherever this is largest, with a bo
 
     appeal(b) = max_i urgency_i·near(b, i) + Σ_i wear_i·far(b, i) + home(b).
 
-The asset that it stands on is *due* if its gain exceeds `busy` times the summed wear of the others.
-A due asset is repaired, unless the resource would stay anyway and the others' summed urgency is
-below the asset's `slack`: then it keeps watch. On a tour, only the next stop has any appeal.
+The asset that it stands on is *due* if the advantage of repairing it exceeds `busy` times the
+summed wear of the others. A due asset is repaired, unless the resource would stay anyway and the
+others' summed urgency is below the asset's `slack`: then it keeps watch. On a tour, only the next
+stop has any appeal.
 """
 
 from dataclasses import dataclass, field
@@ -16,18 +17,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbm_gym import Instance
-from cbm_gym.process.period import IDLE, REPAIR, TRAVEL, Model
+from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
+from cbm_gym.process.period import Process, is_allowed, node_in
+from cbm_gym.process.states import checked_observations
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.threads import parallel_map, spans
-from cbm_solvers.scoring.policies import checked_observations
 
 
 class Rule(NamedTuple):
     """Tables by asset are padded with zeros to `width`, a whole number of vectors."""
 
-    gain: Floats  # [assets, most conditions]
+    advantage: Floats  # [assets, most conditions]
     slack: Floats  # [assets, most conditions]
     urgency: Floats  # [assets, most conditions]
     wear: Floats  # [assets, most conditions]
@@ -51,23 +53,24 @@ class Situation(NamedTuple):
 def new_situation(rule: Rule) -> Situation:
     """Scratch space for one thread."""
     urgency, wear = simd.aligned_zeros(2, rule.near.shape[1])
-    return Situation(np.zeros(len(rule.gain) + 1, np.int64), urgency, wear)
+    return Situation(np.zeros(len(rule.advantage) + 1, np.int64), urgency, wear)
 
 
 @kernel(inline=True)
-def set_condition(rule: Rule, situation: Situation, asset: int, condition: int) -> None:
-    """Change one asset's condition."""
-    i, x = unsigned(asset), unsigned(condition)
-    situation.state[i] = condition
+def note_condition(rule: Rule, situation: Situation, asset: int) -> None:
+    """Read off a condition that has changed."""
+    i = unsigned(asset)
+    x = unsigned(situation.state[i])
     situation.urgency[i], situation.wear[i] = rule.urgency[i, x], rule.wear[i, x]
 
 
 @kernel(inline=True)
 def set_state(rule: Rule, situation: Situation, state: Integers) -> None:
     """Change the whole state."""
-    for asset in range(len(state) - 1):
-        set_condition(rule, situation, asset, state[asset])
-    situation.state[len(state) - 1] = state[len(state) - 1]
+    for i in range(len(state)):
+        situation.state[i] = state[i]
+    for asset in range(len(rule.advantage)):
+        note_condition(rule, situation, asset)
 
 
 @kernel(inline=True)
@@ -91,15 +94,14 @@ def _can_keep_watch(rule: Rule, situation: Situation, asset: int) -> bool:
 
 
 @kernel(inline=True)
-def decide(model: Model, rule: Rule, situation: Situation, stop: int) -> tuple[int, int]:
+def decide(process: Process, rule: Rule, situation: Situation, stop: int) -> tuple[int, int]:
     """The rule's action, and the stop of the tour that comes next, given the one that did."""
-    assets = len(rule.gain)
-    node = situation.state[assets]
+    node = node_in(process, situation.state)
     strongest, summed = _pulls(rule, situation, node)
     due = False
-    if node < assets:
+    if is_allowed(process, situation.state, REPAIR):
         others = summed - situation.wear[node] * rule.far[node, node]
-        due = rule.gain[node, situation.state[node]] > rule.busy * others
+        due = rule.advantage[node, situation.state[node]] > rule.busy * others
         if due and not _can_keep_watch(rule, situation, node):
             return REPAIR, stop
     touring = len(rule.tour) > 0
@@ -107,9 +109,9 @@ def decide(model: Model, rule: Rule, situation: Situation, stop: int) -> tuple[i
     if touring:
         stop = (stop + (rule.tour[stop] == node)) % len(rule.tour)
         best = rule.near[node, rule.tour[stop]]
-    first = model.first[node]
-    for link in range(first, model.first[node + 1]):
-        other = model.neighbours[unsigned(link)]
+    first = process.first[node]
+    for link in range(first, process.first[node + 1]):
+        other = process.neighbours[unsigned(link)]
         if touring:
             appeal = rule.near[other, rule.tour[stop]]
         else:
@@ -122,7 +124,7 @@ def decide(model: Model, rule: Rule, situation: Situation, stop: int) -> tuple[i
 
 @kernel()
 def _decide_rows(
-    model: Model,
+    process: Process,
     rule: Rule,
     situation: Situation,
     states: Integers,
@@ -131,7 +133,7 @@ def _decide_rows(
 ) -> None:
     for row in range(len(states)):
         set_state(rule, situation, states[row])
-        actions[row], stops[row] = decide(model, rule, situation, stops[row])
+        actions[row], stops[row] = decide(process, rule, situation, stops[row])
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +143,7 @@ class Heuristic:
     name: str
     instance: Instance
     parameters: dict[str, float]
-    model: Model = field(repr=False)
+    process: Process = field(repr=False)
     rule: Rule = field(repr=False)
 
     def __call__(self, observations: ArrayLike, masks: Flags | None = None) -> Integers:
@@ -154,7 +156,7 @@ class Heuristic:
 
         def task(span: tuple[int, int]) -> None:
             rows = (table[slice(*span)] for table in (states, stops, actions))
-            _decide_rows(self.model, self.rule, new_situation(self.rule), *rows)
+            _decide_rows(self.process, self.rule, new_situation(self.rule), *rows)
 
         parallel_map(task, spans(len(states), 1 + 2**16 // states.shape[1]))
         return actions

@@ -3,7 +3,7 @@
 import psutil
 
 from cbm_gym import InputError, Instance
-from cbm_gym.model.instance import format_count
+from cbm_gym.runtime.formatting import format_bytes, format_count
 from cbm_solvers.runtime.containers import memory_limits
 
 
@@ -20,13 +20,6 @@ def require_memory(instance: Instance, needed: int) -> None:
             f"this needs {format_bytes(needed)} of memory, and {format_bytes(available)} is free. "
             "Use score (cbm score), which simulates, and lower_bound (cbm bound) instead"
         )
-
-
-def format_bytes(count: int) -> str:
-    """A size for people."""
-    if count >= 10**13:
-        return f"{format_count(count // 10**9)} GB"
-    return f"{count / 1e9:,.1f} GB" if count >= 10**9 else f"{count / 1e6:,.1f} MB"
 
 
 def available_memory() -> int:

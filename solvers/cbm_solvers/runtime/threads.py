@@ -1,6 +1,5 @@
 """Running kernels side by side, on threads that are safe to use after a fork."""
 
-import numbers
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +8,7 @@ from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
 
+from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError
 from cbm_solvers.runtime.containers import core_limits
 
@@ -33,8 +33,7 @@ def thread_count() -> int:
 @contextmanager
 def using_threads(threads: int | None) -> Iterator[None]:
     """Set the thread count within a block. None keeps the current one."""
-    if threads is not None and (not isinstance(threads, numbers.Integral) or threads < 1):
-        raise InputError(f"threads: must be a whole number of 1 or more, not {threads!r}")
+    threads = None if threads is None else checks.whole_number(threads, "threads", 1)
     token = _chosen.set(threads or _chosen.get())
     try:
         yield

@@ -1,33 +1,27 @@
 """Asking a policy in every state, and what follows exactly from its answers."""
 
 import warnings
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from cbm_gym import Instance
 from cbm_gym.encodings import reset_of
-from cbm_gym.process.period import IDLE, REPAIR, TRAVEL, build_model
-from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.process.actions import action_type, idle_where_not_allowed
+from cbm_gym.process.period import build_process
+from cbm_gym.process.states import all_states, start_index
+from cbm_gym.process.tables import PolicyTable, build_problem
+from cbm_gym.process.tallies import Sum, tally_all
+from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.exact.converge import Converged, converge
 from cbm_solvers.exact.needs import memory_needed
 from cbm_solvers.exact.occupancy import discounted_occupancy
-from cbm_solvers.exact.problem import PolicyTable, action_type, build_problem
+from cbm_solvers.exact.solution import TablePolicy
 from cbm_solvers.exact.solving import usual_tolerance, warn_if_loose, watching
 from cbm_solvers.runtime.memory import available_memory, require_memory
 from cbm_solvers.runtime.progress import progress_bar
-from cbm_solvers.runtime.threads import spans
-from cbm_solvers.scoring.episodes import Sum
-from cbm_solvers.scoring.mistakes import Ledger
-from cbm_solvers.scoring.policies import (
-    Policy,
-    PolicyError,
-    TablePolicy,
-    as_probabilities,
-    ask,
-    state_indices,
-)
+from cbm_solvers.scoring.mistakes import Regrets
+from cbm_solvers.scoring.policies import Policy, PolicyError, as_probabilities, ask
 from cbm_solvers.scoring.probing import BATCH_DEPENDENT, Probe, probe, table_stands_for
 from cbm_solvers.scoring.wrapped import AsTrained
 
@@ -35,7 +29,6 @@ _ADVICE = (
     "A random policy is better written to return probabilities, a network belongs in evaluation "
     "mode, and a memory is only played rightly with a method reset(count)"
 )
-_STATES_PER_BATCH = 2**13
 _SECONDS_TO_ENUMERATE = 120.0
 _PERIODS_OF_REGRET = 3000  # times 1/(1−λ): the least that the regret method asks of a policy
 
@@ -96,13 +89,6 @@ def probability_bytes(instance: Instance) -> int:
     return memory_needed(instance) + 9 * instance.num_states * instance.num_actions
 
 
-def all_states(instance: Instance) -> Iterator[tuple[slice, Integers]]:
-    """Every state in order, in batches: their flat indices, and their observations."""
-    for start, stop in spans(instance.num_states, _STATES_PER_BATCH):
-        columns = np.unravel_index(np.arange(start, stop), instance.shape)
-        yield slice(start, stop), np.stack(columns, axis=1)
-
-
 def tabulate(policy: Policy, instance: Instance, progress: bool | None = None) -> PolicyTable:
     """The policy's allowed actions [rows, nodes], or their probabilities [rows, nodes, actions]."""
     require_memory(instance, memory_needed(instance))
@@ -110,9 +96,7 @@ def tabulate(policy: Policy, instance: Instance, progress: bool | None = None) -
     kind = action_type(actions)
     if isinstance(policy, TablePolicy) and policy.actions.shape == instance.shape:
         table = np.array(policy.actions, kind).reshape(-1, nodes)
-        table[table > (TRAVEL - 1 + instance.graph.degrees).astype(kind)] = IDLE
-        auxiliary = table[:, len(instance.assets) :]
-        auxiliary[auxiliary == REPAIR] = IDLE
+        idle_where_not_allowed(instance, table)
         return table
     table = np.zeros(instance.num_states, kind)
     with progress_bar("asking the policy in every state", progress) as report:
@@ -126,11 +110,6 @@ def tabulate(policy: Policy, instance: Instance, progress: bool | None = None) -
     return table.reshape(-1, nodes, *table.shape[1:])
 
 
-def start_index(instance: Instance) -> int:
-    """The flat index of the start state."""
-    return int(state_indices(instance.state()[None], instance.shape)[0])
-
-
 def policy_values(
     instance: Instance, table: PolicyTable, progress: bool | None = None
 ) -> Converged:
@@ -140,32 +119,16 @@ def policy_values(
         return converge(build_problem(instance), tolerance, table, watch=watch)
 
 
-def exact_sums(instance: Instance, table: PolicyTable, ledger: Ledger | None) -> Floats:
-    """The expected `Sum`s, from the discounted visits of each state. `ledger` hears them all."""
-    model, assets = build_model(instance), len(instance.assets)
+def exact_sums(instance: Instance, table: PolicyTable, regrets: Regrets | None) -> Floats:
+    """The expected `Sum`s, from the discounted visits of each state. `regrets` hears them all."""
+    process = build_process(instance)
     shares = discounted_occupancy(build_problem(instance), table, start_index(instance))
     all_visits = np.where(shares > 1e-13, shares, 0).ravel() / (1 - instance.discount)
     all_answers, sums = table.reshape(-1, *table.shape[2:]), np.zeros(len(Sum))
     for batch, states in all_states(instance):
         visits, answers = all_visits[batch], all_answers[batch]
-        if ledger:
-            ledger.regrets(states, answers, visits)
-        if answers.ndim == 1:
-            repairs, moves = answers == REPAIR, answers >= TRAVEL
-        else:
-            repairs, moves = answers[:, REPAIR], answers[:, TRAVEL:].sum(axis=1)
-        failed = states[:, :-1] == model.failed
-        asset = np.minimum(states[:, -1], assets - 1)  # elsewhere there are no repairs
-        condition = states[np.arange(len(states)), asset]
-        preventive = repairs * (condition < model.failed[asset])
-        by_state = {
-            Sum.REPAIR_COST: repairs * model.repair[asset, condition],
-            Sum.DOWNTIME_COST: failed @ model.downtime + preventive * model.downtime[asset],
-            Sum.TRAVEL_COST: moves * model.travel,
-            Sum.ASSETS_DOWN: failed.sum(axis=1) + preventive,
-            Sum.REPAIRS: repairs,
-            Sum.PREVENTIVE_REPAIRS: preventive,
-            Sum.MOVES: moves,
-        }
-        sums += [visits @ by_state[column] for column in Sum]
+        if regrets:
+            regrets.observe(states, answers, visits)
+        weights = visits[:, None] * as_probabilities(answers, instance.num_actions)
+        tally_all(process, states, weights, sums)
     return sums

@@ -10,15 +10,17 @@ cost, and so can explain part of its noise.
 
 import math
 from collections.abc import Callable
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbm_gym import Instance
 from cbm_gym.encodings import reset_of
+from cbm_gym.model.kinds import by_matrix
 from cbm_gym.model.lifetime import failure_outlook
-from cbm_gym.process.period import REPAIR, TRAVEL, Model, advance, build_model
+from cbm_gym.process.period import NO_ASSET, Process, advance, build_process, repaired_asset
+from cbm_gym.process.states import condition_counts
+from cbm_gym.process.tallies import Sum, tally
 from cbm_gym.runtime.arrays import Array, Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.runtime.threads import parallel_map, spans
@@ -27,26 +29,14 @@ from cbm_solvers.scoring.streams import Keys, stream_keys, uniform
 from cbm_solvers.scoring.wrapped import AsTrained
 
 _TAIL_WEIGHT = 0.1
-_OUTLOOKS = (0.0, 0.95, 0.995)  # discounts at which the threat of failure is measured
+_OUTLOOKS = (0.0, 0.95, 0.995)  # discounts at which the risk of failure is measured
 
 # Hears the states, the policy's answers and the weights of a period. The rows are the episodes
 # that are still running, longest-lived first. Returns a number to sum for each.
 Observer = Callable[[Integers, Array, Floats], Floats]
 
 
-class Sum(IntEnum):
-    """The columns of an episode's weighted sums. Controls follow them."""
-
-    REPAIR_COST = 0
-    DOWNTIME_COST = 1
-    TRAVEL_COST = 2
-    ASSETS_DOWN = 3
-    REPAIRS = 4
-    PREVENTIVE_REPAIRS = 5
-    MOVES = 6
-
-
-_CONTROLS = len(Sum)
+_CONTROLS = len(Sum)  # the column of the first control
 _OUTLOOK_COUNT = len(_OUTLOOKS)
 
 
@@ -62,7 +52,7 @@ class Episodes(NamedTuple):
         return self.sums[:, : Sum.TRAVEL_COST + 1].sum(axis=1)
 
 
-class _Threats(NamedTuple):
+class _Risks(NamedTuple):
     """Downtime cost × E[outlook^(periods to failure)], by [asset, condition, outlook]."""
 
     now: Floats
@@ -84,7 +74,7 @@ class Simulator:
 
     def __init__(self, instance: Instance, seed: int) -> None:
         self._instance, self._seed = instance, seed
-        self._model, self._threats = build_model(instance), _threats(instance)
+        self._process, self._risks = build_process(instance), _risks(instance)
         discount = instance.discount
         self._last_sure = math.ceil(math.log(_TAIL_WEIGHT, discount)) if discount else 0
 
@@ -155,23 +145,19 @@ class Simulator:
             tables: tuple[Any, ...] = states, actions, keys, weights, totals
             rows = (table[slice(*span)] for table in tables)
             scratch = np.empty(states.shape[1]), np.empty(states.shape[1], np.int64)
-            _advance_rows(self._model, self._threats, period, *scratch, *rows)
+            _advance_rows(self._process, self._risks, period, *scratch, *rows)
 
         parallel_map(task, spans(len(states), 1 + 2**15 // states.shape[1]))
 
 
-def _threats(instance: Instance) -> _Threats:
-    shape = len(instance.assets), max(instance.shape[:-1]), _OUTLOOK_COUNT
-    threats = _Threats(np.zeros(shape), np.zeros(shape))
-    solved: dict[int, tuple[Floats, Floats]] = {}
-    for i, asset in enumerate(instance.assets):
-        matrix = asset.deterioration
-        if id(matrix) not in solved:
-            chances = failure_outlook(matrix, _OUTLOOKS)
-            solved[id(matrix)] = chances, matrix @ chances
-        for table, chances in zip(threats, solved[id(matrix)], strict=True):
-            table[i, : len(matrix)] = asset.downtime * chances
-    return threats
+def _risks(instance: Instance) -> _Risks:
+    shape = len(instance.assets), max(condition_counts(instance)), _OUTLOOK_COUNT
+    risks = _Risks(np.zeros(shape), np.zeros(shape))
+    outlooks = by_matrix(instance.assets, lambda matrix: failure_outlook(matrix, _OUTLOOKS))
+    for i, (asset, chances) in enumerate(zip(instance.assets, outlooks, strict=True)):
+        risks.now[i, : len(chances)] = asset.downtime * chances
+        risks.expected[i, : len(chances)] = asset.downtime * (asset.deterioration @ chances)
+    return risks
 
 
 @kernel()
@@ -186,8 +172,8 @@ def _draw_actions(probabilities: Floats, keys: Keys, period: int, actions: Integ
 
 @kernel()
 def _advance_rows(
-    model: Model,
-    threats: _Threats,
+    process: Process,
+    risks: _Risks,
     period: int,
     draws: Floats,
     before: Integers,
@@ -197,30 +183,24 @@ def _advance_rows(
     weights: Floats,
     totals: Floats,
 ) -> None:
-    """Play one period. The controls sum the surprises in the threats, plain and times the assets
+    """Play one period. The controls sum the surprises in the risks, plain and times the assets
     that are down already, since a failure costs more when the resource is busy."""
-    assets = unsigned(len(model.failed))
+    assets = unsigned(len(process.failed))
     for row in range(len(states)):
         state, action, weight, total = states[row], actions[row], weights[row], totals[row]
-        down, node = 0, state[assets]
         for i in range(assets):
             draws[i], before[i] = uniform(keys[row, i], period), state[i]
-            down += state[i] == model.failed[i]
-        preventive = action == REPAIR and state[node] < model.failed[node]
-        repair, downtime, travel = advance(model, state, action, draws)
-        total[Sum.REPAIR_COST.value] += weight * repair
-        total[Sum.DOWNTIME_COST.value] += weight * downtime
-        total[Sum.TRAVEL_COST.value] += weight * travel
-        total[Sum.ASSETS_DOWN.value] += weight * (down + preventive)
-        total[Sum.REPAIRS.value] += weight * (action == REPAIR)
-        total[Sum.PREVENTIVE_REPAIRS.value] += weight * preventive
-        total[Sum.MOVES.value] += weight * (action >= TRAVEL)
+        down, new = (
+            tally(process, state, action, weight, total),
+            repaired_asset(process, state, action),
+        )
+        advance(process, state, action, draws)
         for k in range(_OUTLOOK_COUNT):
             surprise = 0.0
             for i in range(assets):
                 was, now = unsigned(before[i]), unsigned(state[i])
-                surprise += threats.now[i, now, k] - threats.expected[i, was, k]
-            if action == REPAIR:  # that asset's course is certain
-                surprise -= threats.now[node, 0, k] - threats.expected[node, before[node], k]
+                surprise += risks.now[i, now, k] - risks.expected[i, was, k]
+            if new != NO_ASSET:  # that asset's course is certain
+                surprise -= risks.now[new, 0, k] - risks.expected[new, before[new], k]
             total[_CONTROLS + 2 * k] += weight * surprise
             total[_CONTROLS + 2 * k + 1] += weight * surprise * down

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import InputError, Instance
+from cbm_gym.model import checks
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.runtime.progress import Report
 
@@ -35,7 +36,7 @@ _ENTRIES_PER_BATCH = 2**19
 _EPISODES_PER_BATCH = 16, 2**14  # the fewest and the most
 
 
-@dataclass(frozen=True)
+@dataclass
 class Goal:
     """Play `episodes`, or else until the half-width is at most `precision` times the cost."""
 
@@ -46,16 +47,12 @@ class Goal:
     def __post_init__(self) -> None:
         if not isinstance(self.precision, numbers.Real) or not 0 < self.precision < 1:
             raise InputError(f"precision: must be between 0 and 1, not {self.precision!r}")
-        for name, least in (("episodes", 2), ("seed", 0)):
-            value = getattr(self, name)
-            wrong = not isinstance(value, numbers.Integral) or value < least
-            if wrong and (name, value) != ("episodes", None):
-                raise InputError(
-                    f"{name}: must be a whole number of {least} or more, not {value!r}"
-                )
+        if self.episodes is not None:
+            self.episodes = checks.whole_number(self.episodes, "episodes", 2)
+        self.seed = checks.whole_number(self.seed, "seed", 0)
 
 
-class Estimate(NamedTuple):
+class SampleMean(NamedTuple):
     """The means of all columns, and the half-width for the first."""
 
     means: Floats
@@ -71,7 +68,7 @@ Sampler = Callable[[range, Callable[[float], None]], tuple[Floats, Floats]]
 
 def estimate(
     sample: Sampler, goal: Goal, instance: Instance, report: Report, optimum: float | None = None
-) -> Estimate:
+) -> SampleMean:
     """Draw episodes until the goal is met. With an `optimum`, the excess over it is wanted too."""
     fitting = _ENTRIES_PER_BATCH // (len(instance.assets) + instance.num_actions)
     batch = int(np.clip(fitting, *_EPISODES_PER_BATCH))
@@ -95,7 +92,7 @@ def estimate(
             return found
 
 
-def _episodes_needed(found: Estimate, precision: float, optimum: float | None) -> int:
+def _episodes_needed(found: SampleMean, precision: float, optimum: float | None) -> int:
     def shrinking_to(allowed: float) -> float:
         return found.episodes * (found.half_width / allowed) ** 2 if allowed > 0 else 0
 
@@ -111,7 +108,7 @@ def _episodes_needed(found: Estimate, precision: float, optimum: float | None) -
     return math.ceil(min(max(wanted, default=0), _MOST_GROWTH * found.episodes))
 
 
-def warn_if_doubtful(found: Estimate, goal: Goal) -> None:
+def warn_if_doubtful(found: SampleMean, goal: Goal) -> None:
     """Say so if an interval is not to be trusted, or is wider than was asked for."""
     if _is_noiseless(found.half_width, found):
         doubt = (
@@ -130,12 +127,12 @@ def warn_if_doubtful(found: Estimate, goal: Goal) -> None:
     warnings.warn(doubt, stacklevel=4)
 
 
-def _is_noiseless(noise: float, found: Estimate) -> bool:
+def _is_noiseless(noise: float, found: SampleMean) -> bool:
     """Whether `noise` is no more than rounding and the solver's tolerance leave."""
     return bool(noise <= 1e-8 * abs(found.means[1]))
 
 
-def controlled_mean(outcomes: Floats, controls: Floats) -> Estimate:
+def controlled_mean(outcomes: Floats, controls: Floats) -> SampleMean:
     """Subtract what the controls explain, by a regression fitted on other episodes.
 
     The fit is independent of the episodes that it corrects, so the mean stays unbiased. Student's
@@ -151,11 +148,11 @@ def controlled_mean(outcomes: Floats, controls: Floats) -> Estimate:
     means = corrected.mean(axis=0)
     deviations = corrected[:, 0] - means[0]
     if not (size := float(np.linalg.norm(deviations))):
-        return Estimate(means, 0.0, count, count)
+        return SampleMean(means, 0.0, count, count)
     cubes, quantile = (deviations / size) ** 3, stdtrit(count - 1, 0.975)
     quantile += abs(cubes.sum()) * (2 * quantile**2 + 1) / 6
     error = size / math.sqrt(count * (count - 1))
-    return Estimate(means, float(quantile * error), count, float(np.abs(cubes).sum() ** -2))
+    return SampleMean(means, float(quantile * error), count, float(np.abs(cubes).sum() ** -2))
 
 
 def _slopes(outcomes: Floats, controls: Floats) -> Floats:

@@ -2,16 +2,18 @@
 
 import numpy as np
 
+from cbm_gym.process.actions import describe_action
+from cbm_gym.process.states import conditions_of, nodes_of, state_indices
 from cbm_gym.runtime.arrays import Array, Floats, Integers
 from cbm_solvers.exact.solution import Solution
-from cbm_solvers.scoring.policies import as_probabilities, state_indices
-from cbm_solvers.scoring.results import Mistake, describe_action
+from cbm_solvers.scoring.policies import as_probabilities
+from cbm_solvers.scoring.results import Mistake
 
 _LISTED = 10
 _MOST_PENDING = 2**20
 
 
-class Ledger:
+class Regrets:
     """Hears where a policy was and what it did, and keeps the losses by state and action."""
 
     def __init__(self, solution: Solution) -> None:
@@ -19,7 +21,7 @@ class Ledger:
         self._entries = [np.empty((0, 3))]  # state × actions + action, visits, loss
         self._pending = 0
 
-    def regrets(self, states: Integers, answers: Array, visits: Floats) -> Floats:
+    def observe(self, states: Integers, answers: Array, visits: Floats) -> Floats:
         """The expected Q(s, a) − v(s) of each row's answer, which is noted with its `visits`."""
         solution, actions = self.solution, self.solution.instance.num_actions
         regrets, rows = np.zeros(len(states)), np.arange(len(states))
@@ -46,11 +48,12 @@ class Ledger:
         instance, entries, found = self.solution.instance, self._merge(), []
         for code, visits, loss in entries[np.argsort(-entries[:, 2], kind="stable")[:_LISTED]]:
             index, action = divmod(int(code), instance.num_actions)
-            *conditions, node = map(int, np.unravel_index(index, instance.shape))
+            state = np.array(np.unravel_index(index, instance.shape))
+            node = int(nodes_of(instance, state))
             best = int(self.solution.actions.reshape(-1)[index])
             found.append(
                 Mistake(
-                    conditions=tuple(conditions),
+                    conditions=tuple(conditions_of(instance, state).tolist()),
                     node=instance.nodes[node],
                     action=describe_action(instance, node, action),
                     best_action=describe_action(instance, node, best),

@@ -1,22 +1,15 @@
-"""What a policy is, and how one is asked for its actions.
-
-A policy is a callable `(observations[N, n + 1], masks[N, A]) -> actions[N]`, or probabilities
-`[N, A]`. One that remembers the past has a method `reset(N)`, which starts N episodes; row k of
-every later call then belongs to episode k. An action that is not allowed acts as idle.
-"""
+"""What a policy is, and how one is asked for its actions. docs/scoring.md states the contract."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from cbm_gym import InputError, Instance
 from cbm_gym.encodings import as_numbers
-from cbm_gym.process.period import IDLE, action_masks
+from cbm_gym.process.actions import IDLE, action_masks
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
-from cbm_gym.runtime.compiling import kernel, unsigned
 
 Policy = Callable[[Integers, Flags], ArrayLike]
 
@@ -27,60 +20,9 @@ class PolicyError(InputError):
     """A policy answered with something other than actions or probabilities."""
 
 
-@dataclass(frozen=True, eq=False)
-class TablePolicy:
-    """A policy that looks its action up in a table of shape `instance.shape`."""
-
-    actions: NDArray[np.integer[Any]]
-
-    def __call__(self, observations: ArrayLike, masks: Flags | None = None) -> Integers:
-        states = state_indices(observations, self.actions.shape)
-        return np.asarray(self.actions.take(states), np.int64)
-
-
-def state_indices(observations: ArrayLike, shape: tuple[int, ...]) -> Integers:
-    """The flat index of each observation."""
-    states = checked_observations(observations, shape)
-    indices = np.empty(len(states), np.int64)
-    _flatten(states, np.array(shape), indices)
-    return indices
-
-
-def checked_observations(observations: ArrayLike, shape: tuple[int, ...]) -> Integers:
-    """Observations as a new or unchanged C-ordered array, safe for a kernel to index with."""
-    states = np.asarray(observations)
-    if states.ndim != 2 or states.shape[1] != len(shape):
-        raise InputError(
-            f"observations: must have the shape [N, {len(shape)}], not {list(states.shape)}; "
-            "is the policy for another instance?"
-        )
-    whole = np.ascontiguousarray(states, np.int64)
-    if not _in_range(whole, np.array(shape)) or not (whole is states or (whole == states).all()):
-        raise InputError("observations: hold a condition or node that the instance does not have")
-    return whole
-
-
-@kernel()
-def _in_range(states: Integers, shape: Integers) -> bool:
-    outside = False
-    for row in range(len(states)):
-        for i in range(len(shape)):
-            outside |= unsigned(states[row, i]) >= unsigned(shape[i])
-    return not outside
-
-
-@kernel()
-def _flatten(states: Integers, shape: Integers, indices: Integers) -> None:
-    for row in range(len(states)):
-        index = 0
-        for i in range(len(shape)):
-            index = index * shape[i] + states[row, i]
-        indices[row] = index
-
-
 def ask(policy: Policy, instance: Instance, observations: Integers) -> Array:
     """The policy's checked answer, as allowed actions [N] or as probabilities [N, A] of them."""
-    masks = action_masks(instance, observations[:, -1])
+    masks = action_masks(instance, observations)
     answer: Any = policy(observations.copy(), masks.copy())
     try:
         array = as_numbers(answer)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import Instance
+from cbm_gym.process.states import state_indices
+from cbm_gym.process.tables import PolicyTable, build_problem
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 from cbm_solvers.exact.backup import look_ahead, q_values
-from cbm_solvers.exact.problem import PolicyTable, build_problem
-from cbm_solvers.scoring.policies import Policy, as_probabilities, ask, state_indices
+from cbm_solvers.scoring.policies import Policy, as_probabilities, ask
 from cbm_solvers.scoring.runs import play
 
 UNSTEADY = "draws its own actions, or has a memory that it does not declare"

@@ -8,9 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_gym.process.period import IDLE, REPAIR, TRAVEL
+from cbm_gym.process.tallies import Sum
 from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.scoring.episodes import Sum
 
 Method = Literal["exact", "regret", "simulation"]
 
@@ -112,13 +111,6 @@ def format_at_most(cost: float, half_width: float, bound: float, digits: int = 2
         return "inf%" if most > 0 else f"{0:.{digits}%}"
     steps = 10 ** (digits + 2)
     return f"{math.ceil(round((most / bound - 1) * steps, 6)) / steps:.{digits}%}"
-
-
-def describe_action(instance: Instance, node: int, action: int) -> str:
-    """An allowed action in words."""
-    if action in (IDLE, REPAIR):
-        return "repair" if action == REPAIR else "idle"
-    return f"travel to {instance.nodes[instance.graph.around(node)[action - TRAVEL]]}"
 
 
 def breakdown_of(instance: Instance, sums: Floats, cost: float, *, exact: bool) -> Breakdown:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cbm_gym import Instance
 from cbm_gym.encodings import reset_of
+from cbm_gym.model import checks
 from cbm_gym.runtime.arrays import Array, Floats, Integers
 from cbm_gym.vector_env import MaintenanceVectorEnv
 from cbm_solvers.scoring.policies import Policy, ask
@@ -23,6 +24,7 @@ class Period(NamedTuple):
 
 def play(policy: Policy, instance: Instance, runs: int, seed: int) -> Iterator[Period]:
     """Endless runs from the start state, side by side."""
+    seed = checks.whole_number(seed, "seed", 0)
     environments = MaintenanceVectorEnv(instance, num_envs=runs)
     states, _ = environments.reset(seed=seed)
     choices = np.random.default_rng([seed, *b"choices"])

@@ -25,6 +25,7 @@ from cbm_gym.encodings import (
     standard_policy,
 )
 from cbm_gym.env_base import EnvBase
+from cbm_gym.model.instance import graph_fingerprint
 from cbm_solvers.runtime.threads import spans
 from cbm_solvers.scoring.policies import Policy
 from cbm_solvers.scoring.stacks import layers
@@ -153,6 +154,8 @@ def _other_graph(model: Any, action_space: Any, instance: Instance) -> str | Non
     if built_for := (getattr(model, "policy_kwargs", None) or {}).get("instance"):
         with suppress(InputError):
             built_for = cbm_gym.load(built_for)
-            origins.append(Origin(built_for.name, built_for.layout, "moves"))
-    others = (origin for origin in origins if origin and origin.layout != instance.layout)
+            origins.append(Origin(built_for.name, graph_fingerprint(built_for), "moves"))
+    others = (
+        origin for origin in origins if origin and origin.graph != graph_fingerprint(instance)
+    )
     return next((repr(origin.instance or "another instance") for origin in others), None)

@@ -14,16 +14,16 @@ from cbm_gym.model.errors import check_choice
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.bounds.bounding import reference_bound
 from cbm_solvers.exact.needs import is_enumerable
-from cbm_solvers.exact.solution import Solution
+from cbm_solvers.exact.solution import Solution, TablePolicy
 from cbm_solvers.exact.solving import solve_closely, usual_tolerance
 from cbm_solvers.runtime.progress import progress_bar
 from cbm_solvers.runtime.threads import using_threads
 from cbm_solvers.scoring.adapters import as_player
 from cbm_solvers.scoring.enumeration import Evaluated, evaluate_exactly, exact_sums
 from cbm_solvers.scoring.episodes import Simulator
-from cbm_solvers.scoring.estimation import Estimate, Goal, estimate, warn_if_doubtful
-from cbm_solvers.scoring.mistakes import Ledger
-from cbm_solvers.scoring.policies import Policy, TablePolicy
+from cbm_solvers.scoring.estimation import Goal, SampleMean, estimate, warn_if_doubtful
+from cbm_solvers.scoring.mistakes import Regrets
+from cbm_solvers.scoring.policies import Policy
 from cbm_solvers.scoring.results import (
     Breakdown,
     Comparison,
@@ -41,7 +41,7 @@ _EPISODES_FOR_DETAILS = 1024
 
 class _Found(NamedTuple):
     cost: float
-    simulated: Estimate | None = None
+    simulated: SampleMean | None = None
     breakdown: Breakdown | None = None
     mistakes: tuple[Mistake, ...] = ()
 
@@ -127,7 +127,8 @@ def compare(
     """
     instance = cbm_gym.load(instance)
     policies = as_player(policy, instance), as_player(other, instance)
-    goal, simulator = Goal(precision, episodes, seed), Simulator(instance, seed)
+    goal = Goal(precision, episodes, seed)
+    simulator = Simulator(instance, goal.seed)
     check_choice("method", method, ("auto", "exact", "simulation"))
 
     def sample(numbers: range, show: Callable[[float], None]) -> tuple[Floats, Floats]:
@@ -176,9 +177,9 @@ def _explain(
     if not details:
         return _Found(cost)
     if instance.num_states <= _MOST_STATES_FOR_EXACT_DETAILS:
-        ledger = Ledger(solution) if solution else None
-        breakdown = breakdown_of(instance, exact_sums(instance, table, ledger), cost, exact=True)
-        return _Found(cost, None, breakdown, ledger.costliest() if ledger else ())
+        regrets = Regrets(solution) if solution else None
+        breakdown = breakdown_of(instance, exact_sums(instance, table, regrets), cost, exact=True)
+        return _Found(cost, None, breakdown, regrets.costliest() if regrets else ())
     if table.ndim == 2:
         policy = TablePolicy(table.reshape(instance.shape))
     goal = Goal(goal.precision, goal.episodes or _EPISODES_FOR_DETAILS, goal.seed)
@@ -197,11 +198,11 @@ def _simulate(
 ) -> _Found:
     """By regret, an episode counts as v*(start) + Σ λ^t (Q* − v*), whose mean is the cost."""
     simulator = Simulator(instance, goal.seed)
-    ledger = Ledger(solution) if solution else None
+    regrets = Regrets(solution) if solution else None
     optimum = solution.cost if solution and by_regret else None
 
     def sample(numbers: range, show: Callable[[float], None]) -> tuple[Floats, Floats]:
-        played = simulator.run(policy, numbers, ledger.regrets if ledger else None, show)
+        played = simulator.run(policy, numbers, regrets.observe if regrets else None, show)
         costs, controls = played.costs, played.controls
         if optimum is not None:
             costs = optimum + played.observed
@@ -212,7 +213,7 @@ def _simulate(
         found = estimate(sample, goal, instance, report, optimum)
     cost = float(found.means[0]) if known_cost is None else known_cost
     breakdown = breakdown_of(instance, found.means[2:], cost, exact=False)
-    return _Found(cost, found, breakdown, ledger.costliest(found.episodes) if ledger else ())
+    return _Found(cost, found, breakdown, regrets.costliest(found.episodes) if regrets else ())
 
 
 def _gap(cost: float, reference: float, noise: float) -> float:

@@ -16,8 +16,8 @@ import numpy as np
 from cbm_gym import InputError, Instance
 from cbm_gym.encodings import reset_of
 from cbm_gym.env_base import Recording
+from cbm_gym.process.actions import action_type
 from cbm_gym.runtime.arrays import Integers
-from cbm_solvers.exact.problem import action_type
 from cbm_solvers.runtime.threads import spans
 from cbm_solvers.scoring.policies import PolicyError
 from cbm_solvers.scoring.sb3 import is_model, takes_masks

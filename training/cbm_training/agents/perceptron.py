@@ -18,7 +18,7 @@ class Perceptron(nn.Module):
         super().__init__()
         self.layers = nn.Sequential(*layers)
         self.width = sum(instance.shape)
-        starts = torch.tensor([0, *instance.shape[:-1]]).cumsum(0)
+        starts = torch.tensor([0, *instance.shape]).cumsum(0)[:-1]
         self.register_buffer("starts", starts, persistent=False)
 
     def forward(self, observations: Tensor, masks: Tensor) -> Tensor:

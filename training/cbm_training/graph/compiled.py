@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from cbm_gym.process.period import REPAIR, TRAVEL, Model, destination, is_allowed
+from cbm_gym.process.actions import REPAIR, TRAVEL
+from cbm_gym.process.period import Process, destination, is_allowed, node_in
 from cbm_gym.runtime.arrays import Integers
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import SINGLE_LANES
-from cbm_training.graph.network import CHANGE_GAIN, FAINTEST, GraphNetwork
+from cbm_training.graph.network import CHANGE_SCALE, FAINTEST, GraphNetwork
 
 Singles = NDArray[np.float32]
 
@@ -52,7 +53,7 @@ def snapshot(network: GraphNetwork) -> Weights:
             first_row=inputs.first_row.numpy(),
             distances=inputs.distances.numpy(),
             context=_aligned(network.context.weight.T),
-            change=_aligned(CHANGE_GAIN * network.change.weight.T),
+            change=_aligned(CHANGE_SCALE * network.change.weight.T),
             kind_bias=_aligned(network.kind_bias),
             kind_weight=_aligned(network.kind_weight),
         )
@@ -72,11 +73,11 @@ def _aligned(tensor: torch.Tensor) -> Singles:
 
 
 @kernel()
-def prefer(model: Model, weights: Weights, space: Workspace, state: Integers) -> int:
+def prefer(process: Process, weights: Weights, space: Workspace, state: Integers) -> int:
     """Set `space.preferences`, −∞ where an action is not allowed. Returns the best action."""
     _, steps, signals = weights.extra.shape
     assets, width = len(weights.first_row), len(space.context)
-    node, count = state[assets], unsigned(0)
+    node, count = node_in(process, state), unsigned(0)
     for i in range(unsigned(assets)):
         space.worn[0, count] = i
         space.worn[1, count] = (weights.first_row[i] + state[i]) * steps * signals
@@ -88,11 +89,11 @@ def prefer(model: Model, weights: Weights, space: Workspace, state: Integers) ->
 
     best = 0
     for action in range(len(space.preferences)):
-        if not is_allowed(model, node, action):
+        if not is_allowed(process, state, action):
             space.preferences[action] = -np.inf
             continue
         for k in range(0, signals if action else 0, SINGLE_LANES):
-            squares = _squares(weights, space, count, destination(model, node, action), k)
+            squares = _squares(weights, space, count, destination(process, state, action), k)
             if action == REPAIR:
                 row = weights.first_row[node] + state[node]
                 squares = squares - simd.load(weights.extra, row * steps * signals + k)

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from cbm_gym import Asset, Instance
+from cbm_gym.model.kinds import asset_kind, groups
 from cbm_gym.model.lifetime import failure_outlook
-from cbm_gym.process.period import TRAVEL
+from cbm_gym.process.actions import destinations
 from cbm_gym.runtime.arrays import Floats
 
 _OUTLOOKS = (0.7, 0.95, 0.99)
@@ -32,29 +33,21 @@ class Inputs(nn.Module):
         super().__init__()
         assets, graph = instance.assets, instance.graph
         unit = float(np.mean([asset.downtime + asset.repair[-1] for asset in assets])) or 1.0
-        first_rows: dict[object, int] = {}
+        first_row = np.zeros(len(assets), np.int64)
         features: list[Floats] = []
-        for asset in assets:
-            if _kind(asset) not in first_rows:
-                first_rows[_kind(asset)] = len(features)
-                features.extend(_features(asset, instance, unit))
-        destinations = np.repeat(np.arange(len(graph.nodes))[:, None], instance.num_actions, 1)
-        moves = np.arange(instance.num_actions - TRAVEL) < graph.degrees[:, None]
-        destinations[:, TRAVEL:][moves] = graph.neighbours
+        for alike in groups(assets, asset_kind):
+            first_row[alike] = len(features)
+            features.extend(_features(assets[alike[0]], instance, unit))
         distances = graph.distances(np.arange(len(assets))).T.astype(np.int64, order="C")
         tables: dict[str, NDArray[np.generic]] = {
             "features": np.array(features, np.float32),
-            "first_row": np.array([first_rows[_kind(asset)] for asset in assets]),
+            "first_row": first_row,
             "distances": distances,
             "steps": np.arange(distances.max() + 1, dtype=np.float32),
-            "destinations": destinations,
+            "destinations": destinations(instance, np.arange(len(graph.nodes))),
         }
         for name, table in tables.items():
             self.register_buffer(name, torch.from_numpy(table), persistent=False)
-
-
-def _kind(asset: Asset) -> object:
-    return id(asset.deterioration), asset.repair, asset.downtime
 
 
 def _features(asset: Asset, instance: Instance, unit: float) -> Floats:

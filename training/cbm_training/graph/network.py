@@ -14,11 +14,12 @@ from torch.nn import functional
 
 import cbm_gym
 from cbm_gym.instances.catalog import InstanceLike
-from cbm_gym.process.period import REPAIR, TRAVEL
+from cbm_gym.process.actions import REPAIR, TRAVEL
+from cbm_gym.process.states import conditions_of, nodes_of
 from cbm_training.graph.inputs import FEATURES, Inputs
 
 FAINTEST = 1e-3  # added under the root, where its slope would be infinite
-CHANGE_GAIN = 4.0  # one step changes a view only a little
+CHANGE_SCALE = 4.0  # one step changes a view only a little
 
 _SHAPES = (0.3, 1.2, 4.0, torch.inf)  # ranges of the curves from which a signal's course is mixed
 _COUNTED_ROWS_PER_ASSET = 32
@@ -32,7 +33,8 @@ class GraphNetwork(nn.Module):
 
     def __init__(self, instance: InstanceLike, *, signals: int = 32, width: int = 64) -> None:
         super().__init__()
-        self.inputs = Inputs(cbm_gym.load(instance))
+        self._instance = cbm_gym.load(instance)
+        self.inputs = Inputs(self._instance)
         self.send = nn.Sequential(
             nn.Linear(FEATURES, 32), nn.SiLU(), nn.Linear(32, signals * len(_SHAPES))
         )
@@ -55,11 +57,11 @@ class GraphNetwork(nn.Module):
 
     def judge(self, observations: Tensor, actions: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The preferences for `actions` [N, any], by default all, and the views [N, signals]."""
-        inputs, nodes = self.inputs, observations[:, -1:]
+        inputs, nodes = self.inputs, nodes_of(self._instance, observations)[:, None]
         if actions is None:
             actions = torch.arange(inputs.destinations.shape[1]).to(nodes).expand(len(nodes), -1)
         table = self.squared_signals()
-        rows = observations[:, :-1] + inputs.first_row
+        rows = conditions_of(self._instance, observations) + inputs.first_row
         places = torch.cat([nodes, inputs.destinations[nodes, actions]], dim=1)
         sums = _sum_rows(
             table.flatten(0, 1), inputs.distances[places] + rows[:, None] * table.shape[1]
@@ -75,7 +77,7 @@ class GraphNetwork(nn.Module):
 
         kinds = functional.one_hot(actions.clamp(max=TRAVEL), TRAVEL + 1).to(view)
         hidden = (
-            self.context(view) + self.change(CHANGE_GAIN * (later - view)) + kinds @ self.kind_bias
+            self.context(view) + self.change(CHANGE_SCALE * (later - view)) + kinds @ self.kind_bias
         )
         return (hidden.relu() @ self.kind_weight.T * kinds).sum(dim=2), view[:, 0]
 

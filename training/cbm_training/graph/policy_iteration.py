@@ -16,22 +16,23 @@ from torch import Tensor
 from torch.nn import functional
 
 from cbm_gym import Instance
-from cbm_gym.process.period import action_masks
-from cbm_solvers.heuristics.rollout import closing_values
-from cbm_solvers.heuristics.scenarios import longest_tape, record_tape
+from cbm_gym.process.actions import action_masks
+from cbm_gym.process.scenarios import draw_scenarios, most_scenario_periods
+from cbm_gym.process.states import conditions_of, nodes_of
+from cbm_solvers.heuristics.rollout import terminal_values
 from cbm_solvers.heuristics.tuning import tuned_heuristic
 from cbm_solvers.runtime.simd import SINGLE_LANES
 from cbm_solvers.scoring.episodes import Simulator
 from cbm_training.agents.learner import Algorithm, Round, Settings
 from cbm_training.agents.tensors import restore_training_state, training_state
 from cbm_training.graph.compiled import new_workspace, snapshot
-from cbm_training.graph.duels import MEMORY_SLOTS, Arena, Duels, hold_duels
 from cbm_training.graph.network import GraphNetwork
+from cbm_training.graph.rollouts import MEMORY_SLOTS, Comparisons, Rollouts, compare_actions
 from cbm_training.graph.soap import Soap
 
 Lanes = Annotated[int, Field(gt=0, multiple_of=SINGLE_LANES)]
 
-_TAPE_PERIODS = 2**15
+_SCENARIO_PERIODS = 2**15
 _LONGEST_SEARCH = 24  # periods for which an episode runs on to find a close decision
 
 
@@ -42,8 +43,8 @@ class PolicyIterationSettings(Settings):
     signals: Lanes = 32
     width: Lanes = 64
     imitation_updates: NonNegativeInt = 300
-    duels: PositiveInt = 1024  # per round
-    scenarios: PositiveInt = 4  # pairs of rollouts per duel
+    duels: PositiveInt = 1024  # comparisons of two actions, per round
+    scenarios: PositiveInt = 4  # pairs of rollouts per comparison
     periods: PositiveInt = 40  # of a rollout
     remembered_rounds: PositiveInt = 32
     updates: PositiveInt = 3  # per round
@@ -67,20 +68,22 @@ class PolicyIteration:
             self.network = _network(instance, settings)
         self._optimizer = Soap(self.network.parameters(), settings.learning_rate)
         self._index = tuned_heuristic("index", instance)
-        self._closing = closing_values(self._index)
-        cost = self._closing[np.arange(len(instance.assets)), instance.state()[:-1]].sum()
+        self._terminal = terminal_values(self._index)
+        cost = self._terminal[
+            np.arange(len(instance.assets)), conditions_of(instance, instance.state())
+        ].sum()
         self._unit = settings.temperature * (1 - instance.discount) * cost or 1.0
         self._visited = self._visit(seed)
         self._episodes = self._sample(settings.duels)
-        self._remembered: list[Duels] = []
+        self._remembered: list[Comparisons] = []
         self._imitated = False
 
     def learn(self, spent: float) -> Round:
         settings = self._settings
         if not self._imitated:
             self._imitate()
-        duels, steps = self._hold_duels()
-        self._remembered = [*self._remembered, duels][-settings.remembered_rounds :]
+        comparisons, steps = self._compare_actions()
+        self._remembered = [*self._remembered, comparisons][-settings.remembered_rounds :]
         self._optimizer.param_groups[0]["lr"] = settings.learning_rate * (1 - spent)
         losses = [self._fit() for _ in range(settings.updates)]
         return Round(steps, {"train/loss": sum(losses) / len(losses)})
@@ -113,42 +116,46 @@ class PolicyIteration:
         instance, size = self._instance, self._settings.batch_size // 4 + 1
         for _ in range(self._settings.imitation_updates):
             states = self._sample(size)
-            states[::3, -1] = self._generator.integers(len(instance.nodes), size=len(states[::3]))
-            masks = torch.from_numpy(action_masks(instance, states[:, -1]))
+            moved = nodes_of(instance, states[::3])
+            moved[:] = self._generator.integers(len(instance.nodes), size=len(moved))
+            masks = torch.from_numpy(action_masks(instance, states))
             preferences = self.network(torch.from_numpy(states)).masked_fill(~masks, -1e9)
             self._descend(
                 functional.cross_entropy(preferences, torch.from_numpy(self._index(states)))
             )
         self._imitated = True
 
-    def _hold_duels(self) -> tuple[Duels, int]:
+    def _compare_actions(self) -> tuple[Comparisons, int]:
         instance, settings, generator = self._instance, self._settings, self._generator
         weights, count = snapshot(self.network), len(self._episodes)
-        length = min(_TAPE_PERIODS, longest_tape(instance)) + settings.scenarios * settings.periods
-        arena = Arena(
-            self._index.model,
+        length = (
+            min(_SCENARIO_PERIODS, most_scenario_periods(instance))
+            + settings.scenarios * settings.periods
+        )
+        rollouts = Rollouts(
+            self._index.process,
             weights,
             new_workspace(weights, instance.num_actions),
-            record_tape(instance, length, generator),
-            self._closing,
+            draw_scenarios(instance, length, generator),
+            self._terminal,
             codes=generator.integers(-(2**63), 2**63, len(instance.shape)),
             memory=np.full((MEMORY_SLOTS, 2), -1),
             pair=np.zeros((2, len(instance.shape)), np.int64),
         )
-        duels = Duels(
+        comparisons = Comparisons(
             self._episodes.copy(), np.zeros((count, 2), np.int64), np.zeros(count, np.float32)
         )
         draws = generator.random((count, _LONGEST_SEARCH, 4))
-        steps = hold_duels(
-            arena,
+        steps = compare_actions(
+            rollouts,
             self._episodes,
             instance.state(),
-            duels,
+            comparisons,
             draws,
             settings.scenarios,
             settings.periods,
         )
-        return duels, steps
+        return comparisons, steps
 
     def _fit(self) -> float:
         """Fit each action's lead over its rival to the measured cost, close calls above all."""

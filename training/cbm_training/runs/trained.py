@@ -11,9 +11,10 @@ from pydantic import Field
 import cbm_gym
 from cbm_gym import InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.model.instance import graph_fingerprint
+from cbm_gym.process.states import checked_observations
 from cbm_gym.runtime.arrays import Array, Integers
 from cbm_gym.runtime.atomic import StrPath, atomic_file, refuse_existing
-from cbm_solvers.scoring.policies import checked_observations
 from cbm_training.agents import algorithm
 from cbm_training.runs.plan import Plan
 from cbm_training.runtime.documents import Document
@@ -102,7 +103,7 @@ def load(source: StrPath, instance: InstanceLike) -> Agent:
         )
     manifest = Manifest.read(folder / MANIFEST)
     kind = algorithm(manifest.plan.agent)
-    if not kind.transfers and manifest.layout != instance.layout:
+    if not kind.transfers and manifest.layout != graph_fingerprint(instance):
         raise InputError(
             f"{folder}: does not fit {instance}: this {manifest.plan.agent} agent was trained on "
             f"{manifest.instance!r}, which has another graph or other assets or conditions"

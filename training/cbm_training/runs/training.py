@@ -15,6 +15,7 @@ import cbm_gym
 from cbm_gym import Instance
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model import checks
+from cbm_gym.model.instance import graph_fingerprint
 from cbm_gym.runtime.atomic import StrPath
 from cbm_solvers.runtime.progress import Report, progress_bar
 from cbm_training.agents import algorithm
@@ -150,7 +151,7 @@ class _Trainer:
             command=self.command,
             plan=self.progress.plan,
             instance=self.instance.name,
-            layout=self.instance.layout,
+            layout=graph_fingerprint(self.instance),
             steps=self.progress.steps,
             seconds=self.progress.seconds,
             versions=versions(),

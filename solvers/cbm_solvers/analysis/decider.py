@@ -11,18 +11,19 @@ import cbm_gym
 from cbm_gym import Instance
 from cbm_gym.encodings import reset_of
 from cbm_gym.instances.catalog import InstanceLike
-from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
-from cbm_solvers.analysis.playing import check_counts, playable, warm_up_periods
+from cbm_gym.model import checks
+from cbm_gym.process.states import STATES_PER_BATCH, condition_counts, conditions_of, make_states
+from cbm_gym.runtime.arrays import Flags, Floats, Integers
+from cbm_solvers.analysis.playing import playable, warm_up_periods
 from cbm_solvers.exact.needs import is_enumerable
-from cbm_solvers.exact.solution import Solution
+from cbm_solvers.exact.solution import Solution, TablePolicy
 from cbm_solvers.runtime.threads import spans
-from cbm_solvers.scoring.policies import PolicyError, TablePolicy, as_probabilities, ask
+from cbm_solvers.scoring.policies import PolicyError, as_probabilities, ask
 from cbm_solvers.scoring.probing import probe
 from cbm_solvers.scoring.runs import play
 
 Conditions = NDArray[np.int16]
 
-_STATES_PER_BATCH = 2**13
 _SECONDS_TO_ENUMERATE = 30.0
 _EQUAL_PROBABILITY = 1e-9
 _SAMPLES = 256
@@ -30,7 +31,7 @@ _RUNS = 32
 _PERIODS_BETWEEN_SAMPLES = 25
 
 
-class Subject:
+class Decider:
     """A solution chooses all actions tied for best, and any other policy its likeliest ones."""
 
     def __init__(
@@ -40,10 +41,8 @@ class Subject:
         self.policy = playable(policy, self.instance)
         self.solution = policy if isinstance(policy, Solution) else None
         self.tolerance = self.solution.tie_tolerance if self.solution else _EQUAL_PROBABILITY
-        self._samples, self._seed = samples, seed
-        check_counts(0, seed=seed)
-        if samples is not None:
-            check_counts(1, samples=samples)
+        self._samples = None if samples is None else checks.whole_number(samples, "samples", 1)
+        self._seed = seed
 
     @cached_property
     def is_memoryless(self) -> bool:
@@ -62,40 +61,46 @@ class Subject:
             _SECONDS_TO_ENUMERATE
         )
 
-    def shortfall(self, states: NDArray[np.integer[Any]]) -> Floats:
+    def shortfall(self, states: Integers) -> Floats:
         """How far each action is from being chosen, as [states, actions]. See `tolerance`."""
         if not self.is_memoryless:
             raise PolicyError(
                 "policy: has a memory or draws its own actions, so it has no fixed choice in a "
                 "state; of the analyses, whereabouts, episode and sweep apply to it"
             )
-        found = np.empty((len(states), self.instance.num_actions))
-        for start, stop in spans(len(states), _STATES_PER_BATCH):
-            merits = self._merits(states[start:stop].astype(np.int64))
-            found[start:stop] = merits.max(axis=1, keepdims=True) - merits
-        return found
+        merits = self._merits(states)
+        return merits.max(axis=1, keepdims=True) - merits
 
-    def chosen(self, states: NDArray[np.integer[Any]]) -> Flags:
+    def chosen(self, states: Integers) -> Flags:
         """Which actions are chosen, as [states, actions]."""
         return self.shortfall(states) <= self.tolerance
 
     def situations(self, asset: int) -> Conditions:
         """Conditions of the other assets, with 0 for `asset`: all, or those that a run meets."""
         if self.exhaustive:
-            sizes = list(self.instance.shape[:-1])
+            sizes = list(condition_counts(self.instance))
             sizes[asset] = 1
             columns = np.meshgrid(*(np.arange(n, dtype=np.int16) for n in sizes), indexing="ij")
             return np.stack(columns, axis=-1).reshape(-1, len(sizes))
-        situations = self.sample[:, :-1].astype(np.int16)
+        situations = conditions_of(self.instance, self.sample).astype(np.int16)
         situations[:, asset] = 0
         return situations
 
-    def ladders(self, asset: int, situations: Conditions) -> Conditions:
-        """The states at an asset's node, as [situations, its conditions, n + 1]."""
-        rungs = self.instance.shape[asset]
-        states = np.repeat(at_node(situations, asset)[:, None], rungs, axis=1)
-        states[:, :, asset] = np.arange(rungs)
-        return states
+    def by_condition(self, asset: int, situations: Conditions) -> Conditions:
+        """Each situation with `asset` in each of its conditions, as [situations, those, n]."""
+        count = self.instance.shape[asset]
+        conditions = np.repeat(situations[:, None], count, axis=1)
+        conditions[:, :, asset] = np.arange(count)
+        return conditions
+
+    def shortfall_at(self, conditions: Conditions, node: int) -> Floats:
+        """How far each action is from being chosen at one node, as [..., actions]."""
+        rows = conditions.reshape(-1, conditions.shape[-1])
+        batches = (rows[slice(*span)] for span in spans(len(rows), STATES_PER_BATCH))
+        found = [self.shortfall(make_states(batch, node)) for batch in batches]
+        return np.concatenate(found or [np.empty(0)]).reshape(
+            *conditions.shape[:-1], self.instance.num_actions
+        )
 
     @cached_property
     def sample(self) -> Integers:
@@ -117,9 +122,3 @@ class Subject:
             return 0.0
         found = None if reset_of(self.policy) else probe(self.policy, self.instance)
         return found.seconds_per_state if found and not found.fault else None
-
-
-def at_node(conditions: NDArray[np.integer[Any]], node: int) -> Array:
-    """The states with these conditions [N, n] and the resource at one node."""
-    kind = np.promote_types(conditions.dtype, np.min_scalar_type(-node - 1))
-    return np.column_stack([conditions, np.full(len(conditions), node, kind)])

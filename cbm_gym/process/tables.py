@@ -1,24 +1,83 @@
-"""The decision process as the exact solver's kernels read it.
+"""The process as tables, for solvers and bounds.
 
-A table over states is a C-ordered array [rows, nodes]. Its row is the C-order index of the
+`choices` lists every allowed action with its cost and what follows, and the plain solver needs no
+more. `Problem` packs the same for tuned kernels, and can hold the article's model only. They all
+get it from `build_problem`, which is thus the one place to turn away what they cannot solve.
+
+A tuned table over states is a C-ordered array [rows, nodes]. Its row is the C-order index of the
 conditions x, so one row holds all nodes of one x.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym import Instance
-from cbm_gym.process.period import REPAIR, TRAVEL, action_costs, build_model
+from cbm_gym.model.instance import Instance
+from cbm_gym.process.actions import REPAIR, TRAVEL, action_masks, action_type
+from cbm_gym.process.period import (
+    NO_ASSET,
+    Process,
+    action_costs,
+    build_process,
+    destination,
+    repaired_asset,
+)
+from cbm_gym.process.states import condition_counts, make_states
 from cbm_gym.runtime.arrays import Array, Floats, Integers
-from cbm_gym.runtime.compiling import kernel, unsigned
 
 Actions = NDArray[np.unsignedinteger[Any]]
 # A policy in every state: actions [rows, nodes], or probabilities [rows, nodes, actions].
 PolicyTable = Array
+
+
+class Choice(NamedTuple):
+    """An action that is allowed at a node, for all conditions at once."""
+
+    node: int
+    action: int
+    cost: Floats  # what it adds to D(x); it broadcasts over a table of conditions
+    repaired: int  # see `condition_matrices`
+    destination: int
+
+
+def choices(instance: Instance) -> Iterator[Choice]:
+    """Every allowed action, by node and number."""
+    process, counts = build_process(instance), condition_counts(instance)
+    for node in range(len(instance.nodes)):
+        state = make_states(np.zeros(len(counts), int), node)
+        for action in np.flatnonzero(action_masks(instance, state[None])[0]).tolist():
+            asset = repaired_asset(process, state, action)
+            cost = np.array(sum(action_costs(process, state, action)))
+            if asset != NO_ASSET:
+                cost = repair_costs_of(process, asset).reshape(-1, *[1] * (len(counts) - 1 - asset))
+            yield Choice(node, action, cost, int(asset), int(destination(process, state, action)))
+
+
+def failure_costs(instance: Instance) -> Floats:
+    """D(x), as a table of conditions."""
+    costs = [asset.downtime * np.eye(asset.failed + 1)[-1] for asset in instance.assets]
+    return reduce(np.add.outer, costs)
+
+
+def repair_costs_of(process: Process, asset: int) -> Floats:
+    """What a repair adds to D(x), by the asset's condition."""
+    states = make_states(
+        np.outer(range(process.failed[asset] + 1), np.ones_like(process.failed)), asset
+    )
+    return np.array([sum(action_costs(process, state, REPAIR)) for state in states])
+
+
+def condition_matrices(instance: Instance, repaired: int) -> list[Floats]:
+    """Each asset's transition matrix in a period with a repair of `repaired`, or of `NO_ASSET`."""
+    matrices = [asset.deterioration for asset in instance.assets]
+    if repaired != NO_ASSET:
+        matrices[repaired] = np.zeros_like(matrices[repaired])
+        matrices[repaired][:, 0] = 1
+    return matrices
 
 
 class Problem(NamedTuple):
@@ -43,23 +102,20 @@ class Problem(NamedTuple):
 
 def build_problem(instance: Instance, assets: Sequence[int] | None = None) -> Problem:
     """The problem of an instance, or of some of its assets alone on the same graph."""
-    model, graph = build_model(instance), instance.graph
+    process, graph = build_process(instance), instance.graph
     chosen = np.arange(len(instance.assets)) if assets is None else np.array(assets, np.int64)
-    sizes = model.failed[chosen] + 1
+    sizes = process.failed[chosen] + 1
     deterioration = np.zeros((len(chosen), sizes.max(), sizes.max()))
     repair = np.zeros(deterioration.shape[:2])
-    state = instance.state()
     for axis, (asset, size) in enumerate(zip(chosen, sizes, strict=True)):
         deterioration[axis, :size, :size] = instance.assets[asset].deterioration
-        for condition in range(size):
-            state[asset], state[-1] = condition, asset
-            repair[axis, condition] = sum(action_costs(model, state, REPAIR))
+        repair[axis, :size] = repair_costs_of(process, asset)
 
     first = graph.first + TRAVEL * np.arange(len(graph.first))
     target = np.repeat(np.arange(len(graph.nodes)), np.diff(first))
     travels = np.arange(first[-1]) - first[target] >= TRAVEL
     target[travels] = graph.neighbours
-    cost = travels * sum(action_costs(model, state, TRAVEL))
+    cost = travels * sum(action_costs(process, instance.state(), TRAVEL))
     cost[first[:-1] + REPAIR] = np.inf
     cost[first[chosen] + REPAIR] = 0
     rows = math.prod(sizes.tolist())
@@ -67,7 +123,7 @@ def build_problem(instance: Instance, assets: Sequence[int] | None = None) -> Pr
         sizes=sizes,
         strides=rows // sizes.cumprod(),
         deterioration=deterioration,
-        downtime=model.downtime[chosen],
+        downtime=process.downtime[chosen],
         repair=repair,
         node_of=chosen,
         first=first.astype(np.uint32),
@@ -89,59 +145,6 @@ def largest_cost(problem: Problem) -> float:
     return float(problem.downtime.sum() + np.abs(problem.repair).max() + slots)
 
 
-def action_type(actions: int) -> type[np.unsignedinteger[Any]]:
-    """The type in which a table stores one of so many actions."""
-    return np.uint8 if actions <= 256 else np.uint32
-
-
 def idle_everywhere(problem: Problem) -> Actions:
     """A new table of actions."""
     return np.zeros(table_shape(problem), action_type(int(np.diff(problem.first).max())))
-
-
-class Cursor(NamedTuple):
-    """Scratch space that says what is true of one row. `seek` and `step_back` move it."""
-
-    conditions: Integers  # [assets]
-    entry: Integers  # [assets], the row's entry in a repair table, which ignores the own condition
-    repair: Floats  # [nodes], see `price_repairs`
-
-
-def new_cursor(problem: Problem) -> Cursor:
-    """Scratch space for one thread."""
-    conditions, entry = np.zeros((2, len(problem.sizes)), np.int64)
-    return Cursor(conditions, entry, np.zeros(len(problem.first) - 1))
-
-
-@kernel(inline=True)
-def seek(problem: Problem, cursor: Cursor, row: int) -> None:
-    """Move to any row."""
-    for i in range(len(problem.sizes)):
-        above, below = divmod(row, problem.strides[i])
-        above, cursor.conditions[i] = divmod(above, problem.sizes[i])
-        cursor.entry[i] = problem.first_repair[i] + above * problem.strides[i] + below
-
-
-@kernel(inline=True)
-def step_back(problem: Problem, cursor: Cursor) -> None:
-    """Move to the row before, like an odometer."""
-    for i in range(len(problem.sizes)):
-        cursor.entry[i] -= 1
-    for i in range(len(problem.sizes) - 1, -1, -1):
-        if cursor.conditions[i] > 0:
-            cursor.conditions[i] -= 1
-            cursor.entry[i] += problem.strides[i]
-            return
-        cursor.conditions[i] = problem.sizes[i] - 1
-
-
-@kernel(inline=True)
-def price_repairs(problem: Problem, cursor: Cursor, after_repair: Floats) -> float:
-    """Set `cursor.repair` to repair(x_i) + λ·after_repair at each asset's node. Returns D(x)."""
-    downtime = 0.0
-    for i in range(len(problem.sizes)):
-        x = unsigned(cursor.conditions[i])
-        future = problem.discount * after_repair[unsigned(cursor.entry[i])]
-        cursor.repair[unsigned(problem.node_of[i])] = problem.repair[i, x] + future
-        downtime += problem.downtime[i] * (cursor.conditions[i] == problem.sizes[i] - 1)
-    return downtime

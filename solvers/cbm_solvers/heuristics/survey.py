@@ -7,10 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym import Asset, Instance
-from cbm_gym.process.period import Model, build_model
+from cbm_gym.model.kinds import asset_kind, groups
+from cbm_gym.process.period import Process, build_process
+from cbm_gym.process.states import nodes_of
 from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.formatting import format_bytes
 from cbm_solvers.runtime import simd
-from cbm_solvers.runtime.memory import TooLargeError, available_memory, format_bytes
+from cbm_solvers.runtime.memory import TooLargeError, available_memory
 from cbm_solvers.runtime.threads import spans, thread_count
 
 # The chances per period that the resource calls, at which assets are valued alone.
@@ -19,14 +22,14 @@ _MOST_CENTRES = 256
 
 
 @dataclass(frozen=True)
-class Layout:
+class Survey:
     """Distances, a tour, and the value of each asset alone."""
 
     instance: Instance
 
     @cached_property
-    def model(self) -> Model:
-        return build_model(self.instance)
+    def process(self) -> Process:
+        return build_process(self.instance)
 
     @cached_property
     def distances(self) -> NDArray[np.int32]:
@@ -65,7 +68,7 @@ class Layout:
     @cached_property
     def tour(self) -> Integers:
         """A short round of all assets: nearest neighbours from the start, improved by 2-opt."""
-        between, start = self.distances, int(self.instance.state()[-1])
+        between, start = self.distances, int(nodes_of(self.instance, self.instance.state()))
         left, order = np.ones(between.shape[1], bool), []
         while left.any():
             start = int(np.where(left, between[start], np.inf).argmin())
@@ -83,31 +86,28 @@ class Layout:
         return tour[:-1].copy()
 
     def alone(self, call_rate: float) -> tuple[Floats, Floats]:
-        """Each asset's values, and its gains from a repair now, as [assets, most conditions].
+        """Each asset's values, and the advantage of a repair now, as [assets, most conditions].
 
         The asset is alone, and each period the resource is there with the chance `call_rate`.
         """
         place = np.interp(np.log(call_rate), np.log(CALL_RATES), np.arange(len(CALL_RATES)))
         below = min(int(place), len(CALL_RATES) - 2)
         low, high = self._alone[below], self._alone[below + 1]
-        values, gains = low + (place - below) * (high - low)
-        return values, gains
+        values, advantages = low + (place - below) * (high - low)
+        return values, advantages
 
     @cached_property
     def _alone(self) -> Floats:
         assets = self.instance.assets
-        tables = np.zeros((len(CALL_RATES), 2, *self.model.repair.shape))
-        solved: dict[object, Floats] = {}
-        for i, asset in enumerate(assets):
-            kind = id(asset.deterioration), asset.repair, asset.downtime
-            if kind not in solved:
-                solved[kind] = _solve_alone(asset, self.instance.discount)
-            tables[:, :, i, : asset.failed + 1] = solved[kind]
+        tables = np.zeros((len(CALL_RATES), 2, *self.process.repair.shape))
+        for alike in groups(assets, asset_kind):
+            solved = _solve_alone(assets[alike[0]], self.instance.discount)
+            tables[:, :, alike, : solved.shape[2]] = solved[:, :, None]
         return tables
 
 
 def _solve_alone(asset: Asset, discount: float) -> Floats:
-    """Policy iteration for all call rates at once. Returns [rates, (values, gains), conditions]."""
+    """Policy iteration for all call rates at once: [rates, (values, advantages), conditions]."""
     size = asset.failed + 1
     waiting = asset.downtime * np.eye(size)[-1]
     repairing = np.add(asset.repair, asset.downtime)
@@ -117,8 +117,10 @@ def _solve_alone(asset: Asset, discount: float) -> Floats:
         moves[..., 0] += chance
         costs = waiting + chance * (repairing - waiting)
         values = np.linalg.solve(np.eye(size) - discount * moves, costs[..., None])[..., 0]
-        gains = waiting - repairing + discount * (values @ asset.deterioration.T - values[:, :1])
-        before, chance = chance, CALL_RATES[:, None] * (gains > 0)
+        advantages = (
+            waiting - repairing + discount * (values @ asset.deterioration.T - values[:, :1])
+        )
+        before, chance = chance, CALL_RATES[:, None] * (advantages > 0)
         if (before == chance).all():
             break
-    return np.stack([values, gains], axis=1)
+    return np.stack([values, advantages], axis=1)

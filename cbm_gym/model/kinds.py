@@ -1,0 +1,40 @@
+"""Assets that are alike, so that what depends on their kind is worked out once."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from cbm_gym.model.instance import Asset
+
+Result = TypeVar("Result")
+
+
+def matrix_of(asset: "Asset") -> Hashable:
+    """A key for the asset's deterioration. Equal matrices are one object; see `checks`."""
+    return id(asset.deterioration)
+
+
+def asset_kind(asset: "Asset") -> Hashable:
+    """A key for the asset's deterioration and costs."""
+    return matrix_of(asset), asset.repair, asset.downtime
+
+
+def groups(assets: Sequence["Asset"], key: Callable[["Asset"], Hashable]) -> list[list[int]]:
+    """The numbers of the assets that share each key, in the order of their first."""
+    found: dict[Hashable, list[int]] = {}
+    for number, asset in enumerate(assets):
+        found.setdefault(key(asset), []).append(number)
+    return list(found.values())
+
+
+def by_matrix(
+    assets: Sequence["Asset"], function: Callable[[NDArray[np.float64]], Result]
+) -> list[Result]:
+    """`function(asset.deterioration)` for each asset, called once for each distinct matrix."""
+    results = {
+        key: function(a.deterioration) for key, a in {matrix_of(a): a for a in assets}.items()
+    }
+    return [results[matrix_of(asset)] for asset in assets]

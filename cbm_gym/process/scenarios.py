@@ -1,0 +1,85 @@
+"""Luck that is drawn beforehand, so that rollouts of several policies can meet the same.
+
+In most periods an asset's draw leaves it as it is, whatever its condition. Only the other draws are
+kept, so that a period costs little more than the policy's decision. Scores never use these.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_gym.model.instance import Asset, Instance
+from cbm_gym.process.period import (
+    NO_ASSET,
+    Process,
+    action_costs,
+    carry_out,
+    next_condition,
+    repaired_asset,
+)
+from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.compiling import kernel, unsigned
+
+_MOST_DRAWS = 6_000_000
+
+
+class Scenarios(NamedTuple):
+    """The draws of period t are the entries `first[t]:first[t + 1]`."""
+
+    first: Integers
+    asset: Integers
+    draw: Floats
+
+
+def _calm_draws(asset: Asset) -> tuple[float, float]:
+    """The start and the length of the range of draws that change no condition."""
+    below = np.tril(asset.deterioration, -1).sum(axis=1)
+    return below.max(), max((below + asset.deterioration.diagonal()).min() - below.max(), 0)
+
+
+def most_scenario_periods(instance: Instance) -> int:
+    """The most periods that can be recorded in a few hundred MB."""
+    per_period = sum(1 - _calm_draws(asset)[1] for asset in instance.assets)
+    return int(_MOST_DRAWS / max(per_period, 0.5))
+
+
+def draw_scenarios(instance: Instance, periods: int, generator: np.random.Generator) -> Scenarios:
+    """Draw the luck of so many periods."""
+    times, assets, draws = [], [], []
+    for i, asset in enumerate(instance.assets):
+        calm_from, calm = _calm_draws(asset)
+        count = generator.binomial(periods, max(1 - calm, 0))
+        times.append(generator.choice(periods, count, replace=False, shuffle=False))
+        outside = generator.random(count) * (1 - calm)
+        draws.append(np.minimum(outside + calm * (outside >= calm_from), np.nextafter(1, 0)))
+        assets.append(np.full(count, i))
+    time = np.concatenate(times)
+    order = np.argsort(time, kind="stable")
+    first = np.searchsorted(time[order], np.arange(periods + 1))
+    return Scenarios(first, np.concatenate(assets)[order], np.concatenate(draws)[order])
+
+
+@kernel(inline=True)
+def advance_through(
+    process: Process,
+    scenarios: Scenarios,
+    period: int,
+    state: Integers,
+    action: int,
+    downtime: float,
+) -> tuple[float, float]:
+    """Play an allowed action in place, given D(x). Returns the period's cost and the next D(x)."""
+    repair, outage, travel = action_costs(process, state, action)
+    cost = downtime + repair + outage + travel
+    for entry in range(unsigned(scenarios.first[period]), unsigned(scenarios.first[period + 1])):
+        i = unsigned(scenarios.asset[entry])
+        was_failed = state[i] == process.failed[i]
+        state[i] = next_condition(process, scenarios.asset[entry], state[i], scenarios.draw[entry])
+        downtime += (
+            process.downtime[i] * (state[i] == process.failed[i]) - process.downtime[i] * was_failed
+        )
+    asset = repaired_asset(process, state, action)
+    if asset != NO_ASSET:
+        downtime -= process.downtime[asset] * (state[asset] == process.failed[asset])
+    carry_out(process, state, action)
+    return cost, downtime

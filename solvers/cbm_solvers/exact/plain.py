@@ -1,0 +1,83 @@
+"""Value iteration in plain NumPy: the solver to read first, and the tuned one's yardstick.
+
+With x the conditions and l the resource's node, the optimal values v* solve v = Tv, where
+
+    (Tv)(x, l) = D(x) + min over a of [ cost(x, l, a) + λ · E v(next conditions, next node) ].
+
+Assets deteriorate independently, so the expectation is Σ_y Π_i P_i[x_i, y_i] · v(y, ·). That is one
+small matrix product along each asset's axis of the table, and no transition matrix is ever built.
+
+T is monotone, and T(v + k) = Tv + λk for a constant k. So if Tv − v lies between `low` and `high`
+in every state, the next change lies between λ·low and λ·high, and so on. Adding them all up gives
+MacQueen's bounds, for any table v at all:
+
+    Tv + λ/(1−λ)·low  ≤  v*  ≤  Tv + λ/(1−λ)·high.
+
+The iteration stops when they are close, and returns their midpoint. The actions that attain Tv form
+a policy whose values obey the same bounds, so it loses at most their distance.
+"""
+
+import numpy as np
+
+from cbm_gym import Instance
+from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym.model import checks
+from cbm_gym.process.actions import action_type
+from cbm_gym.process.period import NO_ASSET
+from cbm_gym.process.states import condition_counts
+from cbm_gym.process.tables import Choice, choices, condition_matrices, failure_costs
+from cbm_gym.runtime.arrays import Array, Floats
+from cbm_solvers.exact.converge import ConvergenceError
+from cbm_solvers.exact.solution import Solution
+from cbm_solvers.runtime.memory import require_memory
+
+_BYTES_PER_STATE = 64  # NumPy holds several tables at a time
+
+
+def value_iteration(instance: InstanceLike, tolerance: float = 1e-6) -> Solution:
+    """What `solve` finds, by the textbook method: much slower, and with no cache."""
+    instance, tolerance = load(instance), checks.positive(tolerance, "tolerance")
+    require_memory(instance, _BYTES_PER_STATE * instance.num_states)
+    discount, options = instance.discount, list(choices(instance))
+    values = np.zeros(instance.shape)
+    while True:
+        improved, actions = backup(instance, options, values)
+        change = improved - values
+        low, high = float(change.min()), float(change.max())
+        spread = discount * (high - low) / 2 / (1 - discount)
+        rounding = _rounding(instance, improved) / (1 - discount)
+        if spread + rounding <= tolerance:
+            midpoint = improved + discount * (low + high) / 2 / (1 - discount)
+            return Solution(instance, midpoint, actions, spread + rounding)
+        if spread <= rounding:
+            raise ConvergenceError(f"tolerance: {tolerance:g} cannot be proven in float64")
+        values = improved - improved.min()  # a constant changes no choice, and small is accurate
+
+
+def backup(instance: Instance, options: list[Choice], values: Floats) -> tuple[Floats, Array]:
+    """Tv, and in each state the lowest-numbered action that attains it."""
+    best = np.full(instance.shape, np.inf)
+    actions = np.zeros(instance.shape, action_type(instance.num_actions))
+    unrepaired = expectation(values, condition_matrices(instance, NO_ASSET))
+    for node, action, cost, repaired, destination in options:
+        if repaired == NO_ASSET:  # most actions share one expectation
+            future = unrepaired[..., destination]
+        else:
+            future = expectation(values[..., destination], condition_matrices(instance, repaired))
+        q = cost + instance.discount * future
+        actions[..., node][q < best[..., node]] = action
+        best[..., node] = np.minimum(best[..., node], q)
+    return failure_costs(instance)[..., None] + best, actions
+
+
+def expectation(table: Floats, matrices: list[Floats]) -> Floats:
+    """The mean of `table` one period later, where axis i follows `matrices[i]`."""
+    for axis, matrix in enumerate(matrices):
+        table = np.moveaxis(np.tensordot(matrix, table, axes=(1, axis)), 0, axis)
+    return table
+
+
+def _rounding(instance: Instance, values: Floats) -> float:
+    """What float64 can do to one backup: a rounding for each term of a product, and a few more."""
+    terms = sum(count + 3 for count in condition_counts(instance)) + 12
+    return float(np.finfo(float).eps * terms * (np.abs(values).max() + instance.largest_cost))
