@@ -5,7 +5,6 @@ masks at N nodes, and turns the agent's actions there into standard ones.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -228,10 +227,8 @@ def standard_policy(
 
 
 def reset_of(policy: Any) -> Callable[..., Any] | None:
-    """The method `reset` of a policy with a memory, also behind a bound method or a partial."""
-    while policy is not None and not callable(getattr(policy, "reset", None)):
-        policy = policy.func if isinstance(policy, partial) else getattr(policy, "__self__", None)
-    return None if policy is None else policy.reset
+    """The method `reset` of a policy with a memory."""
+    return reset if callable(reset := getattr(policy, "reset", None)) else None
 
 
 def as_numbers(answer: Any) -> Array:

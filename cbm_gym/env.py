@@ -99,7 +99,7 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
             "invalid_action": invalid,
             "action_mask": self._mask(),
         }
-        return self._observe(), 0.0 - (repair + downtime + travel), False, False, info
+        return self._observe(), 0.0 - (repair + downtime + travel), False, self._overrun(), info
 
     def action_masks(self) -> Flags:
         """Which actions are allowed now."""

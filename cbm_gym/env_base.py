@@ -32,6 +32,7 @@ class Recording:
     """
 
     draws: Callable[[int], Floats]  # from the period to [copies, assets]
+    limit: int  # periods after which steps are truncated, for a wrapper that waits for that
     actions: list[Any] = field(default_factory=list)  # the standard ones, by period
 
 
@@ -53,7 +54,7 @@ class EnvBase:
     instance: Instance = _fixed("instance")
     observation: str = _fixed("observation")
     actions: str = _fixed("actions")
-    recording: Recording | None = None
+    cbm_recording: Recording | None = None  # a name that no wrapper has
     _spec: EnvSpec | None = None
 
     def _set_up(
@@ -93,23 +94,28 @@ class EnvBase:
 
     def __getstate__(self) -> dict[str, Any]:
         """A planner's copy of the environment must not foresee the luck of a score."""
-        return vars(self) | {"recording": None}
+        return vars(self) | {"cbm_recording": None}
 
     def _nodes(self) -> Integers:
         return nodes_of(self._instance, self._states)
 
     def _starts(self, options: Options) -> Integers:
         copies = len(self._states)
-        if self.recording is None:
+        if self.cbm_recording is None:
             return start_states(self.instance, copies, options, self.random_start, self.np_random)
-        if self.recording.actions:
+        if self.cbm_recording.actions:
             return self._states
         return np.tile(self.instance.state(), (copies, 1))
 
+    def _overrun(self) -> bool:
+        return bool(
+            self.cbm_recording and len(self.cbm_recording.actions) >= self.cbm_recording.limit
+        )
+
     def _draw(self, actions: Any) -> None:
         """Draw the luck of a period in which these standard actions are taken."""
-        if self.recording is None:
+        if self.cbm_recording is None:
             self.np_random.random(out=self._draws)
         else:
-            self._draws[:] = self.recording.draws(len(self.recording.actions))
-            self.recording.actions.append(np.array(actions))
+            self._draws[:] = self.cbm_recording.draws(len(self.cbm_recording.actions))
+            self.cbm_recording.actions.append(np.array(actions))

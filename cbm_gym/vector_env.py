@@ -149,8 +149,9 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         return np.empty(self.num_envs, bool), np.empty((4, self.num_envs))
 
     def _out_of_time(self) -> bool:
-        limit = self.max_episode_steps
-        return limit is not None and self._period >= limit and self.recording is None
+        if self.cbm_recording:
+            return self._period > 0 and self._overrun()
+        return self.max_episode_steps is not None and self._period >= self.max_episode_steps
 
     def _masks(self) -> NDArray[np.int8]:
         return self._choices.masks(self._nodes())

@@ -1,7 +1,5 @@
 """A policy is only called exact if a table can stand for it."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 
@@ -24,6 +22,11 @@ def drawing_while_calm():
     return policy
 
 
+def drawing_once_in_many_calls():
+    rng = np.random.default_rng(0)
+    return lambda o, m: np.full(len(o), 2 * (rng.random() < 0.01))
+
+
 def hidden_memory():
     last = {}
 
@@ -44,7 +47,14 @@ def only_in_large_batches():
 
 
 @pytest.mark.parametrize(
-    "build", [drawing_while_calm, hidden_memory, normalising_by_batch, only_in_large_batches]
+    "build",
+    [
+        drawing_while_calm,
+        drawing_once_in_many_calls,
+        hidden_memory,
+        normalising_by_batch,
+        only_in_large_batches,
+    ],
 )
 def test_what_no_table_stands_for_is_simulated_with_the_reason(build):
     with pytest.warns(UserWarning, match="so it is simulated"):
@@ -78,19 +88,15 @@ class EveryOther:
     def reset(self, count):
         self.clock = np.zeros(count, int)
 
-    def act(self, observations, masks):
+    def __call__(self, observations, masks):
         self.clock += 1
         return self.clock % 2
 
-    __call__ = act
-
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(
-    "hide", [lambda p: standard_policy(p, BRISK), lambda p: p.act, lambda p: partial(p.act)]
-)
-def test_a_declared_memory_is_found_behind_wrappers(hide):
-    assert score(hide(EveryOther()), BRISK, **QUICK) == score(EveryOther(), BRISK, **QUICK)
+def test_a_declared_memory_is_found_behind_standard_policy():
+    translated = standard_policy(EveryOther(), BRISK)
+    assert score(translated, BRISK, **QUICK) == score(EveryOther(), BRISK, **QUICK)
 
 
 @pytest.mark.parametrize("translate", [lambda p: p, lambda p: standard_policy(p, "banana")])

@@ -144,6 +144,20 @@ def test_intervals_cover_losses_that_a_first_sample_misses(brisk):
     assert sum(map(covers, range(300))) >= 0.92 * 300
 
 
+def test_intervals_cover_a_policy_that_draws_once_for_a_whole_batch():
+    instance = Instance(assets=[Asset("a", [[0.9, 0.1], [0, 1]], 2, 1)], travel=0, discount=0.3)
+    rng, truth = (
+        np.random.default_rng(0),
+        naive.policy_values(instance, np.tile([0.7, 0.3], (2, 1)))[0],
+    )
+
+    def drawing(observations, masks):
+        return np.full(len(observations), rng.random() < 0.3)
+
+    found = [score(drawing, instance, seed=seed, episodes=640, **QUICK) for seed in range(30)]
+    assert sum(abs(one.cost - truth) <= one.half_width for one in found) >= 26
+
+
 def test_noise_from_a_few_episodes_gets_a_warning(brisk):
     best = solve(brisk).policy
 

@@ -82,8 +82,14 @@ def test_vec_normalize_is_applied_frozen_and_put_back():
     for unwrapped in (model, reloaded(model)):
         with pytest.raises(InputError, match="as_trained"):
             score(unwrapped, PAIR)
+    plain = MaintenanceVecEnv(PAIR, 128, **arguments)
+    moved = reloaded(model)
+    moved.set_env(plain)
+    for scored in (moved, *(as_trained(own, plain) for own in (model, moved, reloaded(model)))):
+        with pytest.warns(UserWarning, match="trained"):
+            score(scored, PAIR, **SAME_LUCK)
     fresh = vec_env.VecNormalize(MaintenanceVecEnv(PAIR, 128, **arguments))
-    with pytest.warns(UserWarning, match="seen none yet"):
+    with pytest.warns(UserWarning, match="seen next to none"):
         score(as_trained(model, fresh), PAIR, **SAME_LUCK)
 
 
@@ -176,7 +182,7 @@ def test_a_wrapper_may_take_several_periods_for_a_step():
 def test_statistics_beneath_other_statistics_are_frozen_too():
     inner = wrappers.NormalizeObservation(make(observation="one_hot"))
     env = gym.vector.SyncVectorEnv([lambda: wrappers.NormalizeReward(inner)])
-    for _ in range(5):
+    for _ in range(12):
         env.reset()
     count = inner.obs_rms.count
     score(as_trained(lambda seen, masks: masks[:, 2].astype(int), env), PAIR, **SAME_LUCK)
@@ -190,11 +196,11 @@ def test_an_agent_with_a_memory_is_reset_and_can_be_compared():
         def reset(self):
             self.done = False
 
-        def act(self, observation):
+        def __call__(self, observation):
             action, self.done = int(not self.done), True
             return action
 
-    agent, idle = as_trained(Once().act, make()), baseline("idle", PAIR)
+    agent, idle = as_trained(Once(), make()), baseline("idle", PAIR)
     start_in_1 = PAIR.replace(assets=[Asset("a", WEAR, [1, 2, 4], 3, 1), PAIR.assets[1]])
     values = naive.policy_values(PAIR, np.eye(3)[[0] * len(STATES)])
     truth = COSTS[0, 1] + PAIR.discount * TRANSITIONS[0, 1] @ values - values[0]
@@ -205,7 +211,45 @@ def test_an_agent_with_a_memory_is_reset_and_can_be_compared():
     with pytest.raises(InputError, match="score and compare only"):
         analysis.episode(agent, PAIR)
     with pytest.raises(InputError, match="no cbm-gym environment"):
-        as_trained(Once().act, gym.make("CartPole-v1"))
+        as_trained(Once(), gym.make("CartPole-v1"))
+
+
+def test_a_memory_that_outlasts_episodes_gets_a_warning():
+    clock = iter(range(10**9))
+    with pytest.warns(UserWarning, match="same luck in different ways"):
+        score(as_trained(lambda seen: int(next(clock) == 0), make()), PAIR, **SAME_LUCK)
+
+
+@pytest.mark.parametrize(
+    "build", [lambda make: make(), lambda make: gym.vector.SyncVectorEnv([make] * 3)]
+)
+def test_masks_that_a_wrapper_narrows_in_info_reach_the_agent(build):
+    class NoTravel(gym.Wrapper):
+        def reset(self, **arguments):
+            seen, info = self.env.reset(**arguments)
+            return seen, info | {"action_mask": np.int8([1, 1, 0])}
+
+        def step(self, action):
+            *rest, info = self.env.step(action)
+            return *rest, info | {"action_mask": np.int8([1, 1, 0])}
+
+    def act(seen, action_mask=None):
+        return action_mask.sum(axis=-1) - 1
+
+    found = score(as_trained(act, build(lambda: NoTravel(make()))), PAIR, **SAME_LUCK)
+    assert found == score(lambda o, m: o[:, 0] * 0 + 1, PAIR, method="regret", **SAME_LUCK)
+
+
+def test_a_wrapper_that_waits_for_the_time_limit_comes_back():
+    class Waiting(gym.Wrapper):
+        def step(self, action):
+            while not (result := self.env.step(0))[3]:
+                pass
+            return result
+
+    options = {"episodes": 8, "details": False}
+    found = score(as_trained(lambda seen: 0, Waiting(make())), PAIR, **options)
+    assert found == score(baseline("idle", PAIR), PAIR, method="regret", **options)
 
 
 class Shield(gym.Wrapper):

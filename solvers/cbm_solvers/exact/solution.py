@@ -22,6 +22,7 @@ class TablePolicy:
     """A policy that looks its action up in a table of shape `instance.shape`."""
 
     actions: NDArray[np.integer[Any]]
+    _repeatable = True
 
     def __call__(self, observations: ArrayLike, masks: Flags | None = None) -> Integers:
         states = state_indices(observations, self.actions.shape)

@@ -61,6 +61,7 @@ class _OnTour:
     policy: Heuristic | Rollout
     shape: tuple[int, ...] = field(repr=False)
     stops: Integers = field(default_factory=lambda: np.zeros(0, np.int64), repr=False)
+    _repeatable = True
 
     @property
     def parameters(self) -> dict[str, float]:

@@ -37,6 +37,7 @@ class Rollout:
     base: Heuristic
     scenarios: Scenarios = field(repr=False)
     terminal: Floats = field(repr=False)
+    _repeatable = True
 
     @property
     def parameters(self) -> dict[str, float]:

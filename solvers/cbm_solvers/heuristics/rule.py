@@ -145,6 +145,7 @@ class Heuristic:
     parameters: dict[str, float]
     process: Process = field(repr=False)
     rule: Rule = field(repr=False)
+    _repeatable = True
 
     def __call__(self, observations: ArrayLike, masks: Flags | None = None) -> Integers:
         states = checked_observations(observations, self.instance.shape)

@@ -9,6 +9,7 @@ cost, and so can explain part of its noise.
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,11 +25,13 @@ from cbm_gym.process.tallies import Sum, tally
 from cbm_gym.runtime.arrays import Array, Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.runtime.threads import parallel_map, spans
-from cbm_solvers.scoring.policies import Policy, ask
+from cbm_solvers.scoring.policies import Policy, ask, is_repeatable
 from cbm_solvers.scoring.streams import Keys, stream_keys, uniform
 from cbm_solvers.scoring.wrapped import AsTrained
 
 _TAIL_WEIGHT = 0.1
+_PERIODS_REPLAYED = 600  # to see whether a policy has luck of its own
+_BATCH, _MOST_COPIES = 64, 256  # for one that has: few enough that there are many batches
 _OUTLOOKS = (0.0, 0.95, 0.995)  # discounts at which the risk of failure is measured
 
 # Hears the states, the policy's answers and the weights of a period. The rows are the episodes
@@ -117,6 +120,24 @@ class Simulator:
         back = np.argsort(order)
         controls = np.column_stack([totals[:, _CONTROLS:], tail])
         return Episodes(totals[back, :_CONTROLS], controls[back], observed[back])
+
+    def batch_limit(self, policy: Policy | AsTrained) -> int | None:
+        """How many episodes to play at a time if the policy has luck of its own, and else None.
+
+        One draw may serve a whole batch, as in ε-greedy code. Only batches are then independent.
+        """
+        pairs = math.ceil(_PERIODS_REPLAYED / (self._last_sure + 1 / (1 - self._instance.discount)))
+        for start in range(0, 0 if is_repeatable(policy) else 2 * pairs, 2):
+            first, again = (self.run(policy, range(start, start + 2)).sums for _ in range(2))
+            if not np.array_equal(first, again):
+                if isinstance(policy, AsTrained) and policy.may_hide_a_memory:
+                    warnings.warn(
+                        "the agent plays the same luck in different ways. That is fine if it draws "
+                        "its actions; a memory needs a method reset, or it outlasts the episodes",
+                        stacklevel=4,
+                    )
+                return min(policy.copies, _MOST_COPIES) if isinstance(policy, AsTrained) else _BATCH
+        return None
 
     def _weight(self, period: int) -> float:
         return self._instance.discount ** min(period, self._last_sure)

@@ -31,6 +31,7 @@ _LEAST_GAP = 5e-4  # a tenth of this no longer shows in a printed gap
 _EPISODES_WITHOUT_NOISE = 16_384
 _EPISODES_FOR_EVENTS = 65_536
 _MOST_EPISODES = 1_000_000
+_FEWEST_BATCHES = 32  # where only those are independent
 _MOST_GROWTH = 8  # from one look at the sample to the next
 _ENTRIES_PER_BATCH = 2**19
 _EPISODES_PER_BATCH = 16, 2**14  # the fewest and the most
@@ -67,13 +68,24 @@ Sampler = Callable[[range, Callable[[float], None]], tuple[Floats, Floats]]
 
 
 def estimate(
-    sample: Sampler, goal: Goal, instance: Instance, report: Report, optimum: float | None = None
+    sample: Sampler,
+    goal: Goal,
+    instance: Instance,
+    report: Report,
+    optimum: float | None = None,
+    batch_limit: int | None = None,
 ) -> SampleMean:
-    """Draw episodes until the goal is met. With an `optimum`, the excess over it is wanted too."""
+    """Draw episodes until the goal is met. With an `optimum`, the excess over it is wanted too.
+
+    With a `batch_limit`, a batch's episodes may be correlated, so the noise is that of batches.
+    """
     fitting = _ENTRIES_PER_BATCH // (len(instance.assets) + instance.num_actions)
     batch = int(np.clip(fitting, *_EPISODES_PER_BATCH))
     drawn: list[tuple[Floats, Floats]] = []
     first = _FIRST_EPISODES if optimum is None else _FIRST_EPISODES_OF_REGRET
+    if batch_limit:
+        batch = min(batch_limit, (goal.episodes or _MOST_EPISODES) // _FEWEST_BATCHES) or 1
+        first = max(first, _FEWEST_BATCHES * batch)
     done, wanted = 0, goal.episodes or first
     while True:
         for start in range(done, wanted, batch):
@@ -84,7 +96,8 @@ def estimate(
 
             drawn.append(sample(episodes, show))
         outcomes, controls = (np.concatenate(part) for part in zip(*drawn, strict=True))
-        found, done = controlled_mean(outcomes, controls), wanted
+        sizes = [len(part) for part, _ in drawn] if batch_limit else None
+        found, done = controlled_mean(outcomes, controls, sizes), wanted
         if _is_noiseless(np.ptp(outcomes[:, 0]) / math.sqrt(done), found):
             found = found._replace(events=0)  # something rare may not have happened yet
         wanted = goal.episodes or _episodes_needed(found, goal.precision, optimum)
@@ -132,7 +145,9 @@ def _is_noiseless(noise: float, found: SampleMean) -> bool:
     return bool(noise <= 1e-8 * abs(found.means[1]))
 
 
-def controlled_mean(outcomes: Floats, controls: Floats) -> SampleMean:
+def controlled_mean(
+    outcomes: Floats, controls: Floats, batches: list[int] | None = None
+) -> SampleMean:
     """Subtract what the controls explain, by a regression fitted on other episodes.
 
     The fit is independent of the episodes that it corrects, so the mean stays unbiased. Student's
@@ -147,11 +162,13 @@ def controlled_mean(outcomes: Floats, controls: Floats) -> SampleMean:
         corrected[folds == fold] -= controls[folds == fold] @ slopes
     means = corrected.mean(axis=0)
     deviations = corrected[:, 0] - means[0]
+    if batches:
+        deviations = np.add.reduceat(deviations, np.cumsum([0, *batches[:-1]]))
     if not (size := float(np.linalg.norm(deviations))):
         return SampleMean(means, 0.0, count, count)
-    cubes, quantile = (deviations / size) ** 3, stdtrit(count - 1, 0.975)
+    cubes, quantile = (deviations / size) ** 3, stdtrit(len(deviations) - 1, 0.975)
     quantile += abs(cubes.sum()) * (2 * quantile**2 + 1) / 6
-    error = size / math.sqrt(count * (count - 1))
+    error = size / count * math.sqrt(len(deviations) / (len(deviations) - 1))
     return SampleMean(means, float(quantile * error), count, float(np.abs(cubes).sum() ** -2))
 
 

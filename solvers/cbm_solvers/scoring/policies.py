@@ -20,6 +20,11 @@ class PolicyError(InputError):
     """A policy answered with something other than actions or probabilities."""
 
 
+def is_repeatable(policy: object) -> bool:
+    """Whether this is one of our own policies that are known to have no luck of their own."""
+    return getattr(policy, "_repeatable", False)
+
+
 def ask(policy: Policy, instance: Instance, observations: Integers) -> Array:
     """The policy's checked answer, as allowed actions [N] or as probabilities [N, A] of them."""
     masks = action_masks(instance, observations)

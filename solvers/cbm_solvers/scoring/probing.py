@@ -1,7 +1,7 @@
 """Whether a policy's answer depends on the state alone, so that a table can stand for it."""
 
 import time
-from itertools import islice
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from cbm_gym.process.states import state_indices
 from cbm_gym.process.tables import PolicyTable, build_problem
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 from cbm_solvers.exact.backup import look_ahead, q_values
-from cbm_solvers.scoring.policies import Policy, as_probabilities, ask
+from cbm_solvers.scoring.policies import Policy, as_probabilities, ask, is_repeatable
 from cbm_solvers.scoring.runs import play
 
 UNSTEADY = "draws its own actions, or has a memory that it does not declare"
@@ -19,6 +19,7 @@ BATCH_DEPENDENT = "answers a state differently in another batch, or after anothe
 
 _SECONDS = 0.5  # for each part of the probe: a faster policy is asked more
 _MOST_RANDOM_STATES = 2**15
+_MOST_CALLS = 1000
 _RUNS = 16, 256  # the fewest and the most
 _MOST_PERIODS = 400
 _MOST_ENTRIES = 2**22  # of the states and answers that are kept
@@ -41,6 +42,7 @@ def probe(policy: Policy, instance: Instance) -> Probe:
     """Ask twice about random states. Then play, and ask again in other batches and orders."""
     generator = np.random.default_rng(0)
     steady, seconds = _ask_twice(policy, instance, generator)
+    steady = steady and (is_repeatable(policy) or _ask_often(policy, instance, generator))
     periods = min(round(4 / (1 - instance.discount)), _MOST_PERIODS)
     room = _MOST_ENTRIES / (len(instance.shape) + instance.num_actions)
     runs = int(np.clip(min(_SECONDS / seconds, room) / periods, *_RUNS))
@@ -92,6 +94,14 @@ def _ask_twice(
         if not steady or spent > _SECONDS or count >= _MOST_RANDOM_STATES:
             return steady, max(seconds, 1e-9) / count
         count *= 4
+
+
+def _ask_often(policy: Policy, instance: Instance, generator: np.random.Generator) -> bool:
+    """Whether one small batch keeps its answers over many calls, each of which may draw once."""
+    states = generator.integers(instance.shape, size=(8, len(instance.shape)))
+    first, stop = ask(policy, instance, states), time.perf_counter() + _SECONDS
+    calls = takewhile(lambda _: time.perf_counter() < stop, range(_MOST_CALLS))
+    return not any(_differ(first, ask(policy, instance, states)).any() for _ in calls)
 
 
 def _differ(first: Array, second: Array, tolerance: float = _SAME_PROBABILITY) -> Flags:

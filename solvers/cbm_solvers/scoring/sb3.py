@@ -65,7 +65,9 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     if hasattr(getattr(model, "policy", model), "lstm_actor"):
         _refuse("has a memory")
     env, masked = getattr(model, "env", None), takes_masks(model)
-    doubtful = [] if env is None else _doubtful_wrappers(env)
+    wrappers = _changing_wrappers(env)
+    for name in (name for name, certain in wrappers.items() if certain):
+        _refuse(f"plays through {name}, which changes its observations or actions")
     action_space = (env or model).action_space
     actions = "assets" if isinstance(action_space, AssetChoice) else "moves"
     observation = _observation_name(model.observation_space, instance)
@@ -76,10 +78,11 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
         )
     if not _looks_encoded(getattr(model, "_last_obs", None), observation, instance):
         _refuse(f"last saw an observation that is not our {observation!r}, as after normalising")
-    if doubtful:
-        _warn(f"plays through {doubtful[0]}, which can change its cost and is left out; {_ADVICE}")
-    if other := _other_graph(model, action_space, instance):
-        _warn(f"was made for {other}, whose graph or assets differ from those of {instance}")
+    for name in list(wrappers)[:1]:
+        _warn(f"plays through {name}, which can change its cost and is left out; {_ADVICE}")
+    if _was_normalised(model, env):
+        _warn(f"may have been trained on observations from VecNormalize. If so, {_ADVICE}")
+    _warn_of_another_graph(model, action_space, instance)
     rows = max(1, _INPUTS_PER_BATCH // spaces.flatdim(model.observation_space))
 
     def predict(observations: Any, masks: Any) -> Any:
@@ -92,6 +95,19 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     return standard_policy(predict, instance, observation=observation, actions=actions)
 
 
+def warn_of_another_env(model: Any, env: Any, instance: Instance) -> None:
+    """Say so if `env` seems not to be what the model was trained in."""
+    given = _changing_wrappers(env)
+    missing = [
+        name for name in _changing_wrappers(getattr(model, "env", None)) if name not in given
+    ]
+    if missing:
+        _warn(f"was trained through {missing[0]}, which the environment given with it lacks")
+    elif not any(given.values()) and _was_normalised(model, env):
+        _warn("may have been trained on normalised observations, which this environment lacks")
+    _warn_of_another_graph(model, None, instance)
+
+
 def _refuse(cause: str) -> NoReturn:
     raise InputError(f"policy: the model {cause}{',' if '. ' in cause else ';'} {_ADVICE}")
 
@@ -100,28 +116,37 @@ def _warn(doubt: str) -> None:
     warnings.warn(f"policy: the model {doubt}", stacklevel=5)
 
 
-def _doubtful_wrappers(env: Any) -> list[str]:
-    """The wrappers that may change what the model sees or does. Refuses those that surely do."""
+def _changing_wrappers(env: Any) -> dict[str, bool]:
+    """The wrappers that may change what a model sees or does, and whether each surely does."""
+    if env is None:
+        return {}
     stack = layers(env)
     bottom, names = stack[-1], []
-    if not isinstance(bottom, EnvBase) and not hasattr(bottom, "envs"):  # in other processes
+    if not isinstance(bottom, EnvBase) and hasattr(bottom, "remotes"):  # in other processes
         names = re.findall(r"<(\w+)(?=<)", "".join(bottom.env_method("__str__")))
     for own in vars(bottom).get("envs", ()):
         stack += layers(own)
-    doubtful = [name for name in names if name not in (*_HARMLESS, *_SAME_NUMBERS, *_REWARD_ONLY)]
-    for layer in stack:
-        kind = type(layer)
-        if kind.__name__ in _SAME_NUMBERS:
-            continue
+    harmless = (*_HARMLESS, *_SAME_NUMBERS, *_REWARD_ONLY)
+    found = {name: False for name in names if name not in harmless}
+    for layer in (layer for layer in stack if type(layer).__name__ not in _SAME_NUMBERS):
         changing = isinstance(layer, gymnasium.ObservationWrapper | gymnasium.ActionWrapper)
-        if changing or vars(layer).get("norm_obs"):
-            _refuse(f"plays through {kind.__name__}, which changes its observations or actions")
-        owners = (
-            cls for cls in kind.__mro__ if any(name in vars(cls) for name in _PASSING_METHODS)
-        )
-        if "action_masks" in vars(layer) or not _HARMLESS.issuperset(c.__name__ for c in owners):
-            doubtful.append(kind.__name__)
-    return doubtful
+        certain = changing or bool(vars(layer).get("norm_obs"))
+        owners = {c.__name__ for c in type(layer).__mro__ if vars(c).keys() & _PASSING_METHODS}
+        if certain or "action_masks" in vars(layer) or owners - _HARMLESS:
+            found[type(layer).__name__] = certain
+    return found
+
+
+def _was_normalised(model: Any, env: Any) -> bool:
+    """Whether a model has kept a trace of normalised observations that `env` does not explain."""
+    space, seen = model.observation_space, getattr(model, "_last_obs", None)
+    if not isinstance(space, spaces.Box):
+        return False
+    if seen is not None:
+        return bool(((seen < space.low) | (seen > space.high)).any())
+    # Setting an environment clears that. An on-policy model keeps these behind VecNormalize only.
+    kept = getattr(model, "_last_original_obs", None) is not None and hasattr(model, "gae_lambda")
+    return kept and not (env and any("norm_obs" in vars(layer) for layer in layers(env)))
 
 
 def _observation_name(space: spaces.Space[Any], instance: Instance) -> str | None:
@@ -148,14 +173,15 @@ def _looks_encoded(seen: Any, observation: str, instance: Instance) -> bool:
     return bool(in_range and (failed == (wear == 1)).all() and (there == (distance == 0)).all())
 
 
-def _other_graph(model: Any, action_space: Any, instance: Instance) -> str | None:
-    """The name of an instance that the model was made for, if that has another layout."""
+def _warn_of_another_graph(model: Any, action_space: Any, instance: Instance) -> None:
     origins = [Origin.of(action_space), Origin.of(model.action_space)]
     if built_for := (getattr(model, "policy_kwargs", None) or {}).get("instance"):
         with suppress(InputError):
             built_for = cbm_gym.load(built_for)
             origins.append(Origin(built_for.name, graph_fingerprint(built_for), "moves"))
-    others = (
-        origin for origin in origins if origin and origin.graph != graph_fingerprint(instance)
-    )
-    return next((repr(origin.instance or "another instance") for origin in others), None)
+    for origin in origins:
+        if origin and origin.graph != graph_fingerprint(instance):
+            name = repr(origin.instance) if origin.instance else "another instance"
+            return _warn(
+                f"was made for {name}, whose graph or assets differ from those of {instance}"
+            )

@@ -68,7 +68,7 @@ def score(
     and passes over "exact" for a policy that is slow, has a memory or draws its own actions.
 
     A simulation runs for `episodes`, or until its half-width is `precision` times the cost and
-    its interval can be trusted.    `details=False` skips the breakdown and the mistakes, and
+    its interval can be trusted. `details=False` skips the breakdown and the mistakes, and
     `reference=False` the reference and the gap, which are then NaN.
     """
     instance = cbm_gym.load(instance)
@@ -147,7 +147,8 @@ def compare(
             if one and two:
                 return _exact_comparison(one, two)
         with progress_bar("comparing", progress) as report:
-            found = estimate(sample, goal, instance, report)
+            limit = min(filter(None, map(simulator.batch_limit, policies)), default=None)
+            found = estimate(sample, goal, instance, report, batch_limit=limit)
     warn_if_doubtful(found, goal)
     difference, other_cost = found.means.tolist()
     return Comparison(
@@ -210,7 +211,7 @@ def _simulate(
         return np.column_stack([costs, costs, played.sums]), controls
 
     with progress_bar("simulating", progress) as report:
-        found = estimate(sample, goal, instance, report, optimum)
+        found = estimate(sample, goal, instance, report, optimum, simulator.batch_limit(policy))
     cost = float(found.means[0]) if known_cost is None else known_cost
     breakdown = breakdown_of(instance, found.means[2:], cost, exact=False)
     return _Found(cost, found, breakdown, regrets.costliest(found.episodes) if regrets else ())

@@ -56,10 +56,11 @@ class Stack:
             )
         self.env, self.copies = env, 1 if self.single else env.num_envs
         self._layers = layers(env)
+        self._info: dict[str, Any] = {}
         self._bottom = self._layers[-1]
         self._local = isinstance(self._bottom, EnvBase)
         self.bases = 1 if self._local else self.copies
-        if not self.has("recording"):
+        if not self.has("cbm_recording"):
             raise InputError(f"env: there is no cbm-gym environment inside {env}")
 
     def has(self, name: str) -> bool:
@@ -84,16 +85,23 @@ class Stack:
         else:
             self._bottom.set_attr(name, list(values))
 
-    def statistics(self) -> list[Any]:
-        """The running statistics by which observations are normalised."""
-        found = [vars(layer)["obs_rms"] for layer in self._layers if "obs_rms" in vars(layer)]
-        return [*found, *(self.get("obs_rms") if self.has("obs_rms") else ())]
+    def statistics(self) -> list[tuple[float, int]]:
+        """For each normaliser of observations: how many it has seen, and of how many copies."""
+        found = [
+            (vars(own)["obs_rms"], self.copies) for own in self._layers if "obs_rms" in vars(own)
+        ]
+        found += [(own, 1) for own in (self.get("obs_rms") if self.has("obs_rms") else ())]
+        return [
+            (getattr(part, "count", np.inf), copies)
+            for own, copies in found
+            for part in (own.values() if isinstance(own, dict) else [own])
+        ]
 
     @contextmanager
     def scoring(self) -> Iterator[None]:
         """Freeze running statistics and lift time limits, and put all back afterwards."""
         with ExitStack() as undo:
-            undo.callback(self.set, "recording", [None] * self.bases)
+            undo.callback(self.set, "cbm_recording", [None] * self.bases)
             for name, change in _WHILE_SCORING.items():
                 for layer in (layer for layer in self._layers if hasattr(layer, name)):
                     if name in vars(layer) or hasattr(type(layer), name):  # not one handed on
@@ -107,7 +115,8 @@ class Stack:
     def reset(self, seed: int) -> Any:
         """The first observation."""
         if not self._sb3:
-            return self.env.reset(seed=seed)[0]
+            observation, self._info = self.env.reset(seed=seed)
+            return observation
         self.env.seed(seed)
         return self.env.reset()
 
@@ -116,20 +125,23 @@ class Stack:
         if self._sb3:
             observation, _, ended, _ = self.env.step(action)
             return observation, ended
-        observation, _, terminated, truncated, _ = self.env.step(action)
+        observation, _, terminated, truncated, self._info = self.env.step(action)
         ended = np.atleast_1d(terminated | truncated)
         if self.single and ended[0]:
-            observation, _ = self.env.reset()
+            observation, self._info = self.env.reset()
         return observation, ended
 
     def masks(self) -> np.ndarray:
-        """The action masks, as the outermost wrapper that has some gives them."""
+        """The masks in `info` if a wrapper has changed them, and else `action_masks()`."""
         if self._sb3:
             return np.stack(self.env.env_method("action_masks"))
-        for layer in self._layers:
-            if hasattr(layer, "action_masks"):
-                return np.asarray(layer.action_masks())
-        return np.stack(self._call("action_masks"))
+        outer = next((layer for layer in self._layers if hasattr(layer, "action_masks")), None)
+        masks = np.asarray(outer.action_masks() if outer else self._call("action_masks"))
+        shown = self._info.get("action_mask", masks)
+        if np.array_equal(shown, masks):
+            return masks
+        ours = self._bottom.action_masks() if self._local else self._call("_mask")
+        return masks if np.array_equal(shown, ours) else np.asarray(shown, bool)
 
     def _call(self, method: str, *arguments: Any) -> Sequence[Any]:
         return (self._bottom.env_method if self._sb3 else self._bottom.call)(method, *arguments)

@@ -20,7 +20,7 @@ from cbm_gym.process.actions import action_type
 from cbm_gym.runtime.arrays import Integers
 from cbm_solvers.runtime.threads import spans
 from cbm_solvers.scoring.policies import PolicyError
-from cbm_solvers.scoring.sb3 import is_model, takes_masks
+from cbm_solvers.scoring.sb3 import is_model, takes_masks, warn_of_another_env
 from cbm_solvers.scoring.stacks import Stack
 from cbm_solvers.scoring.streams import Keys, period_draws
 
@@ -28,6 +28,8 @@ from cbm_solvers.scoring.streams import Keys, period_draws
 Actor = Callable[[Any, np.ndarray], Any]
 
 _STEPS_BETWEEN_LOOKS = 64  # at how far the copies are, which may mean asking other processes
+_FEWEST_STEPS_SEEN = 10  # by statistics that come from a training
+_LONGEST_STEP = 1000  # periods beyond twice an episode, after which a wrapper's step is cut off
 _MOST_STEPS_PER_PERIOD = 100  # wrappers may keep some steps to themselves, but not all
 
 
@@ -38,38 +40,42 @@ def as_trained(agent: Any, env: Any, *, deterministic: bool = True) -> "AsTraine
     reset and played, with running statistics frozen and time limits lifted. More copies are faster.
 
     `agent` is a Stable-Baselines3 model, which draws its actions unless `deterministic`, or a
-    function `act(observation)` that returns what `env.step` takes. With a second parameter, it is
-    given the masks too. If it has a method `reset`, that is called as episodes begin.
+    function `act(observation)` that returns what `env.step` takes. With a second parameter, or
+    one named for masks, it is given those too. Its `reset`, if any, is called as episodes begin.
     """
     stack = Stack(env)
     if is_model(agent):
-        return AsTrained(stack, _ModelActor(agent, stack, deterministic))
+        return AsTrained(agent, stack, _ModelActor(agent, stack, deterministic))
     if not callable(agent):
         raise PolicyError(
             "agent: must be a Stable-Baselines3 model or a function act(observation), "
             f"not {type(agent).__name__}"
         )
-    return AsTrained(stack, _function_actor(agent, stack))
+    return AsTrained(agent, stack, _function_actor(agent, stack))
 
 
 class AsTrained:
     """What `as_trained` returns."""
 
-    def __init__(self, stack: Stack, actor: Actor) -> None:
-        self._stack, self._actor = stack, actor
+    def __init__(self, agent: Any, stack: Stack, actor: Actor) -> None:
+        self._agent, self._stack, self._actor, self.copies = agent, stack, actor, stack.copies
+        self.may_hide_a_memory = not (is_model(agent) or reset_of(agent))
 
     def check(self, instance: Instance) -> None:
-        """Refuse another instance than the environment's, and warn of empty statistics."""
+        """Refuse another instance than the environment's, and warn of a doubtful set-up."""
         for own in self._stack.get("instance"):
             if own.fingerprint != instance.fingerprint:
                 raise InputError(
                     f"env: plays {own}, which differs from {instance}; "
                     "put the same wrappers around an environment of the instance to be scored"
                 )
-        counts = (getattr(item, "count", np.inf) for item in self._stack.statistics())
-        if any(count < 2 * self._stack.copies for count in counts):
+        if is_model(self._agent):
+            warn_of_another_env(self._agent, self._stack.env, instance)
+        trained = getattr(self._agent, "num_timesteps", 0) or np.inf
+        statistics = self._stack.statistics()
+        if any(seen < min(_FEWEST_STEPS_SEEN * copies, trained) for seen, copies in statistics):
             warnings.warn(
-                "env: normalises observations by statistics that have seen none yet; "
+                "env: normalises observations by statistics that have seen next to none; "
                 "load those of the training, as with VecNormalize.load",
                 stacklevel=4,
             )
@@ -91,8 +97,10 @@ class AsTrained:
     def _play(self, keys: Keys, periods: int) -> np.ndarray:
         stack = self._stack
         luck = (partial(period_draws, own) for own in np.split(keys, stack.bases))
-        stack.set("recording", [Recording(draws) for draws in luck])
-        observation, begun = stack.reset(int(keys[0, 0] >> 40)), np.ones(stack.copies, bool)
+        stack.set(
+            "cbm_recording", [Recording(draws, 2 * periods + _LONGEST_STEP) for draws in luck]
+        )
+        observation, begun = stack.reset(int(keys[0, 0] >> 33)), np.ones(stack.copies, bool)
         steps = done = 0
         while done < periods:
             if steps > _MOST_STEPS_PER_PERIOD * (done + 1):
@@ -101,7 +109,7 @@ class AsTrained:
             count = -(-(periods - done) * steps // done) if done else _STEPS_BETWEEN_LOOKS
             for _ in range(count := min(count, _STEPS_BETWEEN_LOOKS + steps, periods - done)):
                 observation, begun = stack.step(self._actor(observation, begun))
-            played = [recording.actions for recording in stack.get("recording")]
+            played = [recording.actions for recording in stack.get("cbm_recording")]
             steps, done = steps + count, min(map(len, played))
         return np.column_stack([np.array(actions[:periods]) for actions in played])
 
@@ -127,21 +135,36 @@ class _ModelActor:
 
 
 def _function_actor(act: Callable[..., Any], stack: Stack) -> Actor:
-    masked, reset = _required_parameters(act) > 1, reset_of(act)
-    if reset and _required_parameters(reset):
+    later, reset = _parameters(act)[1:], reset_of(act)
+    named = [p.name for p in later if "mask" in p.name and p.kind != p.POSITIONAL_ONLY]
+    if reset and any(map(_is_required, _parameters(reset))):
         reset = partial(reset, stack.copies)
 
     def actor(observation: Any, begun: np.ndarray) -> Any:
-        if reset and begun.all():
+        if reset and begun.any():
+            if not begun.all():
+                raise InputError(
+                    "env: ends the episodes of single copies, but the agent's reset is for all; "
+                    "give it a single environment"
+                )
             reset()
-        return act(observation, stack.masks()) if masked else act(observation)
+        if named:
+            return act(observation, **{named[0]: stack.masks()})
+        return (
+            act(observation, stack.masks()) if any(map(_is_required, later)) else act(observation)
+        )
 
     return actor
 
 
-def _required_parameters(function: Callable[..., Any]) -> int:
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
-        parameters = inspect.signature(function).parameters.values()
+        return list(inspect.signature(function).parameters.values())
     except ValueError:  # one that is built in, or compiled
-        return 0
-    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
+        return []
+
+
+def _is_required(parameter: inspect.Parameter) -> bool:
+    return (
+        parameter.default is parameter.empty and parameter.kind <= parameter.POSITIONAL_OR_KEYWORD
+    )

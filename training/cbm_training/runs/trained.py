@@ -51,6 +51,7 @@ class Agent:
     network: "nn.Module"
     instance: Instance
     manifest: Manifest
+    _repeatable = True
 
     def __call__(self, observations: Array, masks: Array) -> Integers:
         """The preferred allowed action for each of observations [N, n + 1] and masks [N, A]."""
