@@ -20,10 +20,9 @@ MOST_STATES_TO_ASK = 200_000
 
 
 def cell(cost, half_width, reference, bounded):
+    shown = round(cost, 1), round(half_width, 1)
     interval = f" ± {half_width:.1f}" if half_width else ""
-    gap = (
-        format_at_most(cost, half_width, reference, 1) if bounded else f"{cost / reference - 1:.1%}"
-    )
+    gap = format_at_most(*shown, reference, 1) if bounded else f"{cost / reference - 1:.1%}"
     return f"{cost:.1f}{interval}<br>{gap}"
 
 

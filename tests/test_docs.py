@@ -7,6 +7,12 @@ from pathlib import Path
 
 import pytest
 
+import cbm_gym
+from cbm_gym.instances.catalog import EXACT_TIER, LARGE_TIER, published_bound
+from cbm_solvers import baseline, score
+from cbm_solvers.scoring.results import format_at_most
+from cbm_training.benchmark import summarize
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("[!.]*.md"))]
 EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -38,3 +44,41 @@ def test_links_lead_somewhere(page):
 def test_the_leaderboard_shows_the_records():
     script = runpy.run_path(str(ROOT / "benchmarks" / "leaderboard.py"))
     assert script["page"]() == script["PAGE"].read_text()
+
+
+def table_rows(page, heading):
+    """The cells of the first table under a heading, by the first cell of each row."""
+    section = (ROOT / "docs" / page).read_text().partition(heading)[2]
+    rows = re.search(r"(^\|.*\n)+", section, re.MULTILINE)[0].splitlines()
+    header, _, *body = ([cell.strip(" `") for cell in row.split("|")[1:-1]] for row in rows)
+    return {cells[0]: dict(zip(header, cells, strict=True)) for cells in body}
+
+
+@pytest.mark.parametrize("rule", ["idle", "random", "reactive", "threshold", "index"])
+def test_the_baselines_page_shows_what_the_code_gives(rule):
+    found = score(baseline(rule, "banana"), "banana", details=False)
+    cell = table_rows("baselines.md", "## Costs and gaps")["banana"][rule]
+    assert cell == f"{found.cost:.1f}<br>{found.gap:.1%}"
+
+
+def test_the_baselines_page_measures_from_the_published_bounds():
+    rows = table_rows("baselines.md", "## Costs and gaps")
+    for name in LARGE_TIER:
+        _, reference, *cells = rows[name].values()
+        bound = published_bound(cbm_gym.load(name)).value
+        assert reference == f"≥ {bound}"
+        for cell in cells:
+            cost, half_width, gap = re.match(r"(\S+) ± (\S+)<br>([^<]+%)", cell).groups()
+            assert gap == format_at_most(float(cost), float(half_width), bound, 1)
+
+
+def test_the_readme_repeats_the_leaderboard():
+    rows = summarize(ROOT / "benchmarks" / "records").rows
+    readme = " ".join((ROOT / "README.md").read_text().split())
+    gaps = {(row.instance, row.agent): row.gap for row in rows}
+    best = [gaps[name, "policy-iteration"] for name in EXACT_TIER]
+    assert f"is {min(best):.2%} to {max(best):.1%} above it" in readme
+    assert f"{gaps['banana', 'ppo']:.1%} above the optimum on `banana`" in readme
+    assert f"{gaps['grid8', 'ppo']:.1%} on `grid8`" in readme
+    gains = [-r.against_index for r in rows if r.against_index and r.agent == "policy-iteration"]
+    assert f"{min(gains):.1%} to {max(gains):.1%} cheaper than `index`" in readme

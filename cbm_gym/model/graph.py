@@ -175,17 +175,18 @@ def check_connected(nodes: Sequence[str], edges: Iterable[Edge | tuple[str, str]
 def connected_parts(
     nodes: Sequence[str], edges: Iterable[Edge | tuple[str, str]]
 ) -> list[list[str]]:
-    """The names in each connected part of a graph."""
-    from scipy.sparse import coo_array, csgraph  # slow to import
-
-    numbers = {name: number for number, name in enumerate(nodes)}
-    ends = [numbers.setdefault(end, len(numbers)) for edge in edges for end in edge[:2]]
-    links = np.array(ends, np.int32).reshape(-1, 2).T
-    adjacency = coo_array((np.ones(links.shape[1]), links), shape=(len(numbers), len(numbers)))
-    count, labels = csgraph.connected_components(adjacency, directed=False)
-    parts: list[list[str]] = [[] for _ in range(count)]
-    for name, label in zip(numbers, labels, strict=True):
-        parts[label].append(name)
+    """The names in each connected part. Importing a library for it would add 0.3 s to a load."""
+    around: dict[str, list[str]] = {node: [] for node in nodes}
+    for u, v, *_ in edges:
+        around.setdefault(u, []).append(v)
+        around.setdefault(v, []).append(u)
+    seen, parts = set[str](), []
+    for root in (node for node in around if node not in seen):
+        seen.add(root)
+        parts.append(part := [root])
+        for node in part:
+            part += (fresh := [other for other in dict.fromkeys(around[node]) if other not in seen])
+            seen.update(fresh)
     return parts
 
 

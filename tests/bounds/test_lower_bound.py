@@ -150,7 +150,7 @@ def test_the_docs_show_the_published_bound_of_every_large_instance():
 
 
 def test_the_command_computes_and_shows_the_published_bound_too(monkeypatch):
-    monkeypatch.setattr(bounding, "_best_in_time", lambda *_: bounding.Outcome(1.0, "new", True))
+    monkeypatch.setattr(bounding, "_best_in_time", lambda *_: bounding.BestBound(1.0, "new", True))
     value, command = published_bound(cbm_gym.load("surfnet"))
     line = ["bound", "surfnet", "--no-cache"]
     printed = json.loads(CliRunner().invoke(app, [*line, "--json"]).stdout)
@@ -161,7 +161,7 @@ def test_the_command_computes_and_shows_the_published_bound_too(monkeypatch):
 
 def test_it_is_cached_by_instance_and_budget(monkeypatch):
     first = lower_bound("banana", seconds=3)
-    monkeypatch.setattr(bounding, "_best_in_time", lambda *_: bounding.Outcome(1.0, "new", True))
+    monkeypatch.setattr(bounding, "_best_in_time", lambda *_: bounding.BestBound(1.0, "new", True))
     assert lower_bound("banana", seconds=3.0) == first
     assert lower_bound("banana", seconds=3, cache=False) == 1
     assert lower_bound("banana", seconds=3.5) == 1

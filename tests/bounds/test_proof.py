@@ -80,7 +80,7 @@ def test_a_copy_s_usage_is_the_slope_of_its_least_cost(seed):
     instance, rng = naive.random_instance(seed, assets=3, discount=0.9), np.random.default_rng(seed)
     prices, group = random_prices(instance, rng, 1, 3), Group(0, [0, 1, 2][seed:])
     priced = price_group(instance, prices, group)
-    copy, usage = response.new_copy(priced, 1.0), np.zeros(priced.costs.shape)
+    copy, usage = response.new_subproblem(priced, 1.0), np.zeros(priced.costs.shape)
     scratch = response.new_scratch(len(copy.values), usage.shape[1], len(copy.downtime), 3)
     response.respond(copy, scratch, priced.costs, np.full(4, 1e-9), 300, usage)
 

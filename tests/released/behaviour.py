@@ -62,22 +62,24 @@ def trajectory(env_id, **arguments):
     vector = "num_envs" in arguments
     env = (gymnasium.make_vec if vector else gymnasium.make)(env_id, **arguments)
     choices = env.single_action_space if vector else env.action_space
-    seen = defaultdict(list)
+    seen, mode = defaultdict(list), env.metadata["autoreset_mode"].value if vector else None
 
-    def note(observation, info):
+    def note(observation, info, begins):
+        """Where an episode begins, the release's info held the mask alone."""
         seen["observation"].append(observation)
         seen["action_masks"].append(env.unwrapped.action_masks())
         if "final_obs" in info:
             seen["final_obs"].append(info["final_obs"])
-        for key in INFO:
-            if key in info:
-                seen[key].append(info[key])
+        for key in ["action_mask"] if begins else INFO:
+            seen[key].append(info[key])
 
     for start in ({"seed": 7}, {}, {"seed": 8, "options": {"random": True}}):
-        note(*env.reset(**start))
+        note(*env.reset(**start), True)
+        ended = False
         for action in draws(choices.n, (PERIODS, *env.action_space.shape)):
             observation, reward, terminated, truncated, info = env.step(action)
-            note(observation, info)
+            note(observation, info, "final_obs" in info or ended)
+            ended = mode == "NextStep" and truncated.all()
             seen["reward"].append(reward)
             seen["ends"].append([terminated, truncated])
     spaces = {"observation_space": env.observation_space, "action_space": env.action_space}

@@ -106,7 +106,7 @@ def test_a_table_for_another_graph_idles_where_its_action_is_not_allowed():
 
 
 def test_a_policy_may_mix_actions_and_probabilities(monkeypatch):
-    monkeypatch.setattr(enumeration, "_STATES_PER_BATCH", 100)
+    monkeypatch.setattr("cbm_gym.process.states.STATES_PER_BATCH", 100)
     optimal = solve("banana").policy
 
     def mixed(observations, masks):

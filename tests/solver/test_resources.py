@@ -13,6 +13,7 @@ import cbm_gym
 from cbm_gym import InputError
 from cbm_gym.runtime.compiling import kernel
 from cbm_solvers import TooLargeError, solve
+from cbm_solvers.exact.needs import memory_needed
 from cbm_solvers.runtime import containers, memory, progress, threads
 from cbm_solvers.runtime.threads import parallel_map, using_threads
 
@@ -74,7 +75,7 @@ def test_the_memory_estimate_covers_what_is_allocated():
     solve(instance, tolerance=1e3, cache=False)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert peak == pytest.approx(memory.memory_needed(instance), rel=0.1)
+    assert peak == pytest.approx(memory_needed(instance), rel=0.1)
 
 
 def test_an_error_in_one_thread_reaches_the_caller():

@@ -27,6 +27,7 @@ CUT_SHORT = (
 )
 
 _SOURCE = source_digest(__file__)
+_OVERRUN = 1.5  # times the budget, so that a slow machine too finishes, and proves the same number
 _SMALL_SHARE = 0.1  # of the budget, for a bound that is only there to fall back on
 
 
@@ -49,8 +50,8 @@ def lower_bound(
 ) -> float:
     """An expected discounted cost from the start state that no policy can beat.
 
-    `seconds` sets an amount of work, so the same call gives the same number. Work that takes longer
-    than that all the same is stopped, and what it has proven by then is returned. Such a bound is
+    `seconds` sets an amount of work, so the same call gives the same number. Work that takes half
+    as long again is stopped, and what it has proven by then is returned. Such a bound is
     not cached, and the logger `cbm_solvers` gets a warning.
 
     If the instance can be solved in that time, the bound is its optimum less the solver's error.
@@ -102,7 +103,7 @@ def _best_in_time(
     with stopwatch() as elapsed, progress_bar(f"bounding {instance.name}", progress) as report:
 
         def check() -> None:
-            if (spent := elapsed()) > seconds:
+            if (spent := elapsed()) > _OVERRUN * seconds:
                 raise OutOfTime
             report(spent / planned, f"at least {best.value:.6g}")
 

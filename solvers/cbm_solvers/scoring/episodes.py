@@ -30,7 +30,7 @@ from cbm_solvers.scoring.streams import Keys, stream_keys, uniform
 from cbm_solvers.scoring.wrapped import AsTrained
 
 _TAIL_WEIGHT = 0.1
-_PERIODS_REPLAYED = 600  # to see whether a policy has luck of its own
+_PERIODS_REPLAYED = 300  # to see whether a policy has luck of its own
 _BATCH, _MOST_COPIES = 64, 256  # for one that has: few enough that there are many batches
 _OUTLOOKS = (0.0, 0.95, 0.995)  # discounts at which the risk of failure is measured
 

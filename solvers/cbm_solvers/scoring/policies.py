@@ -21,7 +21,7 @@ class PolicyError(InputError):
 
 
 def is_repeatable(policy: object) -> bool:
-    """Whether this is one of our own policies that are known to have no luck of their own."""
+    """Whether the policy is known to have no luck of its own, as ours are."""
     return getattr(policy, "_repeatable", False)
 
 

@@ -59,6 +59,7 @@ class AsTrained:
 
     def __init__(self, agent: Any, stack: Stack, actor: Actor) -> None:
         self._agent, self._stack, self._actor, self.copies = agent, stack, actor, stack.copies
+        self._repeatable = isinstance(actor, _ModelActor) and actor.deterministic
         self.may_hide_a_memory = not (is_model(agent) or reset_of(agent))
 
     def check(self, instance: Instance) -> None:
@@ -116,7 +117,7 @@ class AsTrained:
 
 class _ModelActor:
     def __init__(self, model: Any, stack: Stack, deterministic: bool) -> None:
-        self._model, self._stack, self._deterministic = model, stack, deterministic
+        self._model, self._stack, self.deterministic = model, stack, deterministic
         self._masked, self._memory = takes_masks(model), None
         space = getattr(stack.env, "single_action_space", stack.env.action_space)
         seen = getattr(stack.env, "single_observation_space", stack.env.observation_space)
@@ -129,7 +130,7 @@ class _ModelActor:
     def __call__(self, observation: Any, begun: np.ndarray) -> Any:
         masking = {"action_masks": self._stack.masks()} if self._masked else {}
         action, self._memory = self._model.predict(
-            observation, self._memory, begun, self._deterministic, **masking
+            observation, self._memory, begun, self.deterministic, **masking
         )
         return action[()]
 
