@@ -75,7 +75,7 @@ def terminal_values(base: Heuristic) -> Floats:
     They are called on at the rate at which they cost in sum what the rule costs.
     """
     instance, survey = base.instance, Survey(base.instance)
-    generator = np.random.default_rng(list(b"terminal"))
+    generator = np.random.default_rng(list(b"closing"))
     (cost,) = estimate_costs(FAMILIES[base.name], survey, [base.parameters], 4, generator)
     start = np.arange(len(instance.assets)), conditions_of(instance, instance.state())
     sums = [-survey.alone(rate)[0][start].sum() for rate in CALL_RATES]
