@@ -8,16 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cbm_cli.console import print_json, print_table, printable
-from cbm_cli.options import Json
-from cbm_cli.training import (
-    Changes,
-    CurvePoints,
-    Minutes,
-    Precision,
-    Steps,
-    TrainingThreads,
-    parse_changes,
-)
+from cbm_cli.options import Json, Precision
+from cbm_cli.training import Changes, CurvePoints, Minutes, Steps, TrainingThreads, parse_changes
 from cbm_gym import InputError
 
 if TYPE_CHECKING:

@@ -28,15 +28,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command("list")(list_instances)
-app.command()(show)
-app.command()(new)
-app.command()(solve)
-app.command()(score)
-app.command()(bound)
-app.command()(report)
-app.command()(sweep)
-app.command()(train)
-app.command()(benchmark)
+for _command in (show, new, solve, score, bound, report, sweep, train, benchmark):
+    app.command()(_command)
 
 
 def _print_version(asked: bool) -> None:

@@ -7,7 +7,7 @@ import typer
 
 import cbm_gym
 from cbm_cli.console import print_json, print_table
-from cbm_cli.options import InstanceArgument, Json, Seed, Threads
+from cbm_cli.options import InstanceArgument, Json, Precision, Seed, Threads
 
 if TYPE_CHECKING:
     from cbm_solvers import Breakdown, Comparison, Mistake, Score
@@ -27,9 +27,7 @@ def score(
         ),
     ] = None,
     method: Annotated[str, typer.Option(help="auto, exact, regret or simulation.")] = "auto",
-    precision: Annotated[
-        float, typer.Option(help="Simulate until the 95% interval is this share of the cost.")
-    ] = 0.005,
+    precision: Precision = 0.005,
     episodes: Annotated[int | None, typer.Option(help="Or simulate this many episodes.")] = None,
     seed: Seed = 0,
     threads: Threads = None,

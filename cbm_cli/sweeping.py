@@ -8,7 +8,7 @@ import typer
 
 import cbm_gym
 from cbm_cli.console import print_json, print_table
-from cbm_cli.options import InstanceArgument, Json, Overwrite, Seed, Threads
+from cbm_cli.options import InstanceArgument, Json, Overwrite, Precision, Seed, Threads
 from cbm_gym import InputError, Instance
 from cbm_gym.files.spreadsheet import csv_text
 from cbm_gym.runtime.atomic import refuse_existing, write_text
@@ -35,9 +35,7 @@ def sweep(
     plot: Annotated[
         Path | None, typer.Option(help="A PNG, SVG or PDF file.", show_default="a PNG beside --out")
     ] = None,
-    precision: Annotated[
-        float, typer.Option(help="Simulate until the 95% interval is this share of the cost.")
-    ] = 0.005,
+    precision: Precision = 0.005,
     seed: Seed = 0,
     threads: Threads = None,
     overwrite: Overwrite = False,

@@ -10,7 +10,7 @@ import typer
 
 import cbm_gym
 from cbm_cli.console import print_json, printable
-from cbm_cli.options import InstanceArgument, Json, Overwrite, Seed
+from cbm_cli.options import InstanceArgument, Json, Overwrite, Precision, Seed
 from cbm_cli.scoring import print_scores
 
 Steps = Annotated[
@@ -20,9 +20,6 @@ Minutes = Annotated[float | None, typer.Option(help="Minutes to train for.")]
 Changes = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change one of the agent's settings."),
-]
-Precision = Annotated[
-    float, typer.Option(help="Where scoring simulates: the 95% interval, as a share of the cost.")
 ]
 CurvePoints = Annotated[int, typer.Option(min=0, help="True scores to log during training.")]
 TrainingThreads = Annotated[int, typer.Option(min=1, help="Threads for a run's training.")]

@@ -21,7 +21,6 @@ from cbm_gym.runtime.formatting import format_count
 
 __all__ = ["standard_policy"]
 
-
 _MOST_MASK_ENTRIES = 1_000_000
 _HALF_PRECISION = 2**-6  # a few roundings of bfloat16, the coarser of the two types
 
@@ -115,9 +114,8 @@ class GraphFeatures:
     def __call__(self, states: Array) -> Array:
         conditions, nodes = conditions_of(self._instance, states), nodes_of(self._instance, states)
         here = self._distances[nodes, :, None]
-        after_moves = self._distances[destinations(self._instance, nodes)[:, TRAVEL:]].transpose(
-            0, 2, 1
-        )
+        ends = destinations(self._instance, nodes)[:, TRAVEL:]
+        after_moves = self._distances[ends].transpose(0, 2, 1)
         own = self._by_condition[np.arange(conditions.shape[1]), conditions]
         columns: list[Array] = [own, here / self._farthest, here == 0, after_moves - here]
         return np.concatenate(columns, axis=2, dtype=np.float32).reshape(len(states), -1)
@@ -205,10 +203,8 @@ def standard_policy(
     A method `reset` of the policy is handed on.
     """
     instance = load(instance)
-    encode, choices = (
-        observation_encoding(observation, instance),
-        action_encoding(actions, instance),
-    )
+    encode = observation_encoding(observation, instance)
+    choices = action_encoding(actions, instance)
 
     def translated(states: Array, masks: Array) -> Array:
         nodes = nodes_of(instance, states)

@@ -73,9 +73,8 @@ class EnvBase:
         self._process = build_process(self.instance)
         self._encode = observation_encoding(observation, self.instance)
         self._choices = action_encoding(actions, self.instance)
-        Origin(self.instance.name, graph_fingerprint(self.instance), actions).mark(
-            self._choices.space
-        )
+        origin = Origin(self.instance.name, graph_fingerprint(self.instance), actions)
+        origin.mark(self._choices.space)
         self._states = np.tile(self.instance.state(), (copies, 1))
         self._draws = np.zeros((copies, len(self.instance.assets)))
         self._period = 0
@@ -108,9 +107,9 @@ class EnvBase:
         return np.tile(self.instance.state(), (copies, 1))
 
     def _overrun(self) -> bool:
-        return bool(
-            self.cbm_recording and len(self.cbm_recording.actions) >= self.cbm_recording.limit
-        )
+        """Whether a recording has reached its limit. Without one, that is never so."""
+        recording = self.cbm_recording
+        return recording is not None and len(recording.actions) >= recording.limit
 
     def _draw(self, actions: Any) -> None:
         """Draw the luck of a period in which these standard actions are taken."""

@@ -64,11 +64,8 @@ def transitions(
         raise InputError(f"action: must be from 0 to {instance.num_actions - 1}, not {action!r}")
     action = int(action) if action_masks(instance, state[None])[0, int(action)] else IDLE
     (cost,), (repaired,), (node,) = _outcomes(instance, state[None], np.array([action]))
-    matrices = condition_matrices(instance, repaired)
-    laws = [
-        matrix[condition]
-        for matrix, condition in zip(matrices, conditions_of(instance, state), strict=True)
-    ]
+    matrices, conditions = condition_matrices(instance, repaired), conditions_of(instance, state)
+    laws = [matrix[x] for matrix, x in zip(matrices, conditions, strict=True)]
     count = math.prod(int(np.count_nonzero(law)) for law in laws)
     if count > max_outcomes:
         raise InputError(

@@ -61,9 +61,8 @@ def lay_out(instance: Instance, *, roomy: bool = False) -> Layout:
     names = {}
     if len(named) <= _MOST_NAMES:
         texts = {int(node): shortened(instance.nodes[node]) for node in named}
-        on_edges = np.linspace(starts, ends, 24, dtype=np.complex128)[
-            :, sources < graph.neighbours
-        ].ravel()
+        along = np.linspace(starts, ends, 24, dtype=np.complex128)
+        on_edges = along[:, sources < graph.neighbours].ravel()
         names = _place_names(texts, size, points, radii, on_edges)
     reach = (largest + 0.2) * (1 + 1j)
     corners = [points - reach, points + reach]

@@ -34,7 +34,6 @@ def by_matrix(
     assets: Sequence["Asset"], function: Callable[[NDArray[np.float64]], Result]
 ) -> list[Result]:
     """`function(asset.deterioration)` for each asset, called once for each distinct matrix."""
-    results = {
-        key: function(a.deterioration) for key, a in {matrix_of(a): a for a in assets}.items()
-    }
+    distinct = {matrix_of(asset): asset.deterioration for asset in assets}
+    results = {key: function(matrix) for key, matrix in distinct.items()}
     return [results[matrix_of(asset)] for asset in assets]

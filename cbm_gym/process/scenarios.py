@@ -38,7 +38,7 @@ def _calm_draws(asset: Asset) -> tuple[float, float]:
 
 
 def most_scenario_periods(instance: Instance) -> int:
-    """The most periods that can be recorded in a few hundred MB."""
+    """The most periods that can be drawn in a few hundred MB."""
     per_period = sum(1 - _calm_draws(asset)[1] for asset in instance.assets)
     return int(_MOST_DRAWS / max(per_period, 0.5))
 
@@ -75,9 +75,8 @@ def advance_through(
         i = unsigned(scenarios.asset[entry])
         was_failed = state[i] == process.failed[i]
         state[i] = next_condition(process, scenarios.asset[entry], state[i], scenarios.draw[entry])
-        downtime += (
-            process.downtime[i] * (state[i] == process.failed[i]) - process.downtime[i] * was_failed
-        )
+        is_failed = state[i] == process.failed[i]
+        downtime += process.downtime[i] * is_failed - process.downtime[i] * was_failed
     asset = repaired_asset(process, state, action)
     if asset != NO_ASSET:
         downtime -= process.downtime[asset] * (state[asset] == process.failed[asset])

@@ -1,5 +1,6 @@
-"""The layout of a state, `[x_1, …, x_n, node number]`. No other module takes one apart.
+"""The layout of a state, `[x_1, …, x_n, node number]`. `Instance.shape` gives its ranges.
 
+Array code takes a state apart through this module, and kernels through `period`.
 Functions take one state or a batch of them, as NumPy arrays or as tensors, and return views.
 Tables over states have the shape `instance.shape`, and a state's *index* is its place in one.
 """
@@ -33,9 +34,8 @@ def nodes_of(instance: Instance, states: Any) -> Any:
 
 def make_states(conditions: Array, nodes: ArrayLike) -> Integers:
     """The states with these conditions [..., n] and these nodes, which are broadcast."""
-    states = np.empty(
-        (*np.broadcast(conditions[..., 0], nodes).shape, conditions.shape[-1] + 1), int
-    )
+    batch = np.broadcast(conditions[..., 0], nodes).shape
+    states = np.empty((*batch, conditions.shape[-1] + 1), int)
     states[..., :-1], states[..., -1] = conditions, nodes
     return states
 
@@ -49,10 +49,8 @@ def all_states(instance: Instance) -> Iterator[tuple[slice, Integers]]:
     """Every state in order, in batches: their indices, and the states."""
     for start in range(0, instance.num_states, STATES_PER_BATCH):
         stop = min(start + STATES_PER_BATCH, instance.num_states)
-        yield (
-            slice(start, stop),
-            np.stack(np.unravel_index(np.arange(start, stop), instance.shape), 1),
-        )
+        columns = np.unravel_index(np.arange(start, stop), instance.shape)
+        yield slice(start, stop), np.stack(columns, axis=1)
 
 
 def start_index(instance: Instance) -> int:

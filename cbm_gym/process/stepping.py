@@ -10,22 +10,14 @@ from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_gym.runtime.compiling import kernel
 
 
-@kernel(inline=True)
-def _step(
-    process: Process, state: Integers, action: int, draws: Floats
-) -> tuple[bool, float, float, float]:
-    """Play one period in place. Returns whether the action was not allowed, and the costs."""
-    invalid = not is_allowed(process, state, action)
-    repair, downtime, travel = advance(process, state, action, draws)
-    return invalid, repair, downtime, travel
-
-
 @kernel()
 def step_one(
     process: Process, states: Integers, action: int, draws: Floats
 ) -> tuple[bool, float, float, float]:
-    """`_step` for a single row."""
-    return _step(process, states[0], action, draws[0])
+    """Play one period of one row in place. Returns whether the action is invalid, and the costs."""
+    invalid = not is_allowed(process, states[0], action)
+    repair, downtime, travel = advance(process, states[0], action, draws[0])
+    return invalid, repair, downtime, travel
 
 
 @kernel()
@@ -37,9 +29,10 @@ def step_many(
     invalid: Flags,
     amounts: Floats,
 ) -> None:
-    """`_step` for each row. `amounts` [4, N] receives the rewards and the three costs."""
+    """The same for each row. `amounts` [4, N] receives the rewards and the three costs."""
     for e in range(len(states)):
-        invalid[e], repair, downtime, travel = _step(process, states[e], actions[e], draws[e])
+        invalid[e] = not is_allowed(process, states[e], actions[e])
+        repair, downtime, travel = advance(process, states[e], actions[e], draws[e])
         amounts[0, e] = 0.0 - (repair + downtime + travel)
         amounts[1, e], amounts[2, e], amounts[3, e] = repair, downtime, travel
 

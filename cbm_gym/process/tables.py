@@ -2,7 +2,7 @@
 
 `choices` lists every allowed action with its cost and what follows, and the plain solver needs no
 more. `Problem` packs the same for tuned kernels, and can hold the article's model only. They all
-get it from `build_problem`, which is thus the one place to turn away what they cannot solve.
+get it from `build_problem`, so that is where a variant that they cannot solve must be refused.
 
 A tuned table over states is a C-ordered array [rows, nodes]. Its row is the C-order index of the
 conditions x, so one row holds all nodes of one x.
@@ -40,7 +40,7 @@ class Choice(NamedTuple):
     node: int
     action: int
     cost: Floats  # what it adds to D(x); it broadcasts over a table of conditions
-    repaired: int  # see `condition_matrices`
+    repaired: int  # the asset that it makes new, or `NO_ASSET`
     destination: int
 
 
@@ -65,9 +65,8 @@ def failure_costs(instance: Instance) -> Floats:
 
 def repair_costs_of(process: Process, asset: int) -> Floats:
     """What a repair adds to D(x), by the asset's condition."""
-    states = make_states(
-        np.outer(range(process.failed[asset] + 1), np.ones_like(process.failed)), asset
-    )
+    conditions = np.outer(range(process.failed[asset] + 1), np.ones_like(process.failed))
+    states = make_states(conditions, asset)
     return np.array([sum(action_costs(process, state, REPAIR)) for state in states])
 
 

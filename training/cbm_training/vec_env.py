@@ -9,9 +9,9 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-import cbm_gym
+from cbm_gym import InputError
 from cbm_gym.env_base import NO_STEP
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.instances.registration import time_limit
 from cbm_gym.runtime.arrays import Array
 from cbm_gym.vector_env import MaintenanceVectorEnv
@@ -39,7 +39,7 @@ class MaintenanceVecEnv(VecEnv):
         infos: bool = True,
         **arguments: Any,
     ) -> None:
-        instance = cbm_gym.load(instance)
+        instance = load(instance)
         if max_episode_steps is None:
             max_episode_steps = time_limit(instance.discount)
         self.env = MaintenanceVectorEnv(
@@ -90,7 +90,7 @@ class MaintenanceVecEnv(VecEnv):
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         self._require_all(indices, "the copies share their attributes")
         if attr_name in _FIXED:
-            raise cbm_gym.InputError(f"{attr_name}: is fixed once the environment is made")
+            raise InputError(f"{attr_name}: is fixed once the environment is made")
         setattr(self.env, attr_name, value)
 
     def env_is_wrapped(
@@ -108,7 +108,7 @@ class MaintenanceVecEnv(VecEnv):
 
     def _require_all(self, indices: VecEnvIndices, cause: str) -> None:
         if len({i % self.num_envs for i in self._get_indices(indices)}) < self.num_envs:
-            raise cbm_gym.InputError(f"indices: {cause}")
+            raise InputError(f"indices: {cause}")
 
     def _split(self, info: dict[str, Any]) -> list[dict[str, Any]]:
         """One info per copy."""

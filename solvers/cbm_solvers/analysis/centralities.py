@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-import cbm_gym
 from cbm_gym import Instance
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_solvers.analysis.heat import Whereabouts
 from cbm_solvers.runtime.threads import spans
@@ -52,7 +51,7 @@ def centrality(instance: InstanceLike) -> Centrality:
     """The closeness and betweenness of every node."""
     import networkx
 
-    instance = cbm_gym.load(instance)
+    instance = load(instance)
     graph, assets = instance.graph, len(instance.assets)
     totals = np.zeros(len(graph.nodes))
     for start, stop in spans(assets, _SOURCES_PER_BATCH):

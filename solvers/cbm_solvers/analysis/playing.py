@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-import cbm_gym
 from cbm_gym import InputError, Instance
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.model.kinds import by_matrix
 from cbm_gym.model.lifetime import mean_time_to_failure
@@ -34,7 +33,7 @@ class Episode:
 
 def episode(policy: Any, instance: InstanceLike, *, periods: int = 200, seed: int = 0) -> Episode:
     """Play from the start state. With the same seed, all policies meet the same luck."""
-    instance = cbm_gym.load(instance)
+    instance = load(instance)
     periods = checks.whole_number(periods, "periods", 1)
     played = islice(play(playable(policy, instance), instance, 1, seed), periods)
     rows = ((period.states, period.actions, period.costs) for period in played)

@@ -17,9 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import cbm_gym
 from cbm_gym import Asset, InputError, Instance
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model.errors import check_choice
 from cbm_gym.model.kinds import by_matrix
 from cbm_gym.process.actions import REPAIR, TRAVEL, destinations
@@ -80,7 +79,7 @@ class Check:
         return self.violations / max(self.cases, 1)
 
 
-class _Batch(NamedTuple):
+class _Findings(NamedTuple):
     cases: int
     violations: int
     pairs: Iterable[tuple[Any, Any]]  # of observations
@@ -88,7 +87,7 @@ class _Batch(NamedTuple):
 
 def assumptions(instance: InstanceLike) -> Assumptions:
     """Which results of the article apply."""
-    assets = cbm_gym.load(instance).assets
+    assets = load(instance).assets
     ifr = tuple(by_matrix(assets, _is_ifr))
     triangular = tuple(by_matrix(assets, lambda p: not np.tril(p, -1).any()))
     rising = tuple(list(asset.repair) == sorted(asset.repair) for asset in assets)
@@ -108,13 +107,13 @@ def assumptions(instance: InstanceLike) -> Assumptions:
 def check_monotone_values(solution: Solution) -> Check:
     """Proposition 1. A case is a state, and the same state with one asset one condition worse."""
 
-    def batches() -> Iterator[_Batch]:
+    def batches() -> Iterator[_Findings]:
         values = solution.values
         for asset, step in enumerate(np.eye(len(solution.instance.assets), values.ndim, dtype=int)):
             falls = np.diff(values, axis=asset) < -solution.tie_tolerance
             found = np.flatnonzero(falls)
             states = np.transpose(np.unravel_index(found[:_LISTED], falls.shape))
-            yield _Batch(falls.size, len(found), zip(states, states + step, strict=True))
+            yield _Findings(falls.size, len(found), zip(states, states + step, strict=True))
 
     return _check(_checked_solution(solution).instance, batches())
 
@@ -130,7 +129,7 @@ def check_control_limit(
     """
     decider = Decider(policy, instance, samples, seed)
 
-    def batches() -> Iterator[_Batch]:
+    def batches() -> Iterator[_Findings]:
         for asset in range(len(decider.instance.assets)):
             by_condition = decider.by_condition(asset, decider.situations(asset))
             shortfall = decider.shortfall_at(by_condition, asset)[..., REPAIR]
@@ -141,7 +140,7 @@ def check_control_limit(
                 make_states(by_condition[rows, first[rows].argmax(axis=1)], asset)
                 for first in (repairs, breaks)
             )
-            yield _Batch(len(by_condition), len(rows), zip(before, after, strict=True))
+            yield _Findings(len(by_condition), len(rows), zip(before, after, strict=True))
 
     return _check(decider.instance, batches(), decider.exhaustive)
 
@@ -152,14 +151,16 @@ def check_travel_bound(solution: Solution) -> Check:
     decider, values = Decider(solution, instance), solution.values
     least_margin = slack if instance.travel > 2 * slack else -slack
 
-    def batches() -> Iterator[_Batch]:
+    def batches() -> Iterator[_Findings]:
         for _, states in all_states(instance):
             rows, moves = np.nonzero(decider.chosen(states)[:, TRAVEL:])
             here = states[rows]
             ends = destinations(instance, nodes_of(instance, states))[rows, TRAVEL + moves]
             there = make_states(conditions_of(instance, here), ends)
             wrong = values[*here.T] - instance.discount * values[*there.T] < least_margin
-            yield _Batch(len(rows), int(wrong.sum()), zip(here[wrong], there[wrong], strict=True))
+            yield _Findings(
+                len(rows), int(wrong.sum()), zip(here[wrong], there[wrong], strict=True)
+            )
 
     return _check(instance, batches())
 
@@ -168,7 +169,7 @@ def example(name: str) -> Instance:
     """A small instance outside Theorem 1's conditions: "steep-repair" or "abandoned"."""
     paths = {path.stem: path for path in sorted(_EXAMPLES.glob("[!.]*.json"))}
     check_choice("example", name, paths)
-    return cbm_gym.load(paths[name])
+    return load(paths[name])
 
 
 def named_state(instance: Instance, observation: Any) -> State:
@@ -177,7 +178,7 @@ def named_state(instance: Instance, observation: Any) -> State:
     return State(conditions, instance.nodes[nodes_of(instance, observation)])
 
 
-def _check(instance: Instance, batches: Iterable[_Batch], exhaustive: bool = True) -> Check:
+def _check(instance: Instance, batches: Iterable[_Findings], exhaustive: bool = True) -> Check:
     cases = violations = 0
     listed: list[tuple[State, State]] = []
     for batch in batches:

@@ -12,6 +12,7 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, PercentFo
 from cbm_gym import InputError
 from cbm_gym.drawing.layout import shortened
 from cbm_gym.drawing.shapes import BLUE, FAINT, GREEN, INK, MUTED, PAPER, VERMILION
+from cbm_gym.model.errors import check_choice
 from cbm_solvers.analysis import Sweep, Thresholds
 from cbm_solvers.analysis.sensitivity import MEANINGS
 from cbm_solvers.scoring.results import Score
@@ -41,16 +42,11 @@ _TIMINGS = {
 class CurvePoint(Protocol):
     """A score during training, such as a point of `cbm_training.curve.read_curve`."""
 
-    @property
-    def steps(self) -> int: ...
-    @property
-    def cost(self) -> float: ...
-    @property
-    def half_width(self) -> float: ...
-    @property
-    def reference(self) -> float: ...
-    @property
-    def reference_kind(self) -> str: ...
+    steps: int
+    cost: float
+    half_width: float
+    reference: float
+    reference_kind: str
 
 
 def plot_thresholds(thresholds: Mapping[str, Thresholds]) -> Figure:
@@ -77,8 +73,7 @@ def plot_thresholds(thresholds: Mapping[str, Thresholds]) -> Figure:
 def plot_sweep(sweep: Sweep, *, policy: str | None = None) -> Figure:
     """The gap of every policy, and the cost and behaviour of one: by default the first."""
     policy = next(iter(sweep.scores)) if policy is None else policy
-    if policy not in sweep.scores:
-        raise InputError(f"policy: must be one of {', '.join(sweep.scores)}, not {policy!r}")
+    check_choice("policy", policy, sweep.scores)
     figure, scores, name = _figure(11.5, 7), sweep.scores[policy], shortened(policy)
     costs, gaps, bounds, periods, available, preventive = figure.subplots(
         2, 3, gridspec_kw={"hspace": 0.08, "wspace": 0.05}

@@ -5,22 +5,21 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-import cbm_gym
-from cbm_gym import InputError
-from cbm_gym.instances.catalog import InstanceLike
-from cbm_gym.model.errors import suggestion
+from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym.model.errors import check_choice
 from cbm_gym.process.actions import IDLE
 from cbm_gym.process.states import checked_observations
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_solvers.exact.solving import solve_closely
 from cbm_solvers.heuristics.families import FAMILIES
-from cbm_solvers.heuristics.rollout import Rollout, rollout_over
+from cbm_solvers.heuristics.rollout import rollout_over
 from cbm_solvers.heuristics.rule import Heuristic
 from cbm_solvers.heuristics.tuning import tuned_heuristic
 from cbm_solvers.scoring.policies import Policy
 
 BASELINES = ("optimal", "idle", "random", *FAMILIES, "rollout")
 _ROLLOUTS = {"rollout": "index"} | {f"rollout-{name}": name for name in FAMILIES}
+_NAMES = tuple(dict.fromkeys([*BASELINES, *_ROLLOUTS]))
 
 
 def baseline(name: str, instance: InstanceLike, *, progress: bool | None = None) -> Policy:
@@ -28,22 +27,20 @@ def baseline(name: str, instance: InstanceLike, *, progress: bool | None = None)
 
     "rollout" improves on "index", and "rollout-threshold" and the like on the other rules.
     """
-    instance = cbm_gym.load(instance)
-    if not is_baseline(name):
-        hint = suggestion(str(name), [*BASELINES, *_ROLLOUTS])
-        raise InputError(f"baseline: {name!r} is not one of {', '.join(BASELINES)}{hint}")
+    instance = load(instance)
+    check_choice("baseline", name, _NAMES)
     if name == "optimal":
         return solve_closely(instance, progress=progress).policy
     if name in ("idle", "random"):
         return _idle if name == "idle" else _random
     base = tuned_heuristic(_ROLLOUTS.get(name, name), instance, progress)
     policy = rollout_over(base) if name in _ROLLOUTS else base
-    return _OnTour(policy, instance.shape) if len(base.rule.tour) else policy
+    return _OnTour(policy) if len(base.rule.tour) else policy
 
 
 def is_baseline(name: str) -> bool:
     """Whether `baseline` knows the name."""
-    return name in (*BASELINES, *_ROLLOUTS)
+    return name in _NAMES
 
 
 def _idle(observations: Integers, masks: Flags) -> Integers:
@@ -58,8 +55,7 @@ def _random(observations: Integers, masks: Flags) -> Floats:
 class _OnTour:
     """A policy that remembers, for each episode, which stop of the tour comes next."""
 
-    policy: Heuristic | Rollout
-    shape: tuple[int, ...] = field(repr=False)
+    policy: Heuristic
     stops: Integers = field(default_factory=lambda: np.zeros(0, np.int64), repr=False)
     _repeatable = True
 
@@ -73,7 +69,7 @@ class _OnTour:
         self.stops = np.zeros(count, np.int64)
 
     def __call__(self, observations: ArrayLike, masks: Flags | None = None) -> Integers:
-        states = checked_observations(observations, self.shape)
+        states = checked_observations(observations, self.policy.instance.shape)
         if len(states) != len(self.stops):
             self.reset(len(states))
         return self.policy.act(states, self.stops)

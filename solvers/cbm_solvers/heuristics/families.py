@@ -52,15 +52,7 @@ def _nearest(survey: Survey, visit: float, repair: float) -> Rule:
         near=near,
         far=near,
         home=np.zeros(len(near)),
-        busy=0.0,
-        patience=1.0,
-        toll=0.0,
-        tour=np.empty(0, np.int64),
     )
-
-
-def _reactive(survey: Survey, parameters: Parameters) -> Rule:
-    return _nearest(survey, 1, 1)
 
 
 def _threshold(survey: Survey, parameters: Parameters) -> Rule:
@@ -101,12 +93,11 @@ def _index(survey: Survey, parameters: Parameters) -> Rule:
         busy=parameters["busy"] / parameters["wear_weight"],
         patience=1 + parameters["patience"],
         toll=parameters["toll"] * survey.instance.travel / scale,
-        tour=np.empty(0, np.int64),
     )
 
 
 FAMILIES = {
-    "reactive": Family(_reactive),
+    "reactive": Family(lambda survey, parameters: _nearest(survey, 1, 1)),
     "threshold": Family(_threshold, _threshold_choices),
     "patrol": Family(_patrol, lambda survey: [{"threshold": x} for x in _thresholds(survey)]),
     "index": Family(

@@ -1,11 +1,8 @@
 """Playing a rule through scenarios, for tuning and rollouts."""
 
-from cbm_gym.process.period import (
-    NO_ASSET,
-    Process,
-    failure_cost,
-    repaired_asset,
-)
+from typing import NamedTuple
+
+from cbm_gym.process.period import NO_ASSET, Process, failure_cost, repaired_asset
 from cbm_gym.process.scenarios import Scenarios, advance_through
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
@@ -14,23 +11,21 @@ from cbm_solvers.heuristics.rule import Rule, Situation, decide, note_condition,
 RULES_CHOICE = -1
 
 
-@kernel()
-def rollout_cost(
-    process: Process,
-    rule: Rule,
-    situation: Situation,
-    scenarios: Scenarios,
-    terminal: Floats,
-    state: Integers,
-    stop: int,
-    opening: int,
-    scenario: int,
-    periods: int,
-) -> float:
-    """The discounted cost of `opening` and then the rule, through one scenario of `periods`.
+class Playout(NamedTuple):
+    """A rule and the luck that it meets. `situation` is scratch space, so each thread has one."""
 
-    What comes after is valued at Σ terminal[asset, condition].
-    """
+    process: Process
+    rule: Rule
+    situation: Situation
+    scenarios: Scenarios
+    periods: int  # of one scenario
+    terminal: Floats  # [assets, conditions]; their sum is the value of what comes after
+
+
+@kernel()
+def rollout_cost(play: Playout, state: Integers, stop: int, opening: int, scenario: int) -> float:
+    """The discounted cost of `opening` and then the rule, through one scenario."""
+    process, rule, situation, scenarios, periods, terminal = play
     set_state(rule, situation, state)
     now, assets = situation.state, len(process.failed)
     downtime, weight, total = failure_cost(process, now), 1.0, 0.0
@@ -40,9 +35,8 @@ def rollout_cost(
         repaired = repaired_asset(process, now, action)
         cost, downtime = advance_through(process, scenarios, period, now, action, downtime)
         total, weight = total + weight * cost, weight * process.discount
-        for entry in range(
-            unsigned(scenarios.first[period]), unsigned(scenarios.first[period + 1])
-        ):
+        first, last = scenarios.first[period], scenarios.first[period + 1]
+        for entry in range(unsigned(first), unsigned(last)):
             note_condition(rule, situation, scenarios.asset[entry])
         if repaired != NO_ASSET:
             note_condition(rule, situation, repaired)
@@ -52,19 +46,9 @@ def rollout_cost(
 
 
 @kernel()
-def mean_cost(
-    process: Process,
-    rule: Rule,
-    situation: Situation,
-    scenarios: Scenarios,
-    terminal: Floats,
-    state: Integers,
-    periods: int,
-) -> float:
+def mean_cost(play: Playout, state: Integers) -> float:
     """The rule's mean cost from `state`, over all scenarios."""
-    count, total = (len(scenarios.first) - 1) // periods, 0.0
+    count, total = (len(play.scenarios.first) - 1) // play.periods, 0.0
     for k in range(count):
-        total += rollout_cost(
-            process, rule, situation, scenarios, terminal, state, 0, RULES_CHOICE, k, periods
-        )
+        total += rollout_cost(play, state, 0, RULES_CHOICE, k)
     return total / count

@@ -9,64 +9,53 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from cbm_gym.process.period import Process, is_allowed
+from cbm_gym.process.period import is_allowed
 from cbm_gym.process.scenarios import Scenarios, draw_scenarios
-from cbm_gym.process.states import checked_observations, conditions_of
+from cbm_gym.process.states import conditions_of
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_gym.runtime.compiling import kernel
 from cbm_solvers.heuristics.families import FAMILIES
-from cbm_solvers.heuristics.playing import rollout_cost
-from cbm_solvers.heuristics.rule import Heuristic, Rule, Situation, decide, new_situation, set_state
+from cbm_solvers.heuristics.playing import Playout, rollout_cost
+from cbm_solvers.heuristics.rule import Heuristic, decide, new_situation, set_state
 from cbm_solvers.heuristics.survey import CALL_RATES, Survey
 from cbm_solvers.heuristics.tuning import estimate_costs
 from cbm_solvers.runtime.threads import parallel_map, spans
 
-_PERIODS = 40
-_SCENARIOS = 128
-_FIRST_SCENARIOS = 8
+_PERIODS = 40  # of a scenario; terminal values stand for the rest
+_SCENARIOS, _FIRST_SCENARIOS = 128, 8  # the count doubles for as long as a rival is left
+_TERMINAL_SEED = tuple(b"closing")  # as released: another would change rollouts and trained weights
+_TERMINAL_EFFORT = 4  # generations' worth of episodes, as every terminal value rests on this cost
 _DROP = 1.0  # standard errors behind the best
 _SWITCH = 1.0  # standard errors ahead of the rule's action
 
 
 @dataclass(frozen=True, eq=False)
-class Rollout:
-    """One step of policy improvement over `base`."""
+class Rollout(Heuristic):
+    """One step of policy improvement over a rule."""
 
-    base: Heuristic
     scenarios: Scenarios = field(repr=False)
     terminal: Floats = field(repr=False)
-    _repeatable = True
-
-    @property
-    def parameters(self) -> dict[str, float]:
-        """Those of the base rule."""
-        return self.base.parameters
-
-    def __call__(self, observations: ArrayLike, masks: Flags | None = None) -> Integers:
-        states = checked_observations(observations, self.base.instance.shape)
-        return self.act(states, np.zeros(len(states), np.int64))
 
     def act(self, states: Integers, stops: Integers) -> Integers:
-        """The actions in checked `states`. Each row's next stop is updated in place."""
-        actions, base = np.empty(len(states), np.int64), self.base
+        actions, rule = np.empty(len(states), np.int64), self.rule
+        luck = self.scenarios, _PERIODS, self.terminal
 
         def task(span: tuple[int, int]) -> None:
-            costs = np.empty((base.instance.num_actions, _SCENARIOS))
-            scratch = new_situation(base.rule), costs, np.empty(len(costs), np.bool_)
+            play = Playout(self.process, rule, new_situation(rule), *luck)
+            costs = np.empty((self.instance.num_actions, _SCENARIOS))
             rows = (table[slice(*span)] for table in (states, stops, actions))
-            _improve_rows(base.process, base.rule, self.scenarios, self.terminal, *scratch, *rows)
+            _improve_rows(play, costs, np.empty(len(costs), np.bool_), *rows)
 
         parallel_map(task, spans(len(states), 8))
         return actions
 
 
 def rollout_over(base: Heuristic) -> Rollout:
-    """Record the scenarios."""
+    """Draw the scenarios."""
     generator = np.random.default_rng(list(b"rollout"))
     scenarios = draw_scenarios(base.instance, _SCENARIOS * _PERIODS, generator)
-    return Rollout(base, scenarios, terminal_values(base))
+    return Rollout(**vars(base), scenarios=scenarios, terminal=terminal_values(base))
 
 
 def terminal_values(base: Heuristic) -> Floats:
@@ -75,8 +64,8 @@ def terminal_values(base: Heuristic) -> Floats:
     They are called on at the rate at which they cost in sum what the rule costs.
     """
     instance, survey = base.instance, Survey(base.instance)
-    generator = np.random.default_rng(list(b"closing"))
-    (cost,) = estimate_costs(FAMILIES[base.name], survey, [base.parameters], 4, generator)
+    family, generator = FAMILIES[base.name], np.random.default_rng(_TERMINAL_SEED)
+    (cost,) = estimate_costs(family, survey, [base.parameters], _TERMINAL_EFFORT, generator)
     start = np.arange(len(instance.assets)), conditions_of(instance, instance.state())
     sums = [-survey.alone(rate)[0][start].sum() for rate in CALL_RATES]
     return survey.alone(math.exp(np.interp(-cost, sums, np.log(CALL_RATES))))[0]
@@ -84,17 +73,14 @@ def terminal_values(base: Heuristic) -> Floats:
 
 @kernel()
 def _improve_rows(
-    process: Process,
-    rule: Rule,
-    scenarios: Scenarios,
-    terminal: Floats,
-    situation: Situation,
+    play: Playout,
     costs: Floats,
     racing: Flags,
     states: Integers,
     stops: Integers,
     actions: Integers,
 ) -> None:
+    process, rule, situation = play.process, play.rule, play.situation
     for row in range(len(states)):
         state, stop = states[row], stops[row]
         set_state(rule, situation, state)
@@ -106,18 +92,7 @@ def _improve_rows(
             before, played = played, min(max(2 * played, _FIRST_SCENARIOS), _SCENARIOS)
             for action in range(len(racing)):
                 for k in range(before, played if racing[action] else 0):
-                    costs[action, k] = rollout_cost(
-                        process,
-                        rule,
-                        situation,
-                        scenarios,
-                        terminal,
-                        state,
-                        stop,
-                        action,
-                        k,
-                        _PERIODS,
-                    )
+                    costs[action, k] = rollout_cost(play, state, stop, action, k)
             best, rivals = _thin_out(costs, racing, played, usual)
         lead, noise = _lead(costs, played, best, usual)
         actions[row] = best if lead > _SWITCH * noise else usual

@@ -36,10 +36,10 @@ class Rule(NamedTuple):
     near: Floats  # [nodes, width], falling with the distance
     far: Floats  # [nodes, width]
     home: Floats  # [nodes]
-    busy: float
-    patience: float  # staying multiplies the appeal by this
-    toll: float  # and moving lowers it by this
-    tour: Integers  # assets in the order of visits, or empty
+    busy: float = 0.0
+    patience: float = 1.0  # staying multiplies the appeal by this
+    toll: float = 0.0  # and moving lowers it by this
+    tour: Integers = np.empty(0, np.int64)  # assets in the order of visits, if there is a tour
 
 
 class Situation(NamedTuple):

@@ -117,9 +117,8 @@ def _solve_alone(asset: Asset, discount: float) -> Floats:
         moves[..., 0] += chance
         costs = waiting + chance * (repairing - waiting)
         values = np.linalg.solve(np.eye(size) - discount * moves, costs[..., None])[..., 0]
-        advantages = (
-            waiting - repairing + discount * (values @ asset.deterioration.T - values[:, :1])
-        )
+        saved = values @ asset.deterioration.T - values[:, :1]
+        advantages = waiting - repairing + discount * saved
         before, chance = chance, CALL_RATES[:, None] * (advantages > 0)
         if (before == chance).all():
             break

@@ -14,7 +14,7 @@ from cbm_gym.process.scenarios import draw_scenarios, most_scenario_periods
 from cbm_gym.runtime.arrays import Floats
 from cbm_gym.runtime.sources import source_digest
 from cbm_solvers.heuristics.families import FAMILIES, Family, Parameters, Range
-from cbm_solvers.heuristics.playing import mean_cost
+from cbm_solvers.heuristics.playing import Playout, mean_cost
 from cbm_solvers.heuristics.rule import Heuristic, new_situation
 from cbm_solvers.heuristics.survey import Survey
 from cbm_solvers.runtime.cache import Entry, cached
@@ -22,7 +22,7 @@ from cbm_solvers.runtime.progress import Report, progress_bar
 from cbm_solvers.runtime.threads import parallel_map
 
 _GENERATIONS = 40
-_POPULATION = 32
+_POPULATION = 32  # candidates per generation, in mirrored pairs; the best third counts
 _MOST_EPISODES = 1000  # per candidate in the last generation
 _WORK = 5e9  # products in the rule's sums, per generation
 _WORK_PER_NODE, _WORK_PER_PERIOD = 32, 3  # overheads: in assets per node rated, in nodes per period
@@ -71,9 +71,8 @@ def estimate_costs(
 
     def cost(parameters: Parameters) -> float:
         rule = family.build(survey, parameters)
-        return mean_cost(
-            survey.process, rule, new_situation(rule), scenarios, terminal, start, periods
-        )
+        play = Playout(survey.process, rule, new_situation(rule), scenarios, periods, terminal)
+        return mean_cost(play, start)
 
     return np.array(parallel_map(cost, candidates))
 

@@ -9,8 +9,8 @@ import math
 import os
 import re
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +47,10 @@ def cached(
     path, limit = folder / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.cbm", _limit()
     if entry := _read(path, key):
         return entry
-    with _locked(path):
+    with ExitStack() as stack:
+        with suppress(OSError):  # the lock only saves work: entries are whole without it
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(locked(path.with_suffix(".lock"), wait=True))
         if entry := _read(path, key):
             return entry
         fields, arrays = compute()
@@ -83,16 +86,6 @@ def _read(path: Path, key: str) -> Entry | None:
     with suppress(OSError):
         path.touch()
     return (fields["entry"], arrays) if fields.get("key") == key else None
-
-
-@contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    """The lock only saves work: entries are whole without it."""
-    with ExitStack() as stack:
-        with suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(locked(path.with_suffix(".lock"), wait=True))
-        yield
 
 
 def _shrink(folder: Path, room: float) -> None:

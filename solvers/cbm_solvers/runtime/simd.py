@@ -117,23 +117,19 @@ def sqrt(typing: Any, a: Any) -> Any:
 @intrinsic
 def minimum(typing: Any, a: Any, b: Any) -> Any:
     """`minimum(a, b)`."""
-
-    def emit(builder: Any, a: Any, b: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", a, b), a, b)
-
-    return _lanewise((a, b), emit)
+    return _lanewise((a, b), partial(_pick, "<"))
 
 
 @intrinsic
 def maximum(typing: Any, a: Any, b: Any) -> Any:
     """`maximum(a, b)`."""
-    return _lanewise((a, b), _larger)
+    return _lanewise((a, b), partial(_pick, ">"))
 
 
 @intrinsic
 def largest(typing: Any, a: Any) -> Any:
     """`largest(a)`: the greatest lane."""
-    return _lanewise((a,), partial(_fold, combine=_larger), a.number)
+    return _lanewise((a,), partial(_fold, combine=partial(_pick, ">")), a.number)
 
 
 @intrinsic
@@ -142,8 +138,8 @@ def total(typing: Any, a: Any) -> Any:
     return _lanewise((a,), partial(_fold, combine=ir.IRBuilder.fadd), a.number)
 
 
-def _larger(builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+def _pick(order: str, builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(order, a, b), a, b)
 
 
 def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:

@@ -38,7 +38,6 @@ _OUTLOOKS = (0.0, 0.95, 0.995)  # discounts at which the risk of failure is meas
 # that are still running, longest-lived first. Returns a number to sum for each.
 Observer = Callable[[Integers, Array, Floats], Floats]
 
-
 _CONTROLS = len(Sum)  # the column of the first control
 _OUTLOOK_COUNT = len(_OUTLOOKS)
 
@@ -62,14 +61,10 @@ class _Risks(NamedTuple):
     expected: Floats  # one period later
 
 
-class _Replay:
+def _replay(actions: Array) -> Policy:
     """A policy that repeats recorded actions [periods, episodes]."""
-
-    def __init__(self, actions: Array) -> None:
-        self._periods = iter(actions)
-
-    def __call__(self, observations: Integers, masks: Any) -> Array:
-        return next(self._periods)[: len(observations)]
+    periods = iter(actions)
+    return lambda observations, masks: next(periods)[: len(observations)]
 
 
 class Simulator:
@@ -97,7 +92,7 @@ class Simulator:
         states = np.tile(instance.state(), (count, 1))
         totals, observed = np.zeros((count, _CONTROLS + 2 * _OUTLOOK_COUNT)), np.zeros(count)
         if isinstance(policy, AsTrained):
-            policy, report = _Replay(policy.record(instance, keys, lengths, report)), lambda _: None
+            policy, report = _replay(policy.record(instance, keys, lengths, report)), lambda _: None
         reset, asked, played, total = reset_of(policy), count, 0, lengths.sum()
         if reset:
             reset(count)
@@ -211,10 +206,8 @@ def _advance_rows(
         state, action, weight, total = states[row], actions[row], weights[row], totals[row]
         for i in range(assets):
             draws[i], before[i] = uniform(keys[row, i], period), state[i]
-        down, new = (
-            tally(process, state, action, weight, total),
-            repaired_asset(process, state, action),
-        )
+        down = tally(process, state, action, weight, total)
+        new = repaired_asset(process, state, action)
         advance(process, state, action, draws)
         for k in range(_OUTLOOK_COUNT):
             surprise = 0.0

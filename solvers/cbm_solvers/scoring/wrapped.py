@@ -136,9 +136,9 @@ class _ModelActor:
 
 
 def _function_actor(act: Callable[..., Any], stack: Stack) -> Actor:
-    later, reset = _parameters(act)[1:], reset_of(act)
+    later, reset = parameters_of(act)[1:], reset_of(act)
     named = [p.name for p in later if "mask" in p.name and p.kind != p.POSITIONAL_ONLY]
-    if reset and any(map(_is_required, _parameters(reset))):
+    if reset and any(map(_is_required, parameters_of(reset))):
         reset = partial(reset, stack.copies)
 
     def actor(observation: Any, begun: np.ndarray) -> Any:
@@ -158,10 +158,11 @@ def _function_actor(act: Callable[..., Any], stack: Stack) -> Actor:
     return actor
 
 
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Its parameters, or none if they cannot be known."""
     try:
         return list(inspect.signature(function).parameters.values())
-    except ValueError:  # one that is built in, or compiled
+    except (TypeError, ValueError):  # it is built in, compiled, or not callable
         return []
 
 

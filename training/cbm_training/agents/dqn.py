@@ -35,10 +35,9 @@ class DQNLearner(ModelLearner):
     model: DQN
 
     def __init__(self, instance: Instance, settings: DQNSettings, seed: int) -> None:
-        env = training_env(instance, settings, "one_hot")
         model = DQN(
             "MlpPolicy",
-            env,
+            training_env(instance, settings, "one_hot"),
             gamma=instance.discount,
             buffer_size=settings.buffer_size,
             learning_starts=0,
@@ -50,7 +49,7 @@ class DQNLearner(ModelLearner):
             device="cpu",
         )
         network = Perceptron(instance, model.q_net.q_net)
-        super().__init__(model, env, network, settings, _UPDATES_PER_ROUND * env.num_envs)
+        super().__init__(model, network, settings, _UPDATES_PER_ROUND)
         self._settings = settings
 
     def learn(self, spent: float) -> Round:
@@ -64,8 +63,4 @@ class DQNLearner(ModelLearner):
         return super().learn(spent)
 
 
-ALGORITHM = Algorithm(
-    defaults=DQNSettings(**tuned_settings("dqn")),
-    learner=DQNLearner,
-    network=lambda instance, settings: untrained_perceptron(instance, settings.hidden),
-)
+ALGORITHM = Algorithm(DQNSettings(**tuned_settings("dqn")), DQNLearner, untrained_perceptron)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from torch import Tensor, nn
 
 
-class Settings(Data):
+class AgentSettings(Data):
     """An algorithm's settings are the fields of a subclass."""
 
     default_steps: PositiveInt  # the budget, if none is given
@@ -53,12 +53,12 @@ class Learner(Protocol):
 class Algorithm:
     """One kind of agent."""
 
-    defaults: Settings
+    defaults: AgentSettings
     learner: Callable[[Instance, Any, int], Learner]  # from instance, settings and seed
     network: Callable[[Instance, Any], "nn.Module"]  # from instance and settings, for loading
     transfers: bool = False  # whether the weights fit any instance
 
-    def settings(self, changes: Mapping[str, Any], where: object = "settings") -> Settings:
+    def settings(self, changes: Mapping[str, Any], where: object = "settings") -> AgentSettings:
         """The defaults, with some of them changed."""
         known = dict(self.defaults)
         for key in changes:

@@ -1,6 +1,7 @@
 """The stock agents' network: fully connected layers on the one-hot state."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from typing import Any
 
 import torch
 from stable_baselines3.common.torch_layers import create_mlp
@@ -26,7 +27,7 @@ class Perceptron(nn.Module):
         return self.layers(one_hot.scatter_(1, observations + self.starts, 1.0))
 
 
-def untrained_perceptron(instance: Instance, hidden: Sequence[int]) -> Perceptron:
-    """A network to load weights into."""
-    layers = create_mlp(sum(instance.shape), instance.num_actions, list(hidden), nn.ReLU)
+def untrained_perceptron(instance: Instance, settings: Any) -> Perceptron:
+    """A network with the layers `settings.hidden`, to load weights into."""
+    layers = create_mlp(sum(instance.shape), instance.num_actions, list(settings.hidden), nn.ReLU)
     return Perceptron(instance, layers)

@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
@@ -14,14 +14,14 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 from torch import Tensor, nn, tensor
 
 from cbm_gym import Instance
-from cbm_training.agents.learner import Round, Settings
+from cbm_training.agents.learner import AgentSettings, Round
 from cbm_training.agents.tensors import restore_training_state, training_state
 from cbm_training.vec_env import MaintenanceVecEnv
 
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
-class ModelSettings(Settings):
+class ModelSettings(AgentSettings):
     """The settings that every such learner has."""
 
     num_envs: PositiveInt
@@ -76,19 +76,13 @@ def training_env(instance: Instance, settings: ModelSettings, observation: str) 
 
 
 class ModelLearner:
-    """A `Learner` that calls a model's own `learn`, for `round_steps` at a time."""
+    """A `Learner` that calls a model's own `learn`, for `periods` of its `training_env` a round."""
 
     def __init__(
-        self,
-        model: BaseAlgorithm,
-        env: CentredRewards,
-        network: nn.Module,
-        settings: ModelSettings,
-        round_steps: int,
+        self, model: BaseAlgorithm, network: nn.Module, settings: ModelSettings, periods: int
     ) -> None:
-        self.model, self.network = model, network
-        self._env, self._round_steps = env, round_steps
-        self._learning_rate = settings.learning_rate
+        self.model, self.network, self._env = model, network, cast(CentredRewards, model.env)
+        self._learning_rate, self._round_steps = settings.learning_rate, periods * settings.num_envs
         model.set_logger(Logger(folder=None, output_formats=[]))
 
     def learn(self, spent: float) -> Round:

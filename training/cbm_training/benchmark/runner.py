@@ -33,16 +33,12 @@ from cbm_training.runtime.extras import require_extra
 class _Entrant:
     """An agent, with those of the benchmark's arguments that apply to it."""
 
-    name: str
+    agent: str
     budget: Budget = field(default_factory=Budget)
     settings: Mapping[str, Any] = field(default_factory=dict)
-    files: Files = field(default_factory=dict)
     source_sha256: str | None = None
+    files: Files = field(default_factory=dict)
     is_saved_agent: bool = False
-
-    @property
-    def needs_torch(self) -> bool:
-        return self.is_saved_agent or self.name in (*AGENTS, "pretrained")
 
 
 def run_benchmark(
@@ -82,13 +78,16 @@ def run_benchmark(
     budget = validated(Budget, {"steps": steps, "minutes": minutes}, "")
     named = _by_name(_listed(instances, "instances"))
     entrants = [_entrant(name, budget, settings or {}) for name in _listed(agents, "agents")]
-    if scheduler is None and any(entrant.needs_torch for entrant in entrants):
+    needs_torch = any(e.is_saved_agent or e.agent in (*AGENTS, "pretrained") for e in entrants)
+    if scheduler is None and needs_torch:
         require_extra("train", "training or loading an agent")
     records = _earlier_records(out, named, overwrite)
 
     runs, jobs = [], []
     for name, entrant, seed in itertools.product(named, entrants, _listed(seeds, "seeds")):
-        run = _run(name, named[name], entrant, seed, precision)
+        asked = {key: value for key, value in vars(entrant).items() if key in Run.model_fields}
+        asked |= {"instance": name, "fingerprint": named[name].fingerprint}
+        run = validated(Run, asked | {"seed": seed, "precision": precision}, "")
         runs.append(run)
         if _is_finished(run, records.get(run.name), out, overwrite):
             continue
@@ -148,20 +147,6 @@ def _entrant(name: str, budget: Budget, settings: Mapping[str, Any]) -> _Entrant
         files, digest = sources.module_source(name)
         return _Entrant(name, budget, files=files, source_sha256=digest)
     return _Entrant(name)
-
-
-def _run(name: str, instance: Instance, entrant: _Entrant, seed: int, precision: float) -> Run:
-    content = {
-        "instance": name,
-        "fingerprint": instance.fingerprint,
-        "agent": entrant.name,
-        "seed": seed,
-        "budget": entrant.budget,
-        "settings": entrant.settings,
-        "precision": precision,
-        "source_sha256": entrant.source_sha256,
-    }
-    return validated(Run, content, "")
 
 
 def _earlier_records(out: Path, named: dict[str, Instance], overwrite: bool) -> dict[str, Record]:

@@ -10,7 +10,7 @@ from cbm_gym import InputError
 from cbm_gym.runtime.atomic import StrPath, write_text
 from cbm_training.benchmark.records import Record, read_records
 from cbm_training.benchmark.results import Aggregate, Row, results_of
-from cbm_training.benchmark.tables import Table, csv, markdown, result_tables
+from cbm_training.benchmark.tables import TextTable, csv, markdown, result_tables
 
 SUMMARY_FILES = ("summary.md", "summary.csv", "aggregate.csv")
 
@@ -29,9 +29,9 @@ class Summary:
         """The fields as plain data."""
         return dataclasses.asdict(self)
 
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[TextTable]:
         """The tables that have rows."""
-        failed = Table("Failed runs", ("run", "error"), list(self.failures.items()))
+        failed = TextTable("Failed runs", ("run", "error"), list(self.failures.items()))
         return [*result_tables(self.rows, self.aggregates), *([failed] if failed.rows else [])]
 
     def markdown(self) -> str:

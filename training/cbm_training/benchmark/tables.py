@@ -12,7 +12,7 @@ from cbm_training.benchmark.results import Aggregate, Row
 _TITLES = {"optimum": "gap to the optimum", "lower_bound": "gap to a lower bound"}
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Text for people."""
 
     title: str
@@ -20,7 +20,7 @@ class Table(NamedTuple):
     rows: list[tuple[str, ...]]
 
 
-def result_tables(rows: Sequence[Row], aggregates: Sequence[Aggregate]) -> Iterable[Table]:
+def result_tables(rows: Sequence[Row], aggregates: Sequence[Aggregate]) -> Iterable[TextTable]:
     """Gaps to an optimum and to a bound never share a table."""
     for kind, title in _TITLES.items():
         if lines := [_row_cells(row) for row in rows if row.reference_kind == kind]:
@@ -29,7 +29,7 @@ def result_tables(rows: Sequence[Row], aggregates: Sequence[Aggregate]) -> Itera
             yield _table(f"Over instances: {title}", lines)
 
 
-def markdown(table: Table) -> str:
+def markdown(table: TextTable) -> str:
     """A table under a heading."""
 
     def line(cells: Iterable[str]) -> str:
@@ -49,9 +49,9 @@ def csv(kind: type[Row | Aggregate], items: Sequence[Row | Aggregate]) -> str:
     return csv_text([field.name for field in dataclasses.fields(kind)], rows)
 
 
-def _table(title: str, lines: Sequence[dict[str, str]]) -> Table:
+def _table(title: str, lines: Sequence[dict[str, str]]) -> TextTable:
     """From each line's cells by heading."""
-    return Table(title, tuple(lines[0]), [tuple(line.values()) for line in lines])
+    return TextTable(title, tuple(lines[0]), [tuple(line.values()) for line in lines])
 
 
 def _variant_cells(item: Row | Aggregate) -> dict[str, str]:

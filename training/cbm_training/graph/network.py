@@ -12,8 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-import cbm_gym
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.process.actions import REPAIR, TRAVEL
 from cbm_gym.process.states import conditions_of, nodes_of
 from cbm_training.graph.inputs import FEATURES, Inputs
@@ -33,7 +32,7 @@ class GraphNetwork(nn.Module):
 
     def __init__(self, instance: InstanceLike, *, signals: int = 32, width: int = 64) -> None:
         super().__init__()
-        self._instance = cbm_gym.load(instance)
+        self._instance = load(instance)
         self.inputs = Inputs(self._instance)
         self.send = nn.Sequential(
             nn.Linear(FEATURES, 32), nn.SiLU(), nn.Linear(32, signals * len(_SHAPES))

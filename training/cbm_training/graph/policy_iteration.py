@@ -23,27 +23,30 @@ from cbm_solvers.heuristics.rollout import terminal_values
 from cbm_solvers.heuristics.tuning import tuned_heuristic
 from cbm_solvers.runtime.simd import SINGLE_LANES
 from cbm_solvers.scoring.episodes import Simulator
-from cbm_training.agents.learner import Algorithm, Round, Settings
+from cbm_training.agents.learner import AgentSettings, Algorithm, Round
 from cbm_training.agents.tensors import restore_training_state, training_state
 from cbm_training.graph.compiled import new_workspace, snapshot
 from cbm_training.graph.network import GraphNetwork
-from cbm_training.graph.rollouts import MEMORY_SLOTS, Comparisons, Rollouts, compare_actions
+from cbm_training.graph.rollouts import MEMORY_SLOTS, ActionPairs, Rollouts, compare_actions
 from cbm_training.graph.soap import Soap
 
 Lanes = Annotated[int, Field(gt=0, multiple_of=SINGLE_LANES)]
 
 _SCENARIO_PERIODS = 2**15
 _LONGEST_SEARCH = 24  # periods for which an episode runs on to find a close decision
+_INDEX_EPISODES = 400  # whose states are imitated, and start the first comparisons
+_STATES_PER_EPISODE = 100  # about so many of each are kept, whatever the discount
+_CLEAR_LEAD = 3  # in preference; a comparison with such a lead counts half in the fit
 
 
-class PolicyIterationSettings(Settings):
+class PolicyIterationSettings(AgentSettings):
     """A step is one simulated period, in an episode or in a rollout."""
 
     default_steps: PositiveInt = 100_000_000
     signals: Lanes = 32
     width: Lanes = 64
     imitation_updates: NonNegativeInt = 300
-    duels: PositiveInt = 1024  # comparisons of two actions, per round
+    duels: PositiveInt = 1024  # comparisons of two actions per round; saved agents hold this name
     scenarios: PositiveInt = 4  # pairs of rollouts per comparison
     periods: PositiveInt = 40  # of a rollout
     remembered_rounds: PositiveInt = 32
@@ -69,13 +72,12 @@ class PolicyIteration:
         self._optimizer = Soap(self.network.parameters(), settings.learning_rate)
         self._index = tuned_heuristic("index", instance)
         self._terminal = terminal_values(self._index)
-        cost = self._terminal[
-            np.arange(len(instance.assets)), conditions_of(instance, instance.state())
-        ].sum()
+        start = np.arange(len(instance.assets)), conditions_of(instance, instance.state())
+        cost = self._terminal[start].sum()
         self._unit = settings.temperature * (1 - instance.discount) * cost or 1.0
         self._visited = self._visit(seed)
         self._episodes = self._sample(settings.duels)
-        self._remembered: list[Comparisons] = []
+        self._remembered: list[ActionPairs] = []
         self._imitated = False
 
     def learn(self, spent: float) -> Round:
@@ -99,13 +101,13 @@ class PolicyIteration:
     def _visit(self, seed: int) -> np.ndarray:
         """States that `index` visits, about as often as the discount weighs them."""
         seen: list[np.ndarray] = []
-        keep = min(100 * (1 - self._instance.discount), 1)
+        keep = min(_STATES_PER_EPISODE * (1 - self._instance.discount), 1)
 
         def note(states: np.ndarray, actions: np.ndarray, weights: np.ndarray) -> np.ndarray:
             seen.append(states[self._generator.random(len(states)) <= keep * weights])
             return weights
 
-        Simulator(self._instance, seed).run(self._index, range(400), note)
+        Simulator(self._instance, seed).run(self._index, range(_INDEX_EPISODES), note)
         return np.concatenate(seen)
 
     def _sample(self, count: int) -> np.ndarray:
@@ -125,37 +127,28 @@ class PolicyIteration:
             )
         self._imitated = True
 
-    def _compare_actions(self) -> tuple[Comparisons, int]:
+    def _compare_actions(self) -> tuple[ActionPairs, int]:
         instance, settings, generator = self._instance, self._settings, self._generator
         weights, count = snapshot(self.network), len(self._episodes)
-        length = (
-            min(_SCENARIO_PERIODS, most_scenario_periods(instance))
-            + settings.scenarios * settings.periods
-        )
+        room = min(_SCENARIO_PERIODS, most_scenario_periods(instance))
         rollouts = Rollouts(
             self._index.process,
             weights,
             new_workspace(weights, instance.num_actions),
-            draw_scenarios(instance, length, generator),
+            draw_scenarios(instance, room + settings.scenarios * settings.periods, generator),
             self._terminal,
+            start=instance.state(),
+            pairs=settings.scenarios,
+            periods=settings.periods,
             codes=generator.integers(-(2**63), 2**63, len(instance.shape)),
             memory=np.full((MEMORY_SLOTS, 2), -1),
             pair=np.zeros((2, len(instance.shape)), np.int64),
         )
-        comparisons = Comparisons(
+        comparisons = ActionPairs(
             self._episodes.copy(), np.zeros((count, 2), np.int64), np.zeros(count, np.float32)
         )
         draws = generator.random((count, _LONGEST_SEARCH, 4))
-        steps = compare_actions(
-            rollouts,
-            self._episodes,
-            instance.state(),
-            comparisons,
-            draws,
-            settings.scenarios,
-            settings.periods,
-        )
-        return comparisons, steps
+        return comparisons, compare_actions(rollouts, self._episodes, comparisons, draws)
 
     def _fit(self) -> float:
         """Fit each action's lead over its rival to the measured cost, close calls above all."""
@@ -167,7 +160,7 @@ class PolicyIteration:
         )
         preferences, _ = self.network.judge(states, actions)
         lead = preferences[:, 0] - preferences[:, 1]
-        weights = 1 / (1 + (lead.detach() / 3).square())
+        weights = 1 / (1 + (lead.detach() / _CLEAR_LEAD).square())
         return self._descend((weights * (lead - excess / self._unit).square()).mean())
 
     def _descend(self, loss: Tensor) -> float:

@@ -1,6 +1,6 @@
 """The agent `graph-ppo`: MaskablePPO with the graph network."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from gymnasium import spaces
@@ -10,12 +10,11 @@ from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
-import cbm_gym
 from cbm_gym import InputError, Instance
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_training.agents.learner import Algorithm
-from cbm_training.agents.ppo import PPOLearner, PPOSettings
-from cbm_training.agents.stable_baselines import tuned_settings
+from cbm_training.agents.ppo import PPOSettings, maskable_ppo
+from cbm_training.agents.stable_baselines import ModelLearner, training_env, tuned_settings
 from cbm_training.graph.network import GraphNetwork
 from cbm_training.graph.soap import Soap
 
@@ -38,7 +37,7 @@ class GraphPolicy(MaskableActorCriticPolicy):
         width: int = 64,
         **kwargs: Any,
     ) -> None:
-        instance = cbm_gym.load(instance)
+        instance = load(instance)
         if observation_space != spaces.MultiDiscrete(list(instance.shape)) or (
             type(action_space) is not spaces.Discrete or action_space.n != instance.num_actions
         ):
@@ -89,21 +88,11 @@ class GraphSettings(PPOSettings):
     width: PositiveInt
 
 
-def _learner(instance: Instance, settings: GraphSettings, seed: int) -> PPOLearner:
-    return PPOLearner(
-        instance,
-        settings,
-        seed,
-        policy=GraphPolicy,
-        policy_kwargs={
-            "instance": instance,
-            "signals": settings.signals,
-            "width": settings.width,
-            "optimizer_class": Soap,
-            "optimizer_kwargs": {},
-        },
-        network=lambda policy: policy.network,
-    )
+def _learner(instance: Instance, settings: GraphSettings, seed: int) -> ModelLearner:
+    env = training_env(instance, settings, "state")
+    shape = {"instance": instance, "signals": settings.signals, "width": settings.width}
+    model = maskable_ppo(GraphPolicy, env, settings, seed, optimizer_class=Soap, **shape)
+    return ModelLearner(model, cast(GraphPolicy, model.policy).network, settings, settings.n_steps)
 
 
 ALGORITHM = Algorithm(

@@ -32,12 +32,15 @@ class Rollouts(NamedTuple):
     space: Workspace
     scenarios: Scenarios
     terminal: Floats  # [assets, conditions], the value of what follows a rollout
+    start: Integers  # the state in which episodes begin again
+    pairs: int  # of rollouts, for each comparison
+    periods: int  # of a rollout
     codes: Integers  # [assets + 1], random; a state's hash is its product with them
     memory: Integers  # [MEMORY_SLOTS, 2], hashes and their actions
     pair: Integers  # [2, assets + 1], the states of the two rollouts
 
 
-class Comparisons(NamedTuple):
+class ActionPairs(NamedTuple):
     """One row per comparison."""
 
     states: Integers
@@ -64,7 +67,7 @@ def _hash(rollouts: Rollouts, state: Integers) -> int:
 
 @kernel()
 def _paired_rollout(
-    rollouts: Rollouts, state: Integers, action: int, rival: int, start: int, periods: int
+    rollouts: Rollouts, state: Integers, action: int, rival: int, start: int
 ) -> tuple[float, int]:
     """What `rival` costs more than `action` in one scenario, and the periods played."""
     ours, theirs = rollouts.pair[0], rollouts.pair[1]
@@ -72,7 +75,7 @@ def _paired_rollout(
         ours[i] = theirs[i] = state[i]
     process, scenarios, excess, weight = rollouts.process, rollouts.scenarios, 0.0, 1.0
     our_downtime = their_downtime = failure_cost(process, state)
-    for played in range(1, periods + 1):
+    for played in range(1, rollouts.periods + 1):
         now = start + played
         our_cost, our_downtime = advance_through(
             process, scenarios, now, ours, action, our_downtime
@@ -87,7 +90,7 @@ def _paired_rollout(
         action, rival = _recall(rollouts, ours, our_code), _recall(rollouts, theirs, their_code)
     for i in range(len(process.failed)):
         excess += weight * (rollouts.terminal[i, theirs[i]] - rollouts.terminal[i, ours[i]])
-    return excess, 2 * periods
+    return excess, 2 * rollouts.periods
 
 
 @kernel(inline=True)
@@ -107,19 +110,13 @@ def _pick_rival(preferences: NDArray[np.float32], action: int, draw: float) -> t
 
 @kernel()
 def compare_actions(
-    rollouts: Rollouts,
-    episodes: Integers,
-    start: Integers,
-    comparisons: Comparisons,
-    draws: Floats,
-    pairs: int,
-    periods: int,
+    rollouts: Rollouts, episodes: Integers, comparisons: ActionPairs, draws: Floats
 ) -> int:
     """Run each episode on to a close decision, and compare there. Returns the periods played.
 
     `draws` is [episodes, most periods to run on, 4], uniform in [0, 1).
     """
-    process, played = rollouts.process, 0
+    process, pairs, periods, played = rollouts.process, rollouts.pairs, rollouts.periods, 0
     stretches = len(rollouts.scenarios.first) - 2 - pairs * periods
     for row in range(len(episodes)):
         state, action, rival = episodes[row], 0, 0
@@ -134,13 +131,13 @@ def compare_actions(
             advance_through(process, rollouts.scenarios, int(place * stretches), state, taken, 0.0)
             played += 1
             for i in range(len(state) if restart > process.discount else 0):
-                state[i] = start[i]
+                state[i] = rollouts.start[i]
             if stop < _STOPPING * closeness:
                 break
         first, excess = int(draws[row, 0, 2] * stretches), 0.0
         for period in range(first, first + pairs * periods, periods):
             outcome, length = _paired_rollout(
-                rollouts, comparisons.states[row], action, rival, period, periods
+                rollouts, comparisons.states[row], action, rival, period
             )
             excess, played = excess + outcome, played + length
         comparisons.actions[row, 0], comparisons.actions[row, 1] = action, rival

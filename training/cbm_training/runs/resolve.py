@@ -1,6 +1,5 @@
 """From the text that names a policy to the policy."""
 
-import inspect
 import os
 import re
 import sys
@@ -15,6 +14,7 @@ from cbm_gym import Instance
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import InputError, suggestion
 from cbm_solvers.heuristics.baselines import is_baseline
+from cbm_solvers.scoring.wrapped import parameters_of
 from cbm_training.agents import AGENTS
 from cbm_training.runs.trained import load, pretrained_folder
 
@@ -37,15 +37,16 @@ def resolve_policy(specification: str, instance: InstanceLike, **offered: Any) -
     if kind != "code":
         return load(specification, instance)
     found = import_object(specification)
-    parameters = _parameters(found)
+    parameters = {item.name: item for item in parameters_of(found)}
     if list(parameters)[:1] != ["instance"]:
         return found
     takes_all = any(item.kind is item.VAR_KEYWORD for item in parameters.values())
+    required = [name for name, item in parameters.items() if item.default is item.empty]
     arguments = {
         name: value
         for name, value in ({"seed": 0} | offered).items()
         if name in parameters or takes_all
-        if value is not None or _is_required(parameters.get(name))
+        if value is not None or name in required
     }
     return found(instance, **arguments)
 
@@ -95,19 +96,8 @@ def search_current_folder() -> None:
         sys.path.append(os.getcwd())
 
 
-def _parameters(found: Any) -> dict[str, inspect.Parameter]:
-    try:
-        return dict(inspect.signature(found).parameters)
-    except (TypeError, ValueError):  # not callable, like a Stable-Baselines3 model
-        return {}
-
-
-def _is_required(parameter: inspect.Parameter | None) -> bool:
-    return parameter is not None and parameter.default is parameter.empty
-
-
 def best_known(instance: Instance) -> str:
-    """ "pretrained" if an agent ships for the instance and can be run, else "index"."""
+    """The name "pretrained" if an agent ships for the instance and can be run, else "index"."""
     try:
         pretrained_folder(instance)
     except InputError:

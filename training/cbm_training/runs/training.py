@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import cbm_gym
-from cbm_gym import Instance
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym import InputError, Instance
+from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.model.instance import graph_fingerprint
 from cbm_gym.runtime.atomic import StrPath
@@ -50,7 +49,7 @@ def train(
     does not count towards the budget. `progress` shows a bar, by default on terminals only.
     """
     name = None if isinstance(instance, Instance) else os.fspath(instance)
-    instance = cbm_gym.load(instance)
+    instance = load(instance)
     plan = make_plan(instance, agent, seed, steps, minutes, settings or {})
     curve_points = checks.whole_number(curve_points, "curve_points", 0)
     threads = checks.whole_number(threads, "threads", 1)
@@ -90,7 +89,7 @@ class _Trainer:
             try:
                 self.learner.restore(self.run.state)
             except (KeyError, RuntimeError) as error:
-                raise cbm_gym.InputError(
+                raise InputError(
                     f"{self.run.path}: its checkpoint does not fit this release's {plan.agent}; "
                     "delete it to start afresh"
                 ) from error
