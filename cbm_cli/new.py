@@ -7,11 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
-from cbm_cli.console import print_json, print_table, printable
 from cbm_cli.options import Json, Overwrite
+from cbm_cli.understood import Understood, evidence_note, print_understood
 from cbm_gym import (
     BUILT_IN,
-    Estimate,
     InputError,
     Instance,
     estimate_deterioration,
@@ -19,6 +18,8 @@ from cbm_gym import (
     load,
     to_dict,
 )
+from cbm_gym.files.matrices import read_labelled_matrix
+from cbm_gym.files.network import NetworkOptions
 from cbm_gym.files.network_files import read_network
 from cbm_gym.files.syntax import FORMATS
 from cbm_gym.files.text import as_number
@@ -49,8 +50,8 @@ def new(
         str,
         typer.Argument(
             metavar="SOURCE",
-            help=f"A generator ({', '.join(_GENERATORS)}), a network file (GraphML, or CSV with "
-            "from,to or id,x,y), or an instance to copy.",
+            help=f"A generator ({', '.join(_GENERATORS)}), a network file (GraphML, GML, or a CSV "
+            "of edges, coordinates or travel times), or an instance to copy.",
         ),
     ],
     out: Annotated[
@@ -63,6 +64,13 @@ def new(
     speed: Annotated[float | None, _option("Graph", "The length travelled in one period.")] = None,
     reach: Annotated[
         float | None, _option("Graph", "Join points that are at most this far apart.")
+    ] = None,
+    degrees: Annotated[
+        bool | None,
+        _option("Graph", "Whether coordinates are longitude and latitude.", "--degrees/--planar"),
+    ] = None,
+    largest_part: Annotated[
+        bool | None, _option("Graph", "Keep only the largest connected part.", "--largest-part")
     ] = None,
     assets: Annotated[
         str | None, _option("Assets", "How many to place at random, or all.", metavar="COUNT")
@@ -90,6 +98,22 @@ def new(
     conditions: Annotated[
         int | None, _option("Deterioration", "The count of conditions, new and failed included.")
     ] = None,
+    scale: Annotated[
+        str | None,
+        _option("Deterioration", "Your conditions from new to failed: good,fair,poor or 9..0."),
+    ] = None,
+    period: Annotated[
+        str | None, _option("Log", "The length of a period, for dates: year, or '6 months'.")
+    ] = None,
+    date_format: Annotated[str | None, _option("Log", "For ambiguous dates: %d/%m/%Y.")] = None,
+    column: Annotated[
+        list[str] | None,
+        _option("Log", "Your heading for a column, as in asset=bridge; repeat for more."),
+    ] = None,
+    unknown: Annotated[str | None, _option("Log", "Codes for an unknown condition: 99,X.")] = None,
+    infer_repairs: Annotated[
+        bool | None, _option("Log", "Take every improvement as a repair.", "--infer-repairs")
+    ] = None,
     repair: Annotated[
         str | None, _option("Costs", "One cost, or one per condition: 2,3,4,8.")
     ] = None,
@@ -107,10 +131,27 @@ def new(
     _at_most_one(assets=assets, asset=asset)
     _at_most_one(deterioration=deterioration, log=log)
     _at_most_one(deterioration=deterioration, conditions=conditions)
-    estimate = estimate_deterioration(log, conditions=conditions) if log else None
-    matrix: Any = estimate.deterioration if estimate else deterioration
-    if matrix is None and conditions is not None:
-        matrix = generators.stepwise_deterioration(conditions)
+    understood = Understood()
+    of_log = _given(
+        period=period,
+        date_format=date_format,
+        column=column,
+        unknown=unknown,
+        infer_repairs=infer_repairs,
+    )
+    matrix: Any
+    if log:
+        columns = dict(map(_heading, of_log.pop("column", ())))
+        understood.estimate = estimate = estimate_deterioration(
+            log, conditions=conditions, scale=scale, columns=columns, **of_log
+        )
+        matrix, understood.labels = estimate.deterioration, estimate.labels
+    elif deterioration:
+        _refuse_others(of_log, (), "a matrix; it is for --log")
+        matrix, understood.labels = read_labelled_matrix(deterioration, scale)
+    else:
+        _refuse_others(of_log | _given(scale=scale), (), "an instance without --log")
+        matrix = None if conditions is None else generators.stepwise_deterioration(conditions)
     settings = _given(
         assets=asset or _asset_count(assets),
         seed=seed,
@@ -122,16 +163,17 @@ def new(
         discount=discount,
     )
     graph = _given(size=size, length=length, speed=speed, reach=reach)
+    graph |= _given(degrees=degrees, largest_part=largest_part)
     if source in BUILT_IN or Path(source).suffix.lower() in FORMATS:
         _refuse_others(graph | settings, (), "a copy of an instance; edit the new file instead")
-        instance, defaulted = load(source), []
+        instance = load(source)
     else:
-        instance = _build(source, graph, settings)
-        defaulted = [key for key in _DEFAULTED if key not in settings]
+        instance, understood.network = _build(source, graph, settings)
+        understood.defaults = [key for key in _DEFAULTED if key not in settings]
     instance = instance.replace(name=out.stem if name is None else name)
-    notes = {"deterioration": _counts_note(estimate)} if estimate else {}
+    notes = {"deterioration": evidence_note(estimate)} if log else {}
     write_document(to_dict(instance), out, notes=notes, overwrite=overwrite)
-    _report(instance, out, defaulted, estimate, as_json)
+    print_understood(instance, out, understood, as_json)
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -146,7 +188,14 @@ def _at_most_one(**options: Any) -> None:
 def _refuse_others(options: dict[str, Any], allowed: tuple[str, ...], what: str) -> None:
     for key in options:
         if key not in allowed:
-            raise InputError(f"--{key} does not apply to {what}")
+            raise InputError(f"--{key.replace('_', '-')} does not apply to {what}")
+
+
+def _heading(text: str) -> tuple[str, str]:
+    key, _, heading = text.partition("=")
+    if not heading:
+        raise InputError(f"--column: must be like asset=bridge, not {text!r}")
+    return key.strip(), heading
 
 
 def _asset_count(text: str | None) -> int | str | None:
@@ -163,7 +212,8 @@ def _repair_costs(text: str | None) -> Any:
     return [as_number(cost) for cost in text.split(",")] if "," in text else as_number(text)
 
 
-def _build(source: str, graph: dict[str, Any], settings: dict[str, Any]) -> Instance:
+def _build(source: str, graph: dict[str, Any], settings: dict[str, Any]) -> tuple[Instance, str]:
+    """The instance, and how its network was understood."""
     if source.replace("_", "-") in _GENERATORS:
         generator, meaning, default = _GENERATORS[source.replace("_", "-")]
         takes = ("size", "reach") if generator is generators.random_geometric else ("size",)
@@ -173,42 +223,13 @@ def _build(source: str, graph: dict[str, Any], settings: dict[str, Any]) -> Inst
             raise InputError(
                 f"--size: for {source} it is {meaning}, such as {default}, not {size!r}"
             )
-        return generator(*map(int, size.split("x")), **graph, **settings)
+        return generator(*map(int, size.split("x")), **graph, **settings), f"the generator {source}"
     if not Path(source).suffix and not Path(source).exists():
         hint = suggestion(source, [*_GENERATORS, *BUILT_IN])
         raise InputError(
             f"{source!r} is neither a generator nor a file"
             + (hint or f"; the generators are {', '.join(_GENERATORS)}")
         )
-    _refuse_others(graph, ("length", "speed", "reach"), "a network file")
-    return populate(read_network(Path(source), **graph), **settings)
-
-
-def _counts_note(estimate: Estimate) -> str:
-    lines = ["Estimated from inspections. The counts behind each row:"]
-    for x, counts in enumerate(estimate.counts.tolist()):
-        lines.append(f"  {x}: {counts if any(counts) else 'never observed, so the row is assumed'}")
-    return "\n".join(lines)
-
-
-def _report(
-    instance: Instance, out: Path, defaulted: list[str], estimate: Estimate | None, as_json: bool
-) -> None:
-    assets, nodes = len(instance.assets), len(instance.nodes)
-    if as_json:
-        facts = {"file": str(out), "assets": assets, "nodes": nodes, "defaults": defaulted}
-        if estimate:
-            facts |= {"counts": estimate.counts.tolist(), "unobserved": estimate.unobserved}
-        print_json(facts)
-        return
-    if estimate:
-        rows = [
-            (x, *counts, sum(counts), "" if any(counts) else "never observed")
-            for x, counts in enumerate(estimate.counts.tolist())
-        ]
-        header = ("from", *(f"to {y}" for y in range(len(rows))), "total", "")
-        print_table(rows, header, title="Observed steps between conditions")
-        print()
-    print(printable(f"Wrote {out} (assets: {assets:,}, nodes: {nodes:,})."))
-    if defaulted:
-        print(f"These have example values, for you to edit: {', '.join(defaulted)}.")
+    _refuse_others(graph, tuple(graph.keys() - {"size"}), "a network file")
+    network = read_network(Path(source), NetworkOptions(**graph))
+    return populate(network, **settings), network.reading

@@ -9,20 +9,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym.files.keys import entries_of, path_in, required
-from cbm_gym.files.matrices import read_matrix
+from cbm_gym.files.matrices import in_order, read_matrix
 from cbm_gym.files.network import Network
+from cbm_gym.files.scales import Labels, runs_backwards
 from cbm_gym.files.text import as_number, as_numbers, folded
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.instance import Asset, check_asset_count
 
 
-def read_deterioration(value: Any, field: str = "deterioration") -> NDArray[np.float64]:
-    """A checked matrix, from its rows or from the path of a CSV file."""
-    if not isinstance(value, str | os.PathLike):
-        return checks.stochastic_matrix(value, field)
+def read_deterioration(
+    value: Any, field: str = "deterioration", scale: Labels | None = None
+) -> NDArray[np.float64]:
+    """A checked matrix, from its rows or from the path of a CSV file, in the order of a scale."""
+    if isinstance(value, str | os.PathLike):
+        with checks.within(field):
+            return read_matrix(Path(value), scale)
+    matrix = checks.stochastic_matrix(value, field)
+    if matrix is value and scale is None:  # it was checked before, and any doubts were raised then
+        return matrix
     with checks.within(field):
-        return read_matrix(Path(value))
+        return in_order(matrix, (), scale)[0]
 
 
 def listed_assets(value: Any, network: Network) -> Sequence[Any]:
@@ -84,14 +91,21 @@ class AssetReader:
         key = path_in(self.folder, os.fspath(value)) if is_path else id(value)
         if key in self.matrices:  # a default or an alias may be large, and repeat for every asset
             return self.matrices[key]
-        if is_path:
+        if isinstance(value, Mapping):
+            entries = entries_of(value, "deterioration", field)
+            file = checks.text(required(entries, "file", f"{field}."), f"{field}.file")
+            path = path_in(self.folder, file)
+            self.matrices[key] = read_deterioration(path, field, entries.get("scale"))
+        elif is_path:
             self.matrices[key] = read_deterioration(key, field)
         else:
             rows = checks.square_matrix(
                 [as_numbers(row) for row in checks.items(value, field)], field
             )
             if (content := rows.tobytes()) not in self.matrices:
-                self.matrices[content] = checks.stochastic_matrix(rows, field)
+                is_odd = isinstance(value, list) and runs_backwards(rows.clip(0, 1))
+                read = read_deterioration if is_odd else checks.stochastic_matrix
+                self.matrices[content] = read(rows, field)
             self.matrices[key] = self.matrices[content]
         return self.matrices[key]
 

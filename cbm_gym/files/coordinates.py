@@ -3,15 +3,25 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, Context
 
 import numpy as np
 
+from cbm_gym.files.tables import Layout
+from cbm_gym.files.text import option
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.graph import check_size
 
 Point = tuple[float, float]
 
 EARTH_RADIUS_KM = 6371.0
+PLANAR: Layout = {"x": ("x", "easting"), "y": ("y", "northing")}
+ON_EARTH: Layout = {
+    "longitude": ("longitude", "lon", "lng", "long", "xlong", "xlon", "longitud"),
+    "latitude": ("latitude", "lat", "ylat", "latitud"),
+}
+
+_MOST_COMPARED = 5000  # points; the distances between more take hundreds of megabytes
 
 
 @dataclass(frozen=True)
@@ -20,6 +30,7 @@ class Coordinates:
 
     points: Mapping[str, Point]
     on_earth: bool = False
+    axes: str = "x, y"  # as the file names them
 
     def __post_init__(self) -> None:
         limits = (360, 90) if self.on_earth else (1e100, 1e100)
@@ -27,6 +38,26 @@ class Coordinates:
             if abs(x) > limits[0] or abs(y) > limits[1]:
                 names = "longitude and latitude" if self.on_earth else "coordinates"
                 raise InstanceError(f"node {node!r}: the {names} {x:g}, {y:g} are out of range")
+
+    def __str__(self) -> str:
+        unit = "degrees, with distances in km" if self.on_earth else "planar, in their own unit"
+        return f"{self.axes} ({unit})"
+
+    def doubts(self, degrees: bool | None) -> list[str]:
+        """Why distances between these points may be wrong. `degrees` is what the user said."""
+        found = []
+        if degrees is None and not self.on_earth and look_like_degrees(self.points):
+            found.append(
+                f"{self.axes} look like degrees, but are taken as planar; set {option('degrees')} "
+                "for distances in km, or degrees=False (--planar)"
+            )
+        first: dict[Point, str] = {}
+        if same := [n for n, point in self.points.items() if first.setdefault(point, n) != n]:
+            found.append(
+                f"points coincide with an earlier one ({len(same):,}), "
+                f"such as {same[0]!r} with {first[self.points[same[0]]]!r}"
+            )
+        return found
 
     def in_space(self, node: str) -> tuple[float, ...]:
         """A node's Cartesian coordinates; on earth, three of them in kilometres."""
@@ -44,7 +75,10 @@ class Coordinates:
                     f"speed needs a length for each edge, but {node!r} has no coordinates; "
                     "set length to the attribute or column that holds it"
                 )
-        chord = math.dist(self.in_space(u), self.in_space(v))
+        return self.along_ground(math.dist(self.in_space(u), self.in_space(v)))
+
+    def along_ground(self, chord: float) -> float:
+        """The distance between points that are `chord` apart in space."""
         diameter = 2 * EARTH_RADIUS_KM
         return diameter * math.asin(min(chord / diameter, 1)) if self.on_earth else chord
 
@@ -62,6 +96,33 @@ class Coordinates:
             node: (round((x - x0) * narrowed, 3), round((y - y0) * degree, 3))
             for node, x, y in zip(self.points, east, north, strict=True)
         }
+
+
+def could_be_degrees(points: Mapping[str, Point]) -> bool:
+    """Whether all points are within the range of longitude and latitude."""
+    return all(abs(x) <= 360 and abs(y) <= 90 for x, y in points.values())
+
+
+def look_like_degrees(points: Mapping[str, Point]) -> bool:
+    """Whether fractions huddle far from the origin, as the points of a plan seldom do."""
+    array = np.array(list(points.values()))
+    if len(array) < 2 or not (array % 1).any():
+        return False
+    low, high = array.min(axis=0), array.max(axis=0)
+    is_far = math.hypot(*np.clip(0, low, high)) > max(5, math.dist(low, high) / 2)
+    return is_far and bool((np.sort(np.abs(array).max(axis=0)) <= (90, 360)).all())
+
+
+def least_reach(coordinates: Coordinates) -> float | None:
+    """The reach that connects all points, rounded up to three digits, unless they are too many."""
+    from scipy.cluster.hierarchy import linkage  # slow to import
+    from scipy.spatial.distance import pdist
+
+    if not 2 <= len(coordinates.points) <= _MOST_COMPARED:
+        return None
+    chords = pdist([coordinates.in_space(node) for node in coordinates.points])
+    least = coordinates.along_ground(linkage(chords, "single")[-1, 2])
+    return float(Context(3, ROUND_CEILING).create_decimal(f"{least:.12g}"))
 
 
 def pairs_within(coordinates: Coordinates, reach: float) -> list[tuple[str, str]]:

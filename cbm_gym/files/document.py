@@ -6,9 +6,9 @@ from typing import Any
 
 from cbm_gym.files.assets import AssetReader, listed_assets
 from cbm_gym.files.keys import entries_of, path_in, required
-from cbm_gym.files.network import Network
+from cbm_gym.files.network import Network, NetworkOptions
 from cbm_gym.files.syntax import format_of, parse
-from cbm_gym.files.text import as_number, as_numbers, read_text
+from cbm_gym.files.text import as_number, as_numbers, read_text, warn_of_similar_names
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.graph import checked_edges, named_nodes
@@ -68,17 +68,18 @@ def _network(top: Mapping[str, Any], folder: Path) -> Network:
     if "network" not in top:
         listed = checks.items(top.get("edges", ()), "edges")
         edges = checked_edges([_with_numeric_periods(edge) for edge in listed])
-        return Network(named_nodes(edges), edges)
+        warn_of_similar_names(nodes := named_nodes(edges))
+        return Network(nodes, edges)
     if "edges" in top:
         raise InstanceError("edges: give either edges or network, not both")
     from cbm_gym.files.network_files import read_network  # it loads the XML parser
 
     entries = entries_of(top["network"], "network", "network")
     path = path_in(folder, checks.text(required(entries, "file", "network."), "network.file"))
-    length = checks.text(entries["length"], "network.length") if "length" in entries else None
-    speed, reach = as_number(entries.get("speed")), as_number(entries.get("reach"))
+    options = {key: entry for key, entry in entries.items() if key != "file"}
+    options |= {key: as_number(options.get(key)) for key in ("speed", "reach")}
     with checks.within("network"):
-        return read_network(path, length=length, speed=speed, reach=reach)
+        return read_network(path, NetworkOptions(**options))
 
 
 def _with_numeric_periods(edge: Any) -> Any:

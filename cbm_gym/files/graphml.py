@@ -3,46 +3,24 @@
 That order numbers an instance's nodes. networkx's reader loses it, and expands XML entities.
 """
 
-import dataclasses
 from typing import Any
 from xml.parsers import expat
 
-from cbm_gym.files.attributes import AttributedGraph, to_network
-from cbm_gym.files.network import Network
-from cbm_gym.files.text import check_count, folded
+from cbm_gym.files.attributes import AttributedGraph
+from cbm_gym.files.text import NUMBER, check_count, folded
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.limits import MAX_EDGES, MAX_NESTING, MAX_NODES
 
 _MOST_DEFAULTS = 20  # each is copied to every node or edge
+# How yEd and yEd Live tag an element's text and a node's box.
+_LABELS = ("NodeLabel", "EdgeLabel", "Label.Text")
+_BOXES = ("Geometry", "RectD")
 
 
-def read_graphml(text: str, *, length: str | None, speed: float | None) -> Network:
-    """The network in a GraphML text. Distinct labels name its nodes, with their ids as aliases."""
-    graph = _Reader().read(text)
-    names = _names(graph)
-    for u, v, _, place in graph.edges:
-        for end in (u, v):
-            if end not in names:
-                raise InstanceError(f"{place}: the edge ends at the unknown node {end!r}")
-    named = AttributedGraph(
-        {names[node]: attributes for node, attributes in graph.nodes.items()},
-        [(names[u], names[v], attributes, place) for u, v, attributes, place in graph.edges],
-        graph.directed,
-    )
-    return dataclasses.replace(to_network(named, length=length, speed=speed), aliases=names)
-
-
-def _names(graph: AttributedGraph) -> dict[str, str]:
-    """Each node's name by its id: its label, if no label is missing or could mean another node."""
-    try:
-        labels = {node: checks.node_name(a.get("label"), "") for node, a in graph.nodes.items()}
-    except InstanceError:
-        labels = {}
-    distinct = len(set(labels.values())) == len(graph.nodes)
-    if distinct and all(label == node or label not in labels for node, label in labels.items()):
-        return labels
-    return {node: node for node in graph.nodes}
+def read_graphml(text: str) -> AttributedGraph:
+    """The graph in a GraphML text. Groups are opened, and are nodes only if an edge ends there."""
+    return _Reader().read(text)
 
 
 class _Reader:
@@ -50,11 +28,12 @@ class _Reader:
 
     def __init__(self) -> None:
         self.graph = AttributedGraph()
-        self.graphs = 0
+        self.graphs = 0  # at the top level
+        self.groups: set[str] = set()
         self.keys: dict[str, str] = {}  # attribute names by key id
         self.defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
         self.open: list[tuple[str, dict[str, str]]] = []
-        self.attributes: dict[str, str] = {}  # of the node or edge being read
+        self.owners: list[dict[str, Any]] = []  # the attributes of the open nodes and edges
         self.text: list[str] = []
         self.parser = expat.ParserCreate()
 
@@ -69,6 +48,8 @@ class _Reader:
         except expat.ExpatError as error:
             cause = expat.ErrorString(error.code)
             raise InstanceError(f"line {error.lineno}: not valid XML: {cause}") from None
+        for group in self.groups - {end for edge in self.graph.edges for end in edge[:2]}:
+            self.graph.nodes.pop(group, None)
         if not self.graph.nodes:
             raise InstanceError("is not GraphML, or has no nodes")
         return self.graph
@@ -83,46 +64,64 @@ class _Reader:
 
     def start(self, tag: str, given: dict[str, str]) -> None:
         tag = tag.rpartition(":")[2]
-        parent = self.open[-1][0] if self.open else ""
+        parent, of_parent = self.open[-1] if self.open else ("", {})
+        self.label(parent)  # its text comes before its children
         self.open.append((tag, given))
         self.text.clear()
         check_count(len(self.open), MAX_NESTING, "levels of nesting")
         if tag == "key" and "id" in given:
             self.keys[given["id"]] = folded(given.get("attr.name", given["id"]))
         elif tag == "graph":
-            self.graphs += 1
-            self.graph.directed = given.get("edgedefault") == "directed"
+            self.graph.directed |= given.get("edgedefault") == "directed"
+            self.graphs += parent != "node"
             if self.graphs > 1:
-                raise InstanceError(f"{self.place}: a second or nested graph; keep just one")
+                raise InstanceError(f"{self.place}: a second graph; keep just one")
+            if parent == "node":
+                self.groups.add(of_parent.get("id", ""))
         elif tag == "hyperedge":
             raise InstanceError(f"{self.place}: a hyperedge; an edge must join two nodes")
         elif parent == "graph" and tag in self.defaults:
-            self.attributes = dict(self.defaults[tag])
+            self.owners.append(dict(self.defaults[tag]))
             (self.node if tag == "node" else self.edge)(given, self.place)
+        elif tag in _BOXES and self.owners:
+            self.box({folded(key): value for key, value in given.items()})
+
+    def label(self, tag: str) -> None:
+        if tag in _LABELS and self.owners and (text := " ".join("".join(self.text).split())):
+            self.owners[-1].setdefault("label", text)
+
+    def box(self, given: dict[str, str]) -> None:
+        """Take its middle, with y upwards."""
+        numbers = [given.get(key, "0") for key in ("x", "y", "width", "height")]
+        if all(map(NUMBER.fullmatch, numbers)):
+            x, y, width, height = map(float, numbers)
+            self.owners[-1] |= {"pixel_x": x + width / 2, "pixel_y": -y - height / 2}
 
     def node(self, given: dict[str, str], place: str) -> None:
-        node = checks.node_name(given.get("id"), f"{place}: id")
-        if node in self.graph.nodes:
-            raise InstanceError(f"{place}: duplicate node {node!r}")
-        self.graph.nodes[node] = self.attributes
+        self.graph.add_node(given.get("id"), self.owners[-1], place)
         check_count(len(self.graph.nodes), MAX_NODES, "nodes")
 
     def edge(self, given: dict[str, str], place: str) -> None:
         u = checks.node_name(given.get("source"), f"{place}: source")
         v = checks.node_name(given.get("target"), f"{place}: target")
         self.graph.directed |= given.get("directed") == "true"
-        self.graph.edges.append((u, v, self.attributes, place))
+        self.graph.edges.append((u, v, self.owners[-1], place))
         check_count(len(self.graph.edges), MAX_EDGES, "edges")
 
     def end(self, _: str) -> None:
         tag, given = self.open.pop()
-        if tag not in ("data", "default") or not self.open:
+        parent, of_parent = self.open[-1] if self.open else ("", {})
+        self.label(tag)
+        if parent == "graph" and tag in self.defaults:
+            self.owners.pop()
+        if tag not in ("data", "default"):
             return
-        parent, of_parent = self.open[-1]
         value = "".join(self.text).strip()
-        if value and tag == "data" and parent in self.defaults:
-            key = given.get("key", "")
-            self.attributes[self.keys.get(key) or folded(key)] = value
+        name = self.keys.get(given.get("key", "")) or folded(given.get("key", ""))
+        if value and tag == "data" and parent in self.defaults and self.owners:
+            self.owners[-1][name] = value
+        elif name == "crs":
+            self.graph.crs = value
         elif value and parent == "key" and "id" in of_parent:
             for kind, defaults in self.defaults.items():
                 if of_parent.get("for", "all") in (kind, "all"):

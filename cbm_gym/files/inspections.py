@@ -1,140 +1,200 @@
 """Estimating a deterioration matrix from a log of inspections."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import chain, pairwise
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.files.tables import TOTALS, Layout, Table, find_column, read_table
-from cbm_gym.files.text import folded, read_text
+from cbm_gym.files import likelihood
+from cbm_gym.files.dates import Period, read_times
+from cbm_gym.files.logs import Log, read_log, successive
+from cbm_gym.files.scales import Labels, Scale, label_groups, read_scale
+from cbm_gym.files.text import option, read_text
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.lifetime import mean_time_to_failure
-from cbm_gym.model.limits import MAX_CELLS, MAX_CONDITIONS
+from cbm_gym.model.limits import MAX_CONDITIONS
 from cbm_gym.runtime.atomic import StrPath
 
-_LOG: Layout = {"asset": ("asset",), "period": ("period",), "condition": ("condition",)}
-_YES = ("1", "1.0", "1,0", "true", "yes", "y", "x")
-_NO = ("0", "0.0", "0,0", "false", "no", "n")
+# The fit holds every power of P up to the longest gap, and goes through them in each iteration.
+_LONGEST_GAP = 5000
+_MOST_ENTRIES = MAX_CONDITIONS**2
+_ODD_GAP = 20  # times the median: more likely a mistyped year than a long wait
+_WIDEST_HOLE = 4  # unused numbers in a short scale; what lies beyond more is likely a code
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A deterioration matrix, and `counts[x, y]`: how often y was seen one period after x."""
+    """A deterioration matrix, and what it rests on.
+
+    `counts[x, y]` is how often y was seen one period after x, and `pairs[x, y]` how often it was
+    seen next after any gap. `standard_errors` has the matrix's shape, with NaN in a row whose
+    certainty cannot be told. `labels` are the log's names for the conditions, from new to failed,
+    and `reading` says which columns were used, and how.
+    """
 
     deterioration: NDArray[np.float64]
     counts: NDArray[np.int64]
+    pairs: NDArray[np.int64] = field(default_factory=lambda: np.empty((0, 0), np.int64))
+    standard_errors: NDArray[np.float64] = field(default_factory=lambda: np.empty((0, 0)))
+    labels: tuple[str, ...] = ()
+    reading: str = ""
 
     @property
     def unobserved(self) -> tuple[int, ...]:
         """The conditions whose rows rest on no observation."""
-        return tuple(np.flatnonzero(self.counts.sum(axis=1) == 0).tolist())
+        seen = self.pairs if self.pairs.size else self.counts
+        return tuple(np.flatnonzero(seen.sum(axis=1) == 0).tolist())
 
 
-def estimate_deterioration(log: StrPath, *, conditions: int | None = None) -> Estimate:
+def estimate_deterioration(
+    log: StrPath,
+    *,
+    conditions: int | None = None,
+    scale: Labels | None = None,
+    unknown: Labels = (),
+    period: Period | None = None,
+    date_format: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    infer_repairs: bool = False,
+) -> Estimate:
     """The maximum-likelihood matrix for a CSV with the columns `asset,period,condition`.
 
-    Each pair of inspections of an asset in consecutive periods counts once, unless the optional
-    column `repaired` marks the first of them. `conditions` is the size of the matrix; by default
-    the worst condition in the log is the failed one. An unobserved condition is assumed to worsen
-    by one step each period, and the failed one to stay, with a warning.
+    Successive inspections of an asset k periods apart count through the k-th power of the matrix,
+    unless the optional column `repaired` marks the first of them. An unobserved condition is
+    assumed to worsen by one step each period, and the failed one to stay, with a warning.
+
+    conditions      the size of the matrix, if the log counts from 0 but never reaches failure
+    scale           the log's conditions from new to failed: "good,fair,poor", "9..0" or a list
+    unknown         codes for a condition that is not known, besides blanks and NA
+    period          the length of a period if the log has dates, such as "6 months"
+    date_format     as for `strptime`, if the dates are ambiguous
+    columns         other headings, such as {"asset": "bridge", "condition": "deck"}
+    infer_repairs   whether every improvement is taken as a repair
     """
     if conditions is not None and not 2 <= conditions <= MAX_CONDITIONS:
         raise InstanceError(f"conditions: must be from 2 to {MAX_CONDITIONS:,}, not {conditions}")
+    if conditions is not None and scale is not None:
+        raise InstanceError("give either conditions or scale, not both")
+    given = None if scale is None else read_scale(scale)
+    codes = list(chain(*label_groups(unknown, "unknown")))
     with checks.within(log):
-        table = read_table(read_text(Path(log)), [(_LOG, MAX_CELLS // len(_LOG))])
-        line, last = table.body[-1]
-        if folded(last[0]) in TOTALS and sum(row[0] == last[0] for _, row in table.body) == 1:
-            raise InstanceError(f"line {line}: looks like a row of totals; remove it")
-        period = _whole_numbers(table, "period", -(10**15), 10**15)
-        condition = _whole_numbers(table, "condition", 0, (conditions or MAX_CONDITIONS) - 1)
-        size = conditions or int(condition.max()) + 1
-        if size < 2:
-            raise InstanceError("every asset is always new; say how many conditions there are")
-        before, after = _steps(table, period, condition)
-        counts = np.zeros((size, size), dtype=np.int64)
-        np.add.at(counts, (condition[before], condition[after]), 1)
-        totals = counts.sum(axis=1, keepdims=True)
-        assumed = np.eye(size)[np.minimum(np.arange(size) + 1, size - 1)]
-        matrix = np.where(totals > 0, counts / np.maximum(totals, 1), assumed)
-        estimate = Estimate(checks.stochastic_matrix(matrix, "deterioration"), counts)
+        rows = read_log(read_text(Path(log)), columns or {}, codes, given)
+        times, timing = read_times(rows.table, period, date_format)
+        used = given or _numbered_scale(rows, conditions)
+        gap, before, after = stretches = successive(rows, times, _conditions(rows, used))
+        _check_direction(before, after, used, is_given=given is not None, repairs=infer_repairs)
+        pairs = _pairs(stretches[:, after >= before] if infer_repairs else stretches, used)
+        matrix = checks.stochastic_matrix(likelihood.most_likely_matrix(pairs), "deterioration")
+        errors = likelihood.standard_errors(matrix, pairs)
+        reading = (
+            f"columns {rows.table.headings()}; {timing}; pairs of inspections: {pairs.sum():,}, "
+            f"periods apart: {gap.min():,} to {len(pairs):,}"
+        )
+        estimate = Estimate(matrix, pairs[0], pairs.sum(axis=0), errors, used.names, reading)
         _warn_of_doubts(estimate)
     return estimate
 
 
-def _whole_numbers(table: Table, name: str, least: int, most: int) -> NDArray[np.int64]:
-    values = np.array(table.numbers(table.columns[name])[0])
-    bad = np.flatnonzero((values != np.round(values)) | (values < least) | (values > most))
-    if len(bad):
-        span = f" from {least} to {most}" if least == 0 else ""
-        raise InstanceError(
-            f"line {table.body[bad[0]][0]}: {name}: must be a whole number{span}, "
-            f"not {values[bad[0]]:g}"
-        )
-    return values.astype(np.int64)
-
-
-def _repaired(table: Table) -> NDArray[np.bool_]:
-    column = find_column(table.header, ["repaired"])
-    if column is None:
-        return np.zeros(len(table.body), dtype=bool)
-    cells = table.cells(column, blank="no")
-    for line, text in cells:
-        if folded(text) not in _YES + _NO:
-            raise InstanceError(
-                f"line {line}: repaired: must be yes or no, true or false, 1 or 0, "
-                f"not {checks.shown(text)}"
-            )
-    return np.array([folded(text) in _YES for _, text in cells])
-
-
-def _steps(
-    table: Table, period: NDArray[np.int64], condition: NDArray[np.int64]
-) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The rows before and after each period in which an asset was left to deteriorate."""
-    numbers: dict[str, int] = {}
-    names = table.names(table.columns["asset"])
-    asset = np.array([numbers.setdefault(name, len(numbers)) for name in names])
-    order = np.lexsort((period, asset))
-    same_asset = np.diff(asset[order]) == 0
-    before, after = order[:-1][same_asset], order[1:][same_asset]
-    gap = period[after] - period[before]
-    if (gap == 0).any():
-        first, second = (table.body[rows[gap == 0][0]][0] for rows in (before, after))
-        raise InstanceError(f"line {second}: repeats the asset and period of line {first}")
-    if (gap > 1).any():
-        checks.warn(f"inspections more than one period apart were not paired ({(gap > 1).sum():,})")
-    if alone := [name for name, rows in zip(numbers, np.bincount(asset), strict=True) if rows == 1]:
-        checks.warn(f"assets inspected only once add nothing: {checks.shown(alone)}")
-    repaired = _repaired(table)
-    # In the model a repair follows the inspection. Some logs record the condition after it.
-    if repaired.any() and not condition[repaired].any():
+def _numbered_scale(log: Log, size: int | None) -> Scale:
+    """The scale of a log that counts upwards, from 0 or from 1."""
+    found = list(filter(None, dict.fromkeys(log.labels)))
+    if odd := [name for name in found if not (name.isascii() and name.isdigit())]:
+        raise _off_scale(log, odd[0], "must be a whole number from 0")
+    numbers = sorted(map(int, found))
+    for below, (lower, upper) in enumerate(pairwise(numbers), start=1):
+        if upper >= MAX_CONDITIONS or (not size and upper - lower - 1 > max(below, _WIDEST_HOLE)):
+            raise _off_scale(log, str(upper), f"must be near the next lower value, {lower}")
+    if not size and len(numbers) > 1 and numbers[-1] - numbers[-2] > 2:
         checks.warn(
-            "every repaired row is new, so its condition was taken as that after the repair"
+            f"{numbers[-1]} is taken as failed, though the next lower condition is {numbers[-2]}; "
+            f"if it is a code for unknown, set {option('unknown', str(numbers[-1]))}"
         )
-        usable = (gap == 1) & ~repaired[after]
-    else:
-        usable = (gap == 1) & ~repaired[before]
-    if not usable.any():
+    first = int(numbers[0] == 1 and size in (None, numbers[-1]))
+    names = range(first, min(first + size if size else numbers[-1] + 1, MAX_CONDITIONS))
+    if len(names) < 2:
+        raise InstanceError("every asset is always new; say how many conditions there are")
+    if numbers[0] > 0:
+        checks.warn(
+            f"the log's conditions start at {numbers[0]}, and {first} is taken as new; "
+            f"to confirm or change that, set {option('scale', f'{first}..{names[-1]}')}"
+        )
+    return read_scale(names)
+
+
+def _conditions(log: Log, scale: Scale) -> NDArray[np.int64]:
+    for name in dict.fromkeys(log.labels):
+        if name and name not in scale.conditions:
+            raise _off_scale(log, name, f"must be on the scale {checks.shown(list(scale.names))}")
+    return np.array([scale.conditions.get(name, 0) for name in log.labels])
+
+
+def _off_scale(log: Log, name: str, rule: str) -> InstanceError:
+    found = sorted(set(log.labels) - {""})
+    line = log.table.body[list(log.labels).index(name)][0]
+    return InstanceError(
+        f"line {line}: {log.table.header[1][log.table.columns['condition']]}: {rule}, "
+        f"not {checks.shown(name)}; if that is a code for unknown, set {option('unknown', name)}; "
+        f"otherwise order {checks.shown(found)} from new to failed as the scale (--scale)"
+    )
+
+
+def _check_direction(
+    before: NDArray[np.int64], after: NDArray[np.int64], scale: Scale, is_given: bool, repairs: bool
+) -> None:
+    """Unmarked repairs improve an asset about as often as it fails, so more means a wrong scale."""
+    better, worse = int((after < before).sum()), int((after > before).sum())
+    if better > worse:
+        lowest = scale.names[min(before.min(), after.min())]
+        backwards = (
+            f"the scale seems to run backwards: with {scale.names[-1]} as failed, conditions "
+            f"improve {better:,} times and worsen {worse:,} times"
+        )
+        if not is_given:
+            backwards += f"; if it is new, set {option('scale', f'{scale.names[-1]}..{lowest}')}"
+        if not is_given and better > 2 * worse:
+            raise InstanceError(backwards)
+        checks.warn(backwards)
+    if better and repairs:
+        checks.warn(f"improvements were taken as repairs, and left out ({better:,})")
+    elif better:
+        checks.warn(
+            f"conditions improve without a repair ({better:,} times), which counts as part of "
+            "deterioration; mark repairs in a column named repaired, or set "
+            + option("infer_repairs")
+        )
+
+
+def _pairs(stretches: NDArray[np.int64], scale: Scale) -> likelihood.Pairs:
+    if (too_long := stretches[0] > _LONGEST_GAP).any():
+        checks.warn(f"pairs over {_LONGEST_GAP:,} periods apart were left out ({too_long.sum():,})")
+    gap, before, after = stretches[:, ~too_long]
+    if not len(gap):
         raise InstanceError(
-            "no asset was inspected in two consecutive periods without a repair; "
-            "number the periods so that one step is one period of the model"
+            f"no asset was inspected twice, 1 to {_LONGEST_GAP:,} periods apart, without a repair"
         )
-    return before[usable], after[usable]
+    shape = int(gap.max()), len(scale.names), len(scale.names)
+    if np.prod(shape) > _MOST_ENTRIES:
+        raise InstanceError(
+            f"gaps of up to {shape[0]:,} periods are too long for {shape[1]:,} conditions; take a "
+            f"longer period, or group conditions as in {option('scale', '[0..9],[10..19]')}"
+        )
+    if shape[0] > _ODD_GAP * np.median(gap):
+        checks.warn(f"one gap is {shape[0]:,} periods, far more than most; is a period mistyped?")
+    pairs = np.zeros(shape, dtype=np.int64)
+    np.add.at(pairs, (gap - 1, before, after), 1)
+    return pairs
 
 
 def _warn_of_doubts(estimate: Estimate) -> None:
-    if improved := int(np.tril(estimate.counts, -1).sum()):
-        checks.warn(
-            f"conditions improve without a repair ({improved:,} times), which counts as part of "
-            "deterioration; mark repairs in a column named repaired"
-        )
     if estimate.unobserved:
         checks.warn(
             "conditions never observed for a period without repair: "
-            f"{', '.join(map(str, estimate.unobserved))}; each is assumed to worsen by one step "
-            "a period, and the last to stay failed"
+            f"{', '.join(estimate.labels[x] for x in estimate.unobserved)}; each is assumed to "
+            f"worsen by one step a period, and the last, {estimate.labels[-1]}, to stay failed"
         )
     if np.isinf(mean_time_to_failure(estimate.deterioration)):
         checks.warn("by this estimate a new asset may never fail; the log may be too short")

@@ -15,7 +15,8 @@ _KEYS = {
         *("assets", "edges", "network", "start", "positions"),
     ),
     "costs": ("repair", "downtime", "travel"),
-    "network": ("file", "length", "speed", "reach"),
+    "network": ("file", "length", "speed", "reach", "degrees", "largest_part"),
+    "deterioration": ("file", "scale"),
     "assets": ("node", "condition", "deterioration", "repair", "downtime"),
 }
 

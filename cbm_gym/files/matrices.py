@@ -10,40 +10,68 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym.files import tables
-from cbm_gym.files.tables import Row
-from cbm_gym.files.text import check_count, folded, read_text
+from cbm_gym.files.scales import Labels, label, read_scale, runs_backwards, warn_of_doubtful_wear
+from cbm_gym.files.tables import DASHES, Row, is_figure
+from cbm_gym.files.text import NUMBER, check_count, folded, option, read_text
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.limits import MAX_CONDITIONS
 
-_ZEROS = ("", "-", "–", "—")
+_Labelled = tuple[list[int], Sequence[str]]  # the matrix's columns, and its conditions' labels
+
 _MOST_LABELS = 50  # rows or columns around the matrix
 
 
-def read_matrix(path: Path) -> NDArray[np.float64]:
+def read_matrix(path: Path, scale: Labels | None = None) -> NDArray[np.float64]:
     """The stochastic matrix in a CSV file. A row is the current condition."""
+    return read_labelled_matrix(path, scale)[0]
+
+
+def read_labelled_matrix(
+    path: Path, scale: Labels | None = None
+) -> tuple[NDArray[np.float64], Sequence[str]]:
+    """The matrix and its conditions' labels, in the order of the scale or else of the file."""
     with checks.within(path):
         text = read_text(path)
-        delimiter = max(tables.DELIMITERS, key=lambda mark: _rows_of_numbers(text, mark))
-        header, body = _header_and_body(text, delimiter)
-        columns = _columns_by_label(header, body) or _columns_by_position(header, body)
+        header, body = _header_and_body(text, tables.delimiter_of_numbers(text))
+        columns, labels = _columns_by_label(header, body) or _columns_by_position(header, body)
         block = [(line, [cells[column] for column in columns]) for line, cells in body]
-        return checks.stochastic_matrix(_probabilities(block), "matrix")
+        return in_order(checks.stochastic_matrix(_probabilities(block), "matrix"), labels, scale)
 
 
-def _is_figure(cell: str) -> bool:
-    return tables.is_number(cell.removesuffix("%").rstrip())
+def in_order(
+    matrix: NDArray[np.float64], labels: Sequence[str], scale: Labels | None
+) -> tuple[NDArray[np.float64], Sequence[str]]:
+    """A matrix and its labels from new to failed. Rows without labels are numbered from 0."""
+    if len(set(labels) - {""}) < len(matrix):
+        labels = list(map(str, range(len(matrix))))
+    if scale is not None:
+        names, conditions = read_scale(scale)
+        places = [conditions.get(label(name), -1) for name in labels]
+        if sorted(places) != list(range(len(names))):
+            raise InstanceError(f"scale: must list each row of {checks.shown(labels)} on its own")
+        order = np.argsort(places)
+        matrix, labels = checks.stochastic_matrix(matrix[np.ix_(order, order)], "matrix"), names
+    elif all(map(NUMBER.fullmatch, labels)) and list(labels) != sorted(labels, key=float):
+        listed = f"the conditions are listed as {checks.shown(labels)}"
+        if (
+            not runs_backwards(matrix[::-1, ::-1])
+            or list(labels) != sorted(labels, key=float)[::-1]
+        ):
+            raise InstanceError(
+                f"{listed}, so it is not clear which is new; "
+                "give their order from new to failed as the scale (--scale)"
+            )
+        checks.warn(
+            f"{listed}, a scale that runs backwards, and {labels[0]} is taken as new; "
+            f"to confirm that, set {option('scale', ','.join(labels))}"
+        )
+    warn_of_doubtful_wear(matrix, labels)
+    return matrix, labels
 
 
 def _is_text(cell: str) -> bool:
-    return cell not in _ZEROS and not _is_figure(cell)
-
-
-def _rows_of_numbers(text: str, delimiter: str) -> int:
-    return sum(
-        len(cells) > 1 and any(map(_is_figure, cells))
-        for _, cells in tables.first_rows(text, delimiter)
-    )
+    return cell not in DASHES and not is_figure(cell)
 
 
 def _are_labels(numbers: list[int]) -> bool:
@@ -52,28 +80,23 @@ def _are_labels(numbers: list[int]) -> bool:
     return any(ordered == list(range(first, first + len(numbers))) for first in (0, 1))
 
 
-def _check_order(labels: Sequence[str]) -> None:
-    if all(map(str.isdecimal, labels)) and list(labels) != sorted(labels, key=float):
-        raise InstanceError(
-            f"the conditions are listed as {checks.shown(labels)}, so it is not clear which is "
-            "new; number them upwards, from new to failed"
-        )
-
-
 def _is_heading(cells: Sequence[str], rows_below: int) -> bool:
     """Whether a row is a title or the columns' labels, rather than probabilities."""
-    figures = [cell for cell in cells if _is_figure(cell)]
+    figures = [cell for cell in cells if is_figure(cell)]
+    if not is_figure(cells[0]):  # beside a corner, 7.0 is a label as well
+        figures = list(map(label, figures))
     if not all(cell.isdigit() and len(cell) < 10 for cell in figures):
         return False
     numbers = list(map(int, figures))
-    if 2 <= len(numbers) <= rows_below <= sum(map(bool, cells)) and _are_labels(numbers):
-        return True
     adds_up = {sum(numbers), sum(numbers[1:])} & {1, 99, 100, 101}  # the first may be a label
+    rated = len(set(numbers)) == len(numbers) and not adds_up  # as 9, 8, 7
+    if 2 <= len(numbers) <= rows_below <= sum(map(bool, cells)) and (rated or _are_labels(numbers)):
+        return True
     return not adds_up and any(map(_is_text, cells))
 
 
 def _is_footer(cells: Sequence[str]) -> bool:
-    return folded(cells[0]) in tables.TOTALS or not any(map(_is_figure, cells))
+    return folded(cells[0]) in tables.TOTALS or not any(map(is_figure, cells))
 
 
 def _header_and_body(text: str, delimiter: str) -> tuple[list[str], list[Row]]:
@@ -97,35 +120,35 @@ def _header_and_body(text: str, delimiter: str) -> tuple[list[str], list[Row]]:
     return header + [""] * (width - len(header)), padded
 
 
-def _columns_by_label(header: Sequence[str], body: Sequence[Row]) -> list[int]:
+def _columns_by_label(header: Sequence[str], body: Sequence[Row]) -> _Labelled | None:
     """The columns in the order of the rows, if both carry the same labels."""
-    counts = Counter(map(folded, header))
+    counts = Counter(map(label, header))
     for label_column, corner in enumerate(header):
-        labels = [folded(cells[label_column]) for _, cells in body]
+        labels = [label(cells[label_column]) for _, cells in body]
         if len(set(labels) - {""}) < len(body):
             continue
-        missing = [x for x in labels if counts[x] - (x == folded(corner)) != 1]
+        missing = [x for x in labels if counts[x] - (x == label(corner)) != 1]
         if not missing:
-            _check_order(labels)
-            columns = {folded(cell): y for y, cell in enumerate(header) if y != label_column}
-            return [columns[label] for label in labels]
-        if any(_is_text(label) and counts[label] for label in labels):
+            columns = {label(cell): y for y, cell in enumerate(header) if y != label_column}
+            return [columns[x] for x in labels], [cells[label_column] for _, cells in body]
+        if any(_is_text(x) and counts[x] for x in labels):
             raise InstanceError(
                 f"the row {checks.shown(missing[0])} needs one column of that name, as other "
                 "rows have; label rows and columns alike"
             )
-    return []
+    return None
 
 
-def _columns_by_position(header: Sequence[str], body: Sequence[Row]) -> list[int]:
+def _columns_by_position(header: Sequence[str], body: Sequence[Row]) -> _Labelled:
     """The columns that are left once labels, notes, totals and blank margins are dropped."""
     values = list(zip(*(cells for _, cells in body), strict=True))
     columns = [
         y
         for y, heading in enumerate(header)
         if folded(heading) not in tables.TOTALS
-        and (any(map(_is_figure, values[y])) or not any(map(_is_text, values[y])))
+        and (any(map(is_figure, values[y])) or not any(map(_is_text, values[y])))
     ]
+    sides = [cells for cells in values if all(map(_is_text, cells))]
     for side in (-1, 0):
         while (
             len(columns) > len(body)
@@ -134,28 +157,28 @@ def _columns_by_position(header: Sequence[str], body: Sequence[Row]) -> list[int
         ):
             columns.pop(side)
     if len(columns) == len(body) + 1 and _is_label_column(values[columns[0]]):
-        columns.pop(0)
+        sides.insert(0, values[columns.pop(0)])
     if len(columns) != len(body):
         raise InstanceError(
             f"the matrix must be square, but has {len(body)} rows (lines {body[0][0]} to "
             f"{body[-1][0]}) and {len(columns)} columns of numbers"
         )
-    _check_order([header[y] for y in columns])
-    return columns
+    return columns, sides[0] if sides else [header[y] for y in columns]
 
 
 def _is_label_column(cells: Sequence[str]) -> bool:
     """Whether a column numbers the conditions, perhaps with a word for some, as in 0, 1, failed."""
-    return any(
-        all(cell == str(first + x) or _is_text(cell) for x, cell in enumerate(cells))
-        for first in (0, 1)
-    )
+    numbered = [
+        (x, int(cell)) for x, cell in enumerate(cells) if cell.isdecimal() and len(cell) < 9
+    ]
+    in_step = any(len({number + step * x for x, number in numbered}) <= 1 for step in (-1, 1))
+    return in_step and len(numbered) + sum(map(_is_text, cells)) == len(cells)
 
 
 def _probabilities(block: Sequence[Row]) -> list[list[float]]:
-    given = [(line, cell) for line, cells in block for cell in cells if cell not in _ZEROS]
+    given = [(line, cell) for line, cells in block for cell in cells if cell not in DASHES]
     for line, cell in given:
-        if not _is_figure(cell):
+        if not is_figure(cell):
             raise InstanceError(f"line {line}: {checks.shown(cell)} is not a number")
     digits = {cell: cell.removesuffix("%").rstrip().replace(",", ".") for _, cell in given}
     value = {cell: float(number) for cell, number in digits.items()}

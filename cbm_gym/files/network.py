@@ -1,25 +1,43 @@
 """A network that comes from outside, as a file or a networkx graph, made fit for an instance."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from statistics import fmean
 from typing import Any, NamedTuple
 
-from cbm_gym.files.coordinates import Point
+from cbm_gym.files.coordinates import Coordinates, Point
+from cbm_gym.files.tables import SUMMARIES, words
+from cbm_gym.files.text import option, warn_of_similar_names
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.graph import Edge, check_connected, check_size, checked_periods, shortest_edges
+from cbm_gym.model.graph import (
+    Edge,
+    check_connected,
+    check_size,
+    checked_periods,
+    connected_parts,
+    shortest_edges,
+)
 
-_LENGTHS = ("length", "distance", "weight", "time", "travel_time", "duration", "km")
+_LENGTH = re.compile(
+    r"len|\w*length|dist|distance|weight|(travel|drive)?time|duration|cost|period|k?m|mi|ft|feet"
+    r"|mile|(kilo)?met(er|re)|h|hr|hour|min|minute|sec|second|day"
+)
 
 
 @dataclass(frozen=True)
 class Network:
-    """Named nodes and the edges between them. `aliases` are other names for nodes."""
+    """Named nodes and the edges between them.
+
+    `aliases` are other names for nodes. `reading` says how a file was understood.
+    """
 
     nodes: tuple[str, ...]
     edges: tuple[Edge, ...]
     positions: Mapping[str, Point] = field(default_factory=dict)
     aliases: Mapping[str, str] = field(default_factory=dict)
+    reading: str = ""
 
     def name_of(self, value: Any, field: str) -> Any:
         """The name of the node that a user refers to."""
@@ -27,6 +45,44 @@ class Network:
             return self.aliases.get(value, value)
         name = checks.node_name(value, field)
         return self.aliases.get(name, name)
+
+
+@dataclass(frozen=True)
+class NetworkOptions:
+    """How to read a network: the keys under `network` in an instance file, besides `file`."""
+
+    length: str | None = None
+    speed: float | None = None
+    reach: float | None = None
+    degrees: bool | None = None
+    largest_part: bool = False
+
+    def __post_init__(self) -> None:
+        for key, check in _CHECKS.items():
+            if vars(self)[key] is not None:
+                vars(self)[key] = check(vars(self)[key], key)
+
+    def trips(self, source: str | None) -> str:
+        """How long trips are, in words, if their lengths come from `source`."""
+        if source is None:
+            return "every trip takes one period"
+        rate = "as periods" if self.speed is None else f"at {self.speed:g} a period"
+        return f"trips from {source}, {rate}"
+
+
+def _truth(value: Any, field: str) -> bool:
+    if str(value).lower() not in ("true", "false"):  # our YAML keeps such words as text
+        raise InstanceError(f"{field}: must be true or false, not {checks.shown(value)}")
+    return str(value).lower() == "true"
+
+
+_CHECKS: dict[str, Callable[[Any, str], Any]] = {
+    "length": checks.text,
+    "speed": checks.positive,
+    "reach": checks.positive,
+    "degrees": _truth,
+    "largest_part": _truth,
+}
 
 
 class Link(NamedTuple):
@@ -38,44 +94,85 @@ class Link(NamedTuple):
     place: str  # for messages
 
 
-def simple_edges(
-    nodes: Sequence[str], links: Iterable[Link], *, speed: float | None, directed: bool = False
-) -> tuple[Edge, ...]:
-    """Undirected edges in whole periods, without loops or parallels, with a notice of each change.
+def simple_network(
+    nodes: Sequence[str],
+    links: Iterable[Link],
+    options: NetworkOptions,
+    reading: str,
+    *,
+    coordinates: Coordinates | None = None,
+    directed: bool = False,
+) -> Network:
+    """A connected, undirected network without loops or parallels, with a notice of each change.
 
     With a speed, periods = max(1, round(length / speed)).
     """
     check_size("the network", nodes=len(nodes))
-    edges: list[Edge] = []
-    loops = 0
-    for u, v, length, place in links:
-        if u == v:
-            loops += 1
-        else:
-            periods = length if speed is None else _rounded(length, speed, place)
-            edges.append((u, v, checked_periods(periods, place)))
-    simple = shortest_edges(edges)
-    parallels = len(edges) - len({edge[:2] for edge in edges} if directed else simple)
-    check_size("with trips expanded", nodes=len(nodes) + sum(edge[2] - 1 for edge in simple))
-    check_connected(nodes, simple)
+    links = list(links)
+    trips = [link for link in links if link.u != link.v]
+    edges = [(link.u, link.v, _periods(link, options.speed)) for link in trips]
+    simple: tuple[Edge, ...] = shortest_edges(edges)
     if directed:
         checks.warn("directed edges became undirected; of two directions the shorter stays")
-    if parallels:
+    if parallels := len(edges) - len({edge[:2] for edge in edges} if directed else simple):
         checks.warn(f"parallel edges were dropped ({parallels:,}); the shortest stays")
-    if loops:
+    if loops := len(links) - len(trips):
         checks.warn(f"self-loops were dropped ({loops:,})")
-    return simple
+    if options.speed and {edge[2] for edge in edges} == {1}:
+        lengths = [link.length for link in trips]
+        if fmean(lengths) < 0.9 * options.speed:  # not just a speed that matches the spacing
+            checks.warn(
+                f"every trip was rounded to one period: lengths are {min(lengths):.3g} to "
+                f"{max(lengths):.3g}, and speed, in the same unit, is {options.speed:g}"
+            )
+    nodes, simple = _connected(nodes, simple, options.largest_part)
+    check_size("with trips expanded", nodes=len(nodes) + sum(edge[2] - 1 for edge in simple))
+    warn_of_similar_names(nodes)
+    for node in nodes:
+        if " ".join(words(node)) in SUMMARIES:
+            checks.warn(f"{node!r} became a node; if it sums up the others, remove its row")
+    drawn = coordinates.planar() if coordinates else {}
+    positions = {node: drawn[node] for node in nodes if node in drawn}
+    return Network(tuple(nodes), simple, positions, reading=reading)
 
 
-def _rounded(length: float, speed: float, place: str) -> float:
-    if checks.number(length, f"{place}: length") < 0:
-        raise InstanceError(f"{place}: a length cannot be negative, but is {length:g}")
-    return max(1, round(min(length / speed, 1e300)))
+def _periods(link: Link, speed: float | None) -> int:
+    if speed is None:
+        return checked_periods(link.length, link.place)
+    if checks.number(link.length, f"{link.place}: length") < 0:
+        raise InstanceError(f"{link.place}: a length cannot be negative, but is {link.length:g}")
+    return checked_periods(max(1, round(min(link.length / speed, 1e300))), link.place)
 
 
-def warn_of_unused_lengths(attributes: Collection[str], length: str | None) -> None:
-    """Where there is no speed, say so if the edges seem to have lengths."""
-    if length is None and not {"period", "periods"} & set(attributes):
-        length = next((name for name in _LENGTHS if name in attributes), None)
-    if length is not None:
-        checks.warn(f"the edges' {length!r} is not used; set both length and speed to use it")
+def _connected(
+    nodes: Sequence[str], edges: tuple[Edge, ...], may_cut: bool
+) -> tuple[Sequence[str], tuple[Edge, ...]]:
+    try:
+        check_connected(nodes, edges)
+    except InstanceError as error:
+        if not may_cut:
+            raise InstanceError(f"{error}; {option('largest_part')} keeps the largest") from None
+        kept = max(connected_parts(nodes, edges), key=len)
+        lost = set(nodes) - set(kept)
+        checks.warn(
+            f"only the largest connected part stays, with {len(kept):,} of {len(nodes):,} nodes; "
+            f"dropped: {checks.shown(sorted(lost))}"
+        )
+        return kept, shortest_edges(edge for edge in edges if edge[0] not in lost)
+    return nodes, edges
+
+
+def likely_lengths(headings: Iterable[str]) -> list[str]:
+    """The columns or attributes whose names speak of a length or a time."""
+    return [
+        heading
+        for heading in headings
+        if any(_LENGTH.fullmatch(word.removesuffix("s")) for word in words(heading))
+    ]
+
+
+def warn_of_unused_lengths(headings: Iterable[str], length: str | None) -> None:
+    """Say that the trips do not follow the lengths which the edges seem to have."""
+    if unused := [length] if length else likely_lengths(headings)[:5]:
+        names = " or ".join(map(checks.shown, unused))
+        checks.warn(f"the edges' {names} is not used; set both length and speed to use it")

@@ -1,84 +1,177 @@
-"""The file that the `network` key names: GraphML, an edge list, or a list of coordinates."""
+"""The file that the `network` key names: a graph, an edge list, coordinates or a matrix."""
 
+import re
 from pathlib import Path
 
-from cbm_gym.files.coordinates import Coordinates, pairs_within
+from cbm_gym.files.attributes import labelled_network
+from cbm_gym.files.coordinates import ON_EARTH, PLANAR, Coordinates, least_reach, pairs_within
+from cbm_gym.files.gml import read_gml
 from cbm_gym.files.graphml import read_graphml
-from cbm_gym.files.network import Link, Network, simple_edges, warn_of_unused_lengths
-from cbm_gym.files.tables import Layout, Table, find_column, read_table
-from cbm_gym.files.text import folded, read_text
+from cbm_gym.files.network import (
+    Link,
+    Network,
+    NetworkOptions,
+    simple_network,
+    warn_of_unused_lengths,
+)
+from cbm_gym.files.other_formats import refuse_other_format
+from cbm_gym.files.tables import (
+    Layout,
+    Table,
+    delimiter_of_numbers,
+    find_column,
+    find_columns,
+    find_table,
+    no_header,
+)
+from cbm_gym.files.text import option, read_text
+from cbm_gym.files.travel_matrix import read_travel_matrix
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.limits import MAX_EDGES, MAX_NODES
 
-_ID = ("id", "node", "name")
-_EDGE_LIST: Layout = {"from": ("from", "source"), "to": ("to", "target")}
-_PLANAR: Layout = {"id": _ID, "x": ("x", "easting"), "y": ("y", "northing")}
-_ON_EARTH: Layout = {
-    "id": _ID,
-    "longitude": ("longitude", "lon", "lng", "long"),
-    "latitude": ("latitude", "lat"),
-}
+_EDGE_LISTS: list[Layout] = [
+    {"from": ("from", "source", "src"), "to": ("to", "target", "dst")},
+    {"from": ("origin",), "to": ("destination", "dest")},
+    {"from": ("start",), "to": ("end",)},
+    {"from": ("u",), "to": ("v",)},
+    {"from": ("node1", "node_1", "node_a"), "to": ("node2", "node_2", "node_b")},
+]
+_GML = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE)
 
 
-def read_network(
-    path: Path, *, length: str | None = None, speed: float | None = None, reach: float | None = None
-) -> Network:
-    """The network in a file. The arguments are the keys under `network` in an instance file."""
-    for key, value in (("speed", speed), ("reach", reach)):
-        if value is not None:
-            checks.positive(value, key)
+def read_network(path: Path, options: NetworkOptions) -> Network:
+    """The network in a file."""
     with checks.within(path):
-        text = read_text(path)
-        if path.suffix.lower() in (".graphml", ".xml") or text.startswith(("<?xml", "<graphml")):
-            _refuse_reach(reach)
-            return read_graphml(text, length=length, speed=speed)
-        layouts = [(_EDGE_LIST, MAX_EDGES), (_PLANAR, MAX_NODES), (_ON_EARTH, MAX_NODES)]
-        table = read_table(text, layouts)
-        if "from" in table.columns:
-            _refuse_reach(reach)
-            return _edge_list(table, length, speed)
-        if length is not None:
-            raise InstanceError("length: a list of coordinates has no edge attribute; leave it out")
-        if reach is None:
-            raise InstanceError("reach: is missing; points are joined if they lie within it")
-        return _joined_points(table, speed, reach)
+        try:
+            text = read_text(path)
+            if path.suffix.lower() in (".graphml", ".xml") or text.startswith(
+                ("<?xml", "<graphml")
+            ):
+                graph = read_graphml(text)
+            elif _GML.search(text[:2000]):
+                graph = read_gml(text)
+            else:
+                return _from_csv(text, options)
+        except InstanceError:
+            refuse_other_format(path)
+            raise
+        _refuse_reach(options)
+        return labelled_network(graph, options)
 
 
-def _refuse_reach(reach: float | None) -> None:
-    if reach is not None:
-        raise InstanceError("reach: is for a list of coordinates, but this file has its own edges")
+def _from_csv(text: str, options: NetworkOptions) -> Network:
+    edges = [(layout, MAX_EDGES) for layout in _EDGE_LISTS]
+    points = [(PLANAR, MAX_NODES), (ON_EARTH, MAX_NODES)][:: -1 if options.degrees else 1]
+    table = find_table(text, points + edges if options.reach else edges + points)
+    if _may_be_matrix(table, text) and (network := read_travel_matrix(text, options)):
+        return network
+    if table is None:
+        raise no_header(
+            text,
+            "'from,to' or 'id,x,y' or 'id,longitude,latitude', unless it is GraphML, GML, or a "
+            "square matrix with the same labels on both sides or with zeros on its diagonal",
+        )
+    return (_edge_list if "from" in table.columns else _joined_points)(table, options)
 
 
-def _edge_list(table: Table, length: str | None, speed: float | None) -> Network:
-    if speed is None:
-        column = find_column(table.header, ("periods", "period"))
-        lengths = [1.0] * len(table.body) if column is None else table.numbers(column, blank="1")[0]
-        warn_of_unused_lengths({folded(heading) for heading in table.header[1]}, length)
-    elif length is None:
-        raise InstanceError("speed: needs length, the name of the column with the edges' lengths")
-    else:
-        (lengths,) = table.numbers(table.column(length))
-    sources, targets = table.names(table.columns["from"]), table.names(table.columns["to"])
-    nodes = tuple(dict.fromkeys(end for ends in zip(sources, targets, strict=True) for end in ends))
-    places = (f"line {line}" for line, _ in table.body)
-    return Network(
-        nodes, simple_edges(nodes, map(Link, sources, targets, lengths, places), speed=speed)
+def _may_be_matrix(table: Table | None, text: str) -> bool:
+    """The header may only be a title with the words from and to, or nodes named start and end."""
+    return (
+        table is None
+        or table.delimiter == " " != delimiter_of_numbers(text)
+        or {cells[0] for _, cells in table.body} <= set(table.header[1][1:])
     )
 
 
-def _joined_points(table: Table, speed: float | None, reach: float) -> Network:
-    name_column, *axes = table.columns.values()
-    nodes = table.names(name_column)
+def _refuse_reach(options: NetworkOptions) -> None:
+    if options.reach is not None:
+        raise InstanceError("reach: is for a list of coordinates, but this file has its own edges")
+
+
+def _edge_list(table: Table, options: NetworkOptions) -> Network:
+    _refuse_reach(options)
+    if options.speed is None:
+        column = find_column(table.header, ("periods", "period"))
+        lengths = [1.0] * len(table.body) if column is None else table.numbers(column, blank="1")[0]
+        if column is None or options.length:
+            warn_of_unused_lengths(table.header[1], options.length)
+    elif options.length is None:
+        raise InstanceError(
+            "speed: needs length, the name of the column with the edges' lengths; "
+            f"there are {checks.shown(table.header[1])}"
+        )
+    else:
+        (lengths,) = table.numbers(column := table.column(options.length))
+    sources, targets = table.names(table.columns["from"]), table.names(table.columns["to"])
+    nodes = tuple(dict.fromkeys(end for ends in zip(sources, targets, strict=True) for end in ends))
+    links = map(Link, sources, targets, lengths, (f"line {line}" for line, _ in table.body))
+    trips = options.trips(None if column is None else repr(table.header[1][column]))
+    return simple_network(nodes, links, options, f"edges from {table.headings()}; {trips}")
+
+
+def _joined_points(table: Table, options: NetworkOptions) -> Network:
+    if options.length is not None:
+        raise InstanceError("length: a list of coordinates has no edge attribute; leave it out")
+    nodes, naming = _point_names(table)
     points: dict[str, tuple[float, float]] = {}
-    for (line, _), node, x, y in zip(table.body, nodes, *table.numbers(*axes), strict=True):
+    axes = table.numbers(*table.columns.values())
+    for (line, _), node, x, y in zip(table.body, nodes, *axes, strict=True):
         if node in points:
             raise InstanceError(f"line {line}: duplicate id {node!r}")
         points[node] = x, y
-    coordinates = Coordinates(points, on_earth="latitude" in table.columns)
-    with checks.within(f"with reach {reach:g}"):
-        links = (
-            Link(u, v, 1 if speed is None else coordinates.distance(u, v), f"{u!r} to {v!r}")
-            for u, v in pairs_within(coordinates, reach)
+    on_earth = "latitude" in table.columns if options.degrees is None else options.degrees
+    coordinates = Coordinates(points, on_earth, table.headings())
+    doubts = coordinates.doubts(options.degrees)
+    if (
+        options.degrees is None
+        and not on_earth
+        and find_columns(table.header, ON_EARTH, loosely=True)
+    ):
+        doubts.append(
+            f"{coordinates.axes} are used; {option('degrees')} takes longitude and latitude"
         )
-        return Network(tuple(nodes), simple_edges(nodes, links, speed=speed), coordinates.planar())
+    if options.reach is None:
+        raise InstanceError(
+            "reach: is missing; points are joined if they lie within it"
+            + _advice(coordinates, doubts)
+        )
+    within = f"{options.reach:g}{' km' if on_earth else ''}"
+    trips = options.trips("straight lines" if options.speed else None)
+    reading = f"points named by {naming}, at {coordinates}, joined within {within}; {trips}"
+    with checks.within(f"with reach {within}"):
+        try:
+            pairs = pairs_within(coordinates, options.reach)
+            links = (
+                Link(u, v, coordinates.distance(u, v) if options.speed else 1, f"{u!r} to {v!r}")
+                for u, v in pairs
+            )
+            network = simple_network(nodes, links, options, reading, coordinates=coordinates)
+        except InstanceError as error:
+            raise InstanceError(f"{error}{_advice(coordinates, doubts)}") from None
+        if len(nodes) > 2 and 2 * len(pairs) == len(nodes) * (len(nodes) - 1):
+            checks.warn(f"every pair of points is joined{_advice(coordinates, [])}")
+    for doubt in doubts:
+        checks.warn(doubt)
+    return network
+
+
+def _advice(coordinates: Coordinates, doubts: list[str]) -> str:
+    unit = "in km" if coordinates.on_earth else f"in the unit of {coordinates.axes}"
+    least = least_reach(coordinates)
+    enough = f", and {least:.12g} connects all points" if least else ""
+    return "; ".join([f"; reach is {unit}{enough}", *doubts])
+
+
+def _point_names(table: Table) -> tuple[list[str], str]:
+    """The column id, node or name; or else the first that tells the points apart."""
+    column = find_column(table.header, ("id", "node", "name"))
+    others = (y for y in range(len(table.header[1])) if y not in table.columns.values())
+    for y in others if column is None else ():
+        cells = {text for _, text in table.cells(y, blank="0.0")}
+        if len(cells) == len(table.body) and not any(re.match(r"-?\d+[.,]\d", c) for c in cells):
+            column = y
+            break
+    if column is None:
+        return list(map(str, range(len(table.body)))), "their order, from 0"
+    return table.names(column), repr(table.header[1][column])

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 
 from cbm_gym.files.text import NUMBER, check_count, folded
 from cbm_gym.model import checks
@@ -14,6 +14,8 @@ from cbm_gym.model.limits import MAX_CELLS
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 TOTALS = ("sum", "total", "row sum", "grand total")
+SUMMARIES = (*TOTALS, "totals", "subtotal", "average", "avg", "mean", "median")
+DASHES = ("", "-", "–", "—")
 
 Row = tuple[int, list[str]]  # the line, and the cells without surrounding spaces
 Cell = tuple[int, str]  # the line, and the text
@@ -58,6 +60,27 @@ def is_number(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell.replace(",", ".")))
 
 
+def is_figure(cell: str) -> bool:
+    """Whether a cell is a number or a percentage."""
+    return is_number(cell.removesuffix("%").rstrip())
+
+
+def delimiter_of_numbers(text: str) -> str:
+    """The delimiter of a table that may have no header: the one that gives most rows of figures."""
+
+    def rows_of_figures(mark: str) -> int:
+        found = first_rows(text, mark)
+        return sum(len(cells) > 1 and any(map(is_figure, cells)) for _, cells in found)
+
+    return max(DELIMITERS, key=rows_of_figures)
+
+
+def words(heading: str) -> list[str]:
+    """The folded words in turbine_id, TurbineID or "Length (km)". Both xcoord and x are just x."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?i:coord[a-z]*)", " ", heading[:100])
+    return re.findall(r"[^\W_]+", folded(spaced))
+
+
 def check_decimal_marks(cells: Sequence[Cell], delimiter: str) -> None:
     """Refuse a number such as 1,234 unless the file shows that its mark is the decimal one."""
     usual = "," if delimiter == ";" else "."
@@ -90,6 +113,10 @@ class Table:
             raise InstanceError(f"line {line}: there is no column {checks.shown(name)}{hint}")
         return position
 
+    def headings(self) -> str:
+        """The headings of the layout's columns, for a message."""
+        return ", ".join(repr(self.header[1][column]) for column in self.columns.values())
+
     def cells(self, column: int, *, blank: str = "") -> list[Cell]:
         """One column. An empty cell is an error, unless `blank` stands in for it."""
         cells = [
@@ -118,9 +145,24 @@ class Table:
         return [[float(text.replace(",", ".")) for _, text in cells] for cells in read]
 
 
-def read_table(text: str, layouts: Sequence[tuple[Layout, int]]) -> Table:
+def find_table(text: str, layouts: Sequence[tuple[Layout, int]]) -> Table | None:
     """The table under a header that fits one of the layouts. Each comes with its limit on rows."""
-    delimiter, header, columns, choice = _find_header(text, [layout for layout, _ in layouts])
+    starts = [(mark, row) for mark in DELIMITERS for row in first_rows(text, mark)]
+    for loosely, (delimiter, header), (layout, most) in product((False, True), starts, layouts):
+        if columns := find_columns(header, layout, loosely):
+            return Table(delimiter, header, columns, _body(text, delimiter, header, most))
+    return None
+
+
+def no_header(text: str, wanted: str) -> InstanceError:
+    """The error for a text in which `find_table` finds nothing."""
+    first = text[:1000].strip().partition("\n")[0]
+    return InstanceError(
+        f"needs a header with the columns {wanted}; it starts {checks.shown(first)}"
+    )
+
+
+def _body(text: str, delimiter: str, header: Row, most: int) -> list[Row]:
     headings, body = header[1], []
     width = max(position for position, heading in enumerate(headings) if heading) + 1
     for row in rows(text, delimiter):
@@ -133,10 +175,10 @@ def read_table(text: str, layouts: Sequence[tuple[Layout, int]]) -> Table:
                 f"quote a name or number that contains {delimiter!r}"
             )
         body.append(row)
-        check_count(len(body), layouts[choice][1], "rows")
+        check_count(len(body), most, "rows")
     if not body:
         raise InstanceError(f"line {header[0]}: there are no rows below the header")
-    return Table(delimiter, header, columns, body)
+    return body
 
 
 def find_column(header: Row, names: Sequence[str]) -> int | None:
@@ -153,19 +195,20 @@ def find_column(header: Row, names: Sequence[str]) -> int | None:
     return None
 
 
-def _find_header(text: str, layouts: Sequence[Layout]) -> tuple[str, Row, dict[str, int], int]:
-    for delimiter in DELIMITERS:
-        for row in first_rows(text, delimiter):
-            for choice, layout in enumerate(layouts):
-                columns = {}
-                for key, names in layout.items():
-                    if (position := find_column(row, names)) is None:
-                        break
-                    columns[key] = position
-                else:
-                    return delimiter, row, columns, choice
-    wanted = " or ".join(repr(",".join(layout)) for layout in layouts)
-    first = text[:1000].strip().partition("\n")[0]
-    raise InstanceError(
-        f"needs a header with the columns {wanted}, but starts {checks.shown(first)}"
-    )
+def find_columns(header: Row, layout: Layout, loosely: bool) -> dict[str, int] | None:
+    """The position of each column of a layout, if the header has them all.
+
+    Loosely, a name may also be a word of just one heading, as x is of utm_x.
+    """
+    columns: dict[str, int] = {}
+    for key, names in layout.items():
+        position = find_column(header, names)
+        if position is None and loosely:
+            split = list(map(words, header[1]))
+            having = ([y for y, found in enumerate(split) if name in found] for name in names)
+            position, *rivals = next(filter(None, having), [None])
+            position = None if rivals else position
+        if position is None or position in columns.values():
+            return None
+        columns[key] = position
+    return columns

@@ -2,7 +2,9 @@
 
 import codecs
 import re
+import shlex
 import stat
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +73,24 @@ def as_numbers(value: Any) -> Any:
 def folded(name: str) -> str:
     """A key or heading without its letter case and stray spaces."""
     return name.strip().casefold()
+
+
+def option(name: str, value: str | None = None) -> str:
+    """An option as a message offers it: for Python, then for the command."""
+    flag = "--" + name.replace("_", "-")
+    if value is None:
+        return f"{name}=True ({flag})"
+    return f"{name}={checks.shown(value)} ({flag} {shlex.quote(value[:200])})"
+
+
+def warn_of_similar_names(names: Iterable[str]) -> None:
+    """Say so if distinct names differ only in their letter case."""
+    first: dict[str, str] = {}
+    if alike := [name for name in names if first.setdefault(folded(name), name) != name]:
+        checks.warn(
+            f"names that differ only in case are kept apart ({len(alike):,}), "
+            f"such as {first[folded(alike[0])]!r} and {alike[0]!r}"
+        )
 
 
 def _decode(data: bytes) -> str:

@@ -5,6 +5,7 @@ Every generator takes these keywords:
     assets          "all", a list as in an instance file, or a count to place at random
     seed            for all that is random; 0
     deterioration   a matrix or a CSV file; `stepwise_deterioration()`
+    scale           the matrix's labels from new to failed; the order of its rows
     repair          one cost or one per condition; from 2 to 4 with wear, and 8 once failed
     downtime        10
     travel          0.5

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym.files.assets import AssetReader, listed_assets, read_deterioration
 from cbm_gym.files.attributes import attributed, to_network
-from cbm_gym.files.network import Network
+from cbm_gym.files.network import Network, NetworkOptions
+from cbm_gym.files.scales import Labels
 from cbm_gym.files.text import as_number
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError, suggestion
@@ -26,6 +27,7 @@ class Settings(TypedDict, total=False):
     assets: int | str | Sequence[Any]  # a count to place at random, "all", or as in a file
     seed: int
     deterioration: ArrayLike | StrPath  # a matrix or a CSV file; four conditions by default
+    scale: Labels  # the matrix's labels from new to failed, if it has another order
     repair: float | Sequence[float]  # by default from 2 to 4 with wear, and 8 once failed
     downtime: float  # 10
     travel: float  # 0.5
@@ -51,7 +53,8 @@ def populate(network: Network, **settings: Unpack[Settings]) -> Instance:
     """Put assets on a network, by default on every node."""
     for key in settings.keys() - Settings.__annotations__.keys():
         raise InstanceError(f"unknown setting {key!r}{suggestion(key, Settings.__annotations__)}")
-    matrix = read_deterioration(settings.get("deterioration", stepwise_deterioration()))
+    given = settings.get("deterioration", stepwise_deterioration())
+    matrix = read_deterioration(given, scale=settings.get("scale"))
     wear = np.linspace(2, 4, len(matrix) - 1).round(2).tolist()
     defaults = {
         "deterioration": (matrix, "deterioration"),
@@ -78,6 +81,8 @@ def from_networkx(
     *,
     length: str | None = None,
     speed: float | None = None,
+    degrees: bool | None = None,
+    largest_part: bool = False,
     **settings: Unpack[Settings],
 ) -> Instance:
     """An instance on any kind of networkx graph. A node's name is `str(node)`.
@@ -85,12 +90,14 @@ def from_networkx(
     A trip takes as many periods as the edge attribute `periods` says, or one. With a `speed` it
     takes max(1, round(length / speed)), where `length` names an edge attribute or else is the
     distance between the nodes. Their attributes `pos`, or `x` and `y`, or `longitude` and
-    `latitude` give that distance and the positions. The settings are those of the generators.
+    `latitude` give that distance and the positions. `degrees` says whether they are in degrees,
+    where their names or the graph's `crs` do not. `largest_part` cuts a graph that is not connected
+    to its largest part. The settings are those of the generators.
     """
     converted = attributed(graph)
-    speed = None if speed is None else checks.positive(speed, "speed")
+    options = NetworkOptions(length, speed, degrees=degrees, largest_part=largest_part)
     with checks.within("graph"):
-        network = to_network(converted, length=length, speed=speed)
+        network = to_network(converted, options)
     settings.setdefault("name", str(graph.name))
     return populate(network, **settings)
 

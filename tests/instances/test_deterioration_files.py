@@ -7,6 +7,7 @@ import pytest
 import cbm_gym
 from cbm_gym import InstanceError, InstanceWarning, estimate_deterioration
 from cbm_gym.files.matrices import read_matrix
+from cbm_gym.generators import star
 
 pytestmark = pytest.mark.filterwarnings("error::cbm_gym.InstanceWarning")
 
@@ -65,8 +66,8 @@ def test_rows_that_look_like_labels(write, text, matrix):
         ("90,0\n10,100", "looks transposed"),
         ("0.9,0,0\n0.1,0.8,0\n0,0.2,1", "looks transposed"),
         (CLEAN.replace(".", ","), "must be square"),
-        (",3,2,1\n3,0.9,0.1,0\n2,0,0.5,0.5\n1,0,0,1", "not clear which is new"),
-        ("3,2,1\n" + CLEAN, "not clear which is new"),
+        (",3,2,1\n3,1,0,0\n2,0.5,0.5,0\n1,0,0.1,0.9", "not clear which is new"),
+        ("3,1,2\n" + CLEAN, "not clear which is new"),
         (",broken,new\nnew,0.1,0.9\nfailed,1,0", "the row 'failed' needs one column"),
         ("a,b\nc,d", "holds no numbers"),
     ],
@@ -74,6 +75,59 @@ def test_rows_that_look_like_labels(write, text, matrix):
 def test_bad_matrices(write, text, message):
     with pytest.raises(InstanceError, match=rf"p\.csv: .*{re.escape(message)}"):
         read_matrix(write("p.csv", text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "3,2,1\n" + CLEAN,
+        ",9,8,7\n9,0.987,0.013,0\n8,0,0.8,0.2\n7,0,0,1",
+        "rating;100;50;0\n100;98,7;1,3;\n50;;80;20\n0;;;100",
+        ",9.0,8.0,7.0\n9,0.987,0.013,0\n8,0,0.8,0.2\n7,0,0,1",
+        "9,0.987,0.013,0\n8,0,0.8,0.2\n7,0,0,1",
+    ],
+)
+def test_ratings_that_count_down_as_the_asset_wears(write, text):
+    with pytest.warns(InstanceWarning, match="a scale that runs backwards"):
+        assert read_matrix(write("p.csv", text)).tolist() == P
+
+
+@pytest.mark.parametrize(
+    ("text", "scale"),
+    [
+        (",Failed,Worn,New\nFailed,1,0,0\nWorn,.2,.8,0\nNew,0,.013,.987", "New,Worn,Failed"),
+        (",1,2,3\n1,1,0,0\n2,.2,.8,0\n3,0,.013,.987", "3,2,1"),
+        ("C,1,0,0\nB,.2,.8,0\nA,0,.013,.987", "A,B,C"),
+        ("1,0,0\n.2,.8,0\n0,.013,.987", "2,1,0"),
+    ],
+)
+def test_a_matrix_with_failure_first_is_named_with_the_scale_that_reads_it(
+    document, write, text, scale
+):
+    path = write("p.csv", text)
+    with pytest.warns(InstanceWarning, match=f"seems to come first.*--scale {scale}"):
+        read_matrix(path)
+    document["deterioration"] = {"file": str(path), "scale": scale.lower().split(",")}
+    for instance in (cbm_gym.from_dict(document), star(2, deterioration=path, scale=scale)):
+        assert instance.assets[0].deterioration.tolist() == P
+    with pytest.raises(InstanceError, match="scale: must list each row"):
+        read_matrix(path, scale + ",other")
+
+
+def test_doubts_about_matrices_that_are_not_in_a_file(document):
+    backwards = np.flip(P).tolist()
+    with pytest.warns(InstanceWarning, match="seems to come first"):
+        cbm_gym.from_dict(document | {"deterioration": backwards})
+    with pytest.warns(InstanceWarning, match="seems to come first"):
+        star(2, deterioration=backwards)
+    with pytest.warns(InstanceWarning, match="may never fail"):
+        star(2, deterioration=[[0.5, 0.5, 0], [0, 1, 0], [0, 0, 1]])
+    assert star(2, deterioration=backwards, scale="2..0").assets[0].deterioration.tolist() == P
+
+
+def test_labels_give_away_a_reversed_matrix_that_includes_renewal(write):
+    with pytest.warns(InstanceWarning, match="seems to come first"):
+        read_matrix(write("p.csv", ",failed,ok\nfailed,0,1\nok,0.1,0.9"))
 
 
 def test_paths_are_relative_to_the_file_and_read_once(document, write, tmp_path):
@@ -110,8 +164,8 @@ def test_estimate_names_what_it_could_not_see(write):
     assert estimate.counts.tolist() == [[1, 0, 1, 0], [0] * 4, [1, 0, 0, 0], [0] * 4]
     assert estimate.deterioration[[1, 3]].tolist() == [[0, 0, 1, 0], [0, 0, 0, 1]]
     assert estimate.unobserved == (1, 3)
+    assert estimate.pairs[0].tolist() == [1, 1, 1, 0]
     expected = [
-        "not paired (1)",
         "only once add nothing: ['b']",
         "improve",
         "repair: 1, 3",
@@ -131,7 +185,7 @@ def test_log_that_records_the_condition_after_the_repair(write):
     ("rows", "message"),
     [
         ("a,1,0\na,1,1", "line 3: repeats the asset and period of line 2"),
-        ("a,1,0\na,3,1", "no asset was inspected in two consecutive periods"),
+        ("a,1,1,yes\na,3,0", "no asset was inspected twice"),
         ("a,2024-01-01,0", "line 2: period: must be a number"),
         ("a,1,0\na,2,-1", "line 3: condition: must be a whole number"),
         ("a,1,0\na,2,1,maybe", "line 3: repaired: must be yes or no"),

@@ -71,6 +71,37 @@ def test_new_from_a_network_and_a_log_is_self_contained(cbm, write, tmp_path):
     assert "never observed" in err
 
 
+def test_new_says_what_it_understood(cbm, write):
+    write("farm.csv", "tag,X,Y\na,10.5,60\nb,10.5,60.1\nc,10.5,60.3\nfar,12,60")
+    visits = ["1/2/2001,9", "1/2/2003,9", "1/2/2004,X", "1/2/2005,9", "1/2/2006,8", "1/2/2007,9"]
+    write("log.csv", "bridge,seen,deck\n" + "".join(f"b,{visit}\n" for visit in visits))
+    line = (
+        "new farm.csv --degrees --reach 25 --speed 5 --largest-part --log log.csv --scale 9..8 "
+        "--period year --date-format %d/%m/%Y --unknown X --infer-repairs --column asset=bridge "
+        "--column period=seen --column condition=deck --out x.yaml --overwrite"
+    )
+    said = " ".join(cbm(line)[1].split())
+    for words in (
+        "named by 'tag', at 'X', 'Y' (degrees, with distances in km), joined within 25 km",
+        "edges 2, with trips of 2 to 4 periods",
+        "columns 'bridge', 'seen', 'deck'; dates as %d/%m/%Y, year to a period",
+        "9 3 0.2 (standard error 0.18)",  # one step in five periods: √(0.2 · 0.8 / 5)
+        "new is 9, failed is 8 mean life 5.0 periods",
+    ):
+        assert words in said
+    facts = json.loads(cbm(line + " --json")[1])
+    assert (facts["edges"], facts["trip_periods"], facts["conditions"]) == (2, [2, 4], ["9", "8"])
+    assert (facts["counts"], facts["pairs"]) == ([[0, 1], [0, 0]], [[2, 1], [0, 0]])
+    assert facts["standard_errors"][1] == [None, None]
+
+
+def test_new_orders_a_matrix_by_the_scale(cbm, write):
+    write("p.csv", ",bad,good\nbad,1,0\ngood,0.25,0.75")
+    code, out, err = cbm("new star --deterioration p.csv --scale good,bad --out x.yaml")
+    assert (code, err) == (0, "")
+    assert "new is good, failed is bad mean life 4.0 periods" in " ".join(out.split())
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -78,6 +109,10 @@ def test_new_from_a_network_and_a_log_is_self_contained(cbm, write, tmp_path):
         ("new gird --out x.yaml", "did you mean 'grid'"),
         ("new grid --size 2x2x2 --out x.yaml", "ROWSxCOLUMNS"),
         ("new grid --speed 2 --out x.yaml", "--speed does not apply"),
+        ("new grid --largest-part --out x.yaml", "--largest-part does not apply"),
+        ("new grid --period year --out x.yaml", "--period does not apply"),
+        ("new grid --scale 9..0 --out x.yaml", "--scale does not apply"),
+        ("new grid --log a.csv --column deck --out x.yaml", "like asset=bridge"),
         ("new grid --discount 1 --out x.yaml", "discount"),
         ("new grid --repair 1,5 --out x.yaml", "has 2 costs"),
         ("new grid --assets r0c0 --out x.yaml", "--asset takes a node"),

@@ -98,6 +98,9 @@ SOURCES = {
     "bare.csv": "0.9,0.1,0\n0,0.8,0.2\n0,0,1\n",
     "edges.csv": "from;to;km\na;b;1,5\nb;c;4\n",
     "points.csv": "id,lon,lat\na,0,0\nb,0.01,0\nc,0.01,0.02\n",
+    "times.csv": ",a,b,c\na,0,2,-\nb,2,0,1\nc,-,1,0\n",
+    "g.gml": 'graph [\nnode [ id 0 label "a" graphics [ x 1 y 2 ] ]\nnode [ id 1 label "c" ]\n'
+    "edge [ source 0 target 1 periods 2 ]\n]",
     "g.graphml": '<?xml version="1.0" encoding="ascii"?><graphml><key id="k" attr.name="km">'
     '<default>2</default></key><graph><node id="a"><data key="x">1</data><data key="y">1</data>'
     '</node><node id="c"/><edge source="a" target="c"><data key="k">3</data></edge>'
@@ -108,6 +111,8 @@ KEYS = {
     "bare.csv": {"deterioration": "bare.csv"},
     "edges.csv": {"edges": None, "network": {"file": "edges.csv", "length": "km", "speed": 2}},
     "points.csv": {"edges": None, "network": {"file": "points.csv", "reach": 3, "speed": 1}},
+    "times.csv": {"edges": None, "network": {"file": "times.csv"}},
+    "g.gml": {"edges": None, "network": {"file": "g.gml"}},
     "g.graphml": {"edges": None, "network": {"file": "g.graphml", "length": "km", "speed": 2}},
 }
 PIECES = [*"[]{}\"',;:-#&*!<>=%.e09 \t\n\0\\²", "1e999", "nan", "null", "<<: ", "9" * 30, "\\ud800"]
@@ -136,6 +141,19 @@ def test_damaged_files_give_an_instance_or_an_instance_error(document, write, na
         path.write_bytes(damaged(clean, rng))
         with contextlib.suppress(InstanceError):
             assert isinstance(load(main), Instance)
+
+
+@pytest.mark.filterwarnings("ignore::cbm_gym.InstanceWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize(("stamp", "period"), [("{}", None), ("13/05/202{}", "year")])
+def test_damaged_logs_give_an_estimate_or_an_instance_error(write, stamp, period):
+    rows = (f"a,{stamp.format(t)},{x},\n" for t, x in [(1, 0), (3, 0), (4, 1), (7, 2)])
+    clean, rng = ("asset,period,condition,repaired\n" + "".join(rows)).encode(), random.Random(0)
+    for _ in range(100):
+        with contextlib.suppress(InstanceError):
+            estimate = cbm_gym.estimate_deterioration(
+                write("log.csv", damaged(clean, rng)), period=period
+            )
+            assert estimate.deterioration.sum(axis=1) == pytest.approx(1)
 
 
 def variations(value):

@@ -1,0 +1,195 @@
+"""Inspection logs as people keep them: gaps, dates, scales, codes and their own headings."""
+
+import re
+import warnings
+from datetime import date, datetime, timedelta
+
+import numpy as np
+import pytest
+
+from cbm_gym import Estimate, InstanceError, InstanceWarning, estimate_deterioration
+
+pytestmark = pytest.mark.filterwarnings("error::cbm_gym.InstanceWarning")
+
+# Six periods in condition 0 with one step out of it, and two in condition 1 with one step.
+PERIODS, CONDITIONS = [0, 2, 5, 6, 7, 8, 10], [0, 0, 0, 1, 1, 2, 2]
+P = pytest.approx(np.array([[5 / 6, 1 / 6, 0], [0, 0.5, 0.5], [0, 0, 1]]), abs=1e-9)
+
+
+@pytest.fixture
+def estimate(write):
+    """Estimate from one asset's history, and expect a warning for each of `warns`."""
+
+    def estimate(
+        times=PERIODS, conditions=CONDITIONS, *, more="", header=None, warns=(), **options
+    ):
+        rows = "".join(f"a;{t};{x}\n" for t, x in zip(times, conditions, strict=True))
+        log = write("log.csv", f"{header or 'asset;period;condition;repaired'}\n{rows}{more}")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", InstanceWarning)
+            result = estimate_deterioration(log, **options)
+        for warning, words in zip(caught, warns, strict=True):
+            assert words in str(warning.message)
+        return result
+
+    return estimate
+
+
+def test_every_pair_counts_whatever_its_gap(estimate):
+    result = estimate()
+    assert result.deterioration == P
+    assert result.counts.tolist() == [[0, 1, 0], [0, 1, 1], [0, 0, 0]]
+    assert result.pairs.tolist() == [[2, 1, 0], [0, 1, 1], [0, 0, 1]]
+    assert result.unobserved == ()
+    assert Estimate(result.deterioration, result.counts).unobserved == (2,)
+
+
+def test_a_known_matrix_is_recovered_from_visits_two_to_five_periods_apart(write):
+    rng = np.random.default_rng(0)
+    truth = np.array(
+        [[0.85, 0.12, 0.03, 0], [0, 0.8, 0.15, 0.05], [0, 0, 0.75, 0.25], [0, 0, 0, 1]]
+    )
+    rows = ["asset,period,condition,repaired"]
+    for asset in range(300):
+        period = x = 0
+        for gap in rng.integers(2, 6, size=rng.integers(2, 20)):  # histories end at any age
+            repaired = rng.random() < 0.25 * x
+            rows.append(f"{asset},{period},{x},{int(repaired)}")
+            # A repair takes the first period, and leaves the asset new.
+            x = rng.choice(4, p=np.linalg.matrix_power(truth, gap - repaired)[x * (not repaired)])
+            period += gap
+    result = estimate_deterioration(write("log.csv", "\n".join(rows)))
+    assert result.deterioration == pytest.approx(truth, abs=0.03)
+    assert (abs(result.deterioration - truth)[:3] <= 3 * result.standard_errors[:3]).all()
+
+
+def test_a_log_without_gaps_gives_exactly_the_shares(estimate):
+    result = estimate(range(12), [0] * 7 + [1] * 3 + [2] * 2)
+    assert result.deterioration.tolist() == [[6 / 7, 1 / 7, 0], [0, 2 / 3, 1 / 3], [0, 0, 1]]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *("%Y-%m-%d", "%Y%m%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%m/%d/%y", "%Y/%m/%d"),
+        *("%d-%b-%Y", "%B %d, %Y", "%Y-%m-%dT%H:%M:%SZ", "%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M %p"),
+        *("%Y%m", "%Y-%m", "%m/%Y", "%b %Y", "%b-%y"),
+    ],
+)
+def test_dates_a_few_days_off_the_month(estimate, form):
+    days = [datetime(2023, 10, 15) + timedelta(30.4 * t + t % 3 * 4) for t in PERIODS]
+    assert estimate([day.strftime(form) for day in days], period="month").deterioration == P
+
+
+@pytest.mark.parametrize(
+    ("stamp", "options"),
+    [
+        (lambda t: 1996 + 2 * t, {"period": "2 years"}),
+        (lambda t: 500 * t + t % 2, {"period": 500}),
+        (lambda t: 2020 + t / 4, {"period": "0.25"}),
+        (lambda t: f"{2020 + t // 4}-Q{t % 4 + 1}", {"period": "quarter"}),
+        (lambda t: f"Q{t % 4 + 1} {2020 + t // 4}", {"period": "3 months"}),
+        (lambda t: f"{2020 + t // 4}{t % 4 + 1}", {"period": "1q"}),
+        (lambda t: f"{date(2023, 12, 1) + timedelta(7 * t):%G%V}", {"period": "week"}),
+        (lambda t: datetime(2024, 1, 1) + timedelta(hours=8 * t), {"period": timedelta(hours=8)}),
+        (lambda t: f"01/{t + 1:02}/2020", {"period": "month", "date_format": "%d/%m/%Y"}),
+        (lambda t: 202301 + t, {}),
+    ],
+)
+def test_other_ways_to_tell_the_time(estimate, stamp, options):
+    assert estimate(map(stamp, PERIODS), **options).deterioration == P
+
+
+def test_inspections_more_frequent_than_periods_are_thinned_out(estimate):
+    result = estimate(range(31), [0] * 20 + [1] * 11, period=10, warns=["share a period"])
+    assert result.counts.tolist() == [[1, 1], [0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("labels", "scale", "names"),
+    [
+        ("9 9 9 8 8 7 7", "9..7", ("9", "8", "7")),
+        ("9.0 9 09 8,0 8 7 7", [9, 8, 7], ("9", "8", "7")),
+        ("Good good GOOD fair fair N N", "Good, Fair, N", ("Good", "Fair", "N")),
+        ("9 8 8 7 7 4 0", "[9,8], 7, [6..0]", ("9 to 8", "7", "6 to 0")),
+        ("9 8 8 7 7 4 0", [(9, 8), 7, range(7)], ("9 to 8", "7", "0 to 6")),
+    ],
+)
+def test_scales(estimate, labels, scale, names):
+    result = estimate(conditions=labels.split(), scale=scale)
+    assert (result.deterioration, result.labels) == (P, names)
+
+
+@pytest.mark.parametrize("conditions", [None, 3])
+def test_a_scale_from_1_invents_no_condition(estimate, conditions, write):
+    rows = "".join(f"a,{t},{x + 1}\n" for t, x in zip(PERIODS, CONDITIONS, strict=True))
+    log = write("log.csv", "asset,period,condition\n" + rows)
+    with pytest.warns(InstanceWarning, match=r"start at 1.*--scale 1\.\.3"):
+        assert estimate_deterioration(log, conditions=conditions).deterioration == P
+
+
+def test_a_scale_given_the_wrong_way_round_is_queried(estimate):
+    warns = ["run backwards", "improve without a repair", "never fail"]
+    assert estimate(scale="2..0", warns=warns).labels == ("2", "1", "0")
+
+
+def test_missed_inspections_lengthen_the_gap(estimate):
+    more = "a;1;\na;3;N/A\na;4;99\na;9;-1\na;;\n"
+    assert estimate(more=more, unknown=[99, -1], warns=["skipped (5)"]).deterioration == P
+    warns = ["--unknown 5", "never observed"]
+    assert len(estimate(more="a;11;5", warns=warns).labels) == 6
+
+
+def test_repairs_that_are_unmarked_or_on_a_missed_inspection(estimate):
+    assert estimate(more="a;11;;yes\na;13;0", warns=["skipped (1)"]).deterioration == P
+    assert estimate(more="a;13;0", infer_repairs=True, warns=["as repairs"]).deterioration == P
+
+
+def test_likely_typing_errors_are_queried(estimate):
+    assert (
+        estimate(more="a;100;2\na;20100;2", warns=["left out (1)", "mistyped"]).deterioration == P
+    )
+    assert estimate(more="A;1;2\nA;2;2", warns=["'a' and 'A'"]).deterioration == P
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ("Bridge ID;InspectionYear;deck_rating", None),
+        ("Brücke;Jahr;Note", {"asset": "brücke", "period": "Jahr", "condition": "Note"}),
+        ("asset;period;deck;condition", {"condition": "deck"}),
+    ],
+)
+def test_headings(estimate, header, columns):
+    result = estimate(header=header, columns=columns)
+    assert result.deterioration == P
+    assert ", ".join(map(repr, header.split(";")[:3])) in result.reading
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"conditions": [9, 9, 8, 7, 6, 5, 4]}, "run backwards"),
+        ({"conditions": [5, 4, 3, 2, 1, 5, 4]}, "--scale 5..1"),
+        ({"conditions": "AAABBCC"}, "order ['a', 'b', 'c'] from new to failed"),
+        ({"more": "a;11;99"}, "--unknown 99"),
+        ({"more": "a;11;9"}, "line 9: condition: must be near"),
+        ({"more": "a;11;3", "scale": "0..2"}, "line 9: condition: must be on the scale"),
+        ({"conditions": "???????"}, "no inspection has a known condition"),
+        ({"scale": "9-0"}, "as in good,fair,poor or 9..0"),
+        ({"scale": "0..2,1"}, "lists '1' twice"),
+        ({"scale": "0..999"}, "group conditions"),
+        ({"times": [202311, 202312, *range(202401, 202406)]}, "'202311' looks like a date"),
+        ({"times": [f"1/{t + 1}/2020" for t in PERIODS], "period": "month"}, "is ambiguous"),
+        ({"times": range(2001, 2008), "more": "a;soon;2", "period": "year"}, "line 9: 'soon'"),
+        ({"times": [f"{2001 + t}-01-01" for t in PERIODS], "period": 1}, "needs a unit"),
+        ({"period": "1 m"}, "period: must be a number of years"),
+        ({"period": 0}, "period: must be above 0"),
+        ({"columns": {"rating": "deck"}}, "columns: takes"),
+        ({"columns": {"condition": "deck"}}, "'asset,period,deck'"),
+        ({"header": "asset;period;deck_rating;pier_rating"}, "--column condition="),
+    ],
+)
+def test_logs_that_need_a_word_from_the_user(estimate, options, message):
+    with pytest.raises(InstanceError, match=re.escape(message)):
+        estimate(**options)
