@@ -18,7 +18,7 @@ from cbm_gym import (
     load,
     to_dict,
 )
-from cbm_gym.files.matrices import read_labelled_matrix
+from cbm_gym.files.matrices import read_matrix
 from cbm_gym.files.network import NetworkOptions
 from cbm_gym.files.network_files import read_network
 from cbm_gym.files.syntax import FORMATS
@@ -148,7 +148,7 @@ def new(
         matrix, understood.labels = estimate.deterioration, estimate.labels
     elif deterioration:
         _refuse_others(of_log, (), "a matrix; it is for --log")
-        matrix, understood.labels = read_labelled_matrix(deterioration, scale)
+        matrix, understood.labels = read_matrix(deterioration, scale)
     else:
         _refuse_others(of_log | _given(scale=scale), (), "an instance without --log")
         matrix = None if conditions is None else generators.stepwise_deterioration(conditions)

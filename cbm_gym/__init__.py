@@ -4,7 +4,7 @@ import sys
 
 from cbm_gym import generators, model
 from cbm_gym.files.document import from_dict
-from cbm_gym.files.inspections import Estimate, estimate_deterioration
+from cbm_gym.files.inspections.estimate import Estimate, estimate_deterioration
 from cbm_gym.generators.fleet import from_networkx
 from cbm_gym.instances.catalog import BUILT_IN, load, save, to_dict
 from cbm_gym.instances.registration import register_environments

@@ -24,7 +24,7 @@ def read_deterioration(
     """A checked matrix, from its rows or from the path of a CSV file, in the order of a scale."""
     if isinstance(value, str | os.PathLike):
         with checks.within(field):
-            return read_matrix(Path(value), scale)
+            return read_matrix(Path(value), scale)[0]
     matrix = checks.stochastic_matrix(value, field)
     if matrix is value and scale is None:  # it was checked before, and any doubts were raised then
         return matrix

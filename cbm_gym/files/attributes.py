@@ -10,13 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbm_gym.files.coordinates import (
-    ON_EARTH,
-    PLANAR,
-    Coordinates,
-    could_be_degrees,
-    look_like_degrees,
-)
+from cbm_gym.files.coordinates import ON_EARTH, PLANAR, Coordinates, could_be_degrees
 from cbm_gym.files.network import (
     Link,
     Network,
@@ -25,7 +19,7 @@ from cbm_gym.files.network import (
     simple_network,
     warn_of_unused_lengths,
 )
-from cbm_gym.files.tables import find_columns
+from cbm_gym.files.tables import Layout, find_columns
 from cbm_gym.files.text import NUMBER, as_number, folded, option
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError, suggestion
@@ -41,6 +35,7 @@ _PLANAR = [("x", "y"), ("position_x", "position_y"), ("pos_x", "pos_y")]
 _DRAWN = ("pixel_x", "pixel_y")  # where an editor shows the node
 # EPSG numbers most systems of longitude and latitude from 4000 to 4999.
 _CRS_IN_DEGREES = re.compile(r"epsg\W*4\d{3}\b|^4326$|longlat|latlon|crs\W?84|^geog|^wgs\W?84$")
+_LONG_TRIP = 50  # periods; a speed in degrees makes every trip about 100 times too long
 
 
 @dataclass
@@ -96,56 +91,51 @@ def labelled_network(graph: AttributedGraph, options: NetworkOptions) -> Network
     uses = Counter(labels.values())
     clear = {n: x for n, x in labels.items() if uses[x] == 1 and (x == n or x not in graph.nodes)}
     if len(clear) < len(graph.nodes):
-        return dataclasses.replace(
-            to_network(graph, options), aliases={x: n for n, x in clear.items()}
-        )
-    named = dataclasses.replace(
-        graph,
-        nodes={clear[node]: attributes for node, attributes in graph.nodes.items()},
-        edges=[(clear[u], clear[v], attributes, place) for u, v, attributes, place in graph.edges],
-    )
-    return dataclasses.replace(to_network(named, options), aliases=clear)
+        aliases = {label: node for node, label in clear.items()}
+    else:
+        aliases = clear
+        graph.nodes = {clear[node]: attributes for node, attributes in graph.nodes.items()}
+        graph.edges = [(clear[u], clear[v], data, place) for u, v, data, place in graph.edges]
+    return dataclasses.replace(to_network(graph, options), aliases=aliases)
 
 
 def to_network(graph: AttributedGraph, options: NetworkOptions) -> Network:
     """Take the trips from the attribute `periods`, or with a speed from `length` or coordinates."""
-    coordinates = _coordinates(graph, options.degrees)
+    coordinates, by_crs = _coordinates(graph, options.degrees)
     links = list(_links(graph, coordinates, options))
-    names = list(dict.fromkeys(name for edge in graph.edges for name in edge[2]))
+    sample = {name: value for edge in graph.edges for name, value in edge[2].items()}
     if options.speed is None:
-        source = "'periods'" if "periods" in names else None
+        source = "'periods'" if "periods" in sample else None
         if source is None or options.length:
-            warn_of_unused_lengths(names, options.length)
+            warn_of_unused_lengths(sample, options.length)
     elif options.length is None:
         source = "straight lines"
-        _check_unit_of_speed(links, coordinates, likely_lengths(names), options.speed)
-        warn_of_unused_lengths(names, None)
+        if by_crs:
+            _query_unit_of_speed(links, likely_lengths(sample), options.speed)
+        warn_of_unused_lengths(sample, None)
         for doubt in coordinates.doubts(options.degrees):
             checks.warn(doubt)
     else:
         source = repr(options.length)
     reading = f"nodes at {coordinates}; " * bool(coordinates.points) + options.trips(source)
-    return simple_network(
-        tuple(graph.nodes),
-        links,
-        options,
-        reading,
-        coordinates=coordinates,
-        directed=graph.directed,
-    )
+    nodes, directed = tuple(graph.nodes), graph.directed
+    return simple_network(nodes, links, options, reading, coordinates, directed=directed)
 
 
-def _check_unit_of_speed(
-    links: list[Link], coordinates: Coordinates, lengths: list[str], speed: float
-) -> None:
-    """Refuse a speed that was meant for the edges' own lengths, as OSMnx has them in metres."""
+def _query_unit_of_speed(links: list[Link], lengths: list[str], speed: float) -> None:
+    """It may be meant in degrees, or for the edges' own lengths, which OSMnx has in metres."""
     longest = max((link.length for link in links if link.u != link.v), default=speed)
-    in_degrees = coordinates.on_earth or look_like_degrees(coordinates.points)
-    if lengths and in_degrees and longest < speed / 2:
+    in_km = "by the graph's crs its coordinates are degrees, so speed is in km"
+    if lengths and longest < speed / 2:
         raise InstanceError(
-            f"speed: {speed:g} dwarfs every straight line, of at most {longest:.3g} by "
-            f"{coordinates}; the edges have {checks.shown(lengths)}, so set "
+            f"{in_km}, and {speed:g} dwarfs every straight line; the edges have "
+            f"{checks.shown(lengths)}, so set "
             + option("length", "length" if "length" in lengths else lengths[0])
+        )
+    if longest > _LONG_TRIP * speed:
+        checks.warn(
+            f"{in_km}, and a trip takes {longest / speed:,.0f} periods; confirm that with "
+            f"{option('degrees')}, or set degrees=False (--planar)"
         )
 
 
@@ -164,8 +154,8 @@ def _links(
         yield Link(u, v, as_number(value), place)
 
 
-def _coordinates(graph: AttributedGraph, degrees: bool | None) -> Coordinates:
-    """The coordinates under the pair of names that most nodes have. Other spellings come second."""
+def _coordinates(graph: AttributedGraph, degrees: bool | None) -> tuple[Coordinates, bool]:
+    """Those under the pair of names that most nodes have, and whether the crs made them degrees."""
 
     def points(x: str, y: str) -> dict[str, tuple[float, float]]:
         return {
@@ -175,14 +165,23 @@ def _coordinates(graph: AttributedGraph, degrees: bool | None) -> Coordinates:
         }
 
     pairs = _PLANAR + _ON_EARTH if degrees is False else _ON_EARTH + _PLANAR
-    if not any(points(*axes) for axes in pairs):
+    if not any(points(*axes) for axes in pairs):  # other spellings come second
         names = list({name for node in graph.nodes.values() for name in node} - {*_DRAWN})
-        spelt = (find_columns((0, names), axes, loosely=True) for axes in (ON_EARTH, PLANAR))
-        pairs = [(names[x], names[y]) for x, y in map(dict.values, filter(None, spelt))]
+        pairs = [*_spelt(names, ON_EARTH), *_spelt(names, PLANAR)]
     axes = max([*pairs, _DRAWN], key=lambda axes: len(points(*axes)))
-    found = points(*axes)
-    if degrees is None and axes != _DRAWN:
-        by_name = find_columns((0, list(axes)), ON_EARTH, loosely=True)
-        by_crs = _CRS_IN_DEGREES.search(folded(graph.crs))
-        degrees = axes in _ON_EARTH or (bool(by_name or by_crs) and could_be_degrees(found))
-    return Coordinates(found, bool(degrees), ", ".join(map(repr, axes)))
+    found, by_crs = points(*axes), False
+    if degrees is None and axes != _DRAWN and could_be_degrees(found):
+        by_name = bool(_spelt(list(axes), ON_EARTH))
+        by_crs = not by_name and bool(_CRS_IN_DEGREES.search(folded(graph.crs)))
+        degrees = by_name or by_crs
+    on_earth = axes in _ON_EARTH if degrees is None else degrees
+    return Coordinates(found, on_earth, ", ".join(map(repr, axes))), by_crs
+
+
+def _spelt(names: list[str], layout: Layout) -> list[tuple[str, str]]:
+    """The pair of names that fits a layout, if just one does."""
+    with suppress(InstanceError):
+        if columns := find_columns((0, names), layout, loosely=True):
+            x, y = columns.values()
+            return [(names[x], names[y])]
+    return []

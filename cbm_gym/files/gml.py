@@ -1,5 +1,6 @@
 """GML, the graph modelling language, with its edges in the order of the file."""
 
+import re
 from typing import Any
 
 from cbm_gym.files.attributes import AttributedGraph, folded_keys
@@ -7,11 +8,15 @@ from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.graph import check_size
 
+# networkx takes 1e+05 for 1 and a key e. The first alternative steps over strings.
+_NO_POINT = re.compile(r'"[^"]*"|(?<=\s)([-+]?\d+)(?=[eE][-+]?\d)')
+
 
 def read_gml(text: str) -> AttributedGraph:
     """The graph in a GML text."""
     import networkx  # slow to import
 
+    text = _NO_POINT.sub(lambda found: found[0] + ".0" * bool(found[1]), text)
     try:
         # As an attribute of an empty graph it is only parsed. networkx would otherwise reorder
         # its edges, and refuse the parallel ones that published files have.
@@ -31,7 +36,7 @@ def read_gml(text: str) -> AttributedGraph:
             graph.add_node(node.get("id"), node, f"node number {number}")
     for number, edge in enumerate(edges, start=1):
         place = f"edge number {number}"
-        u, v = (checks.node_name(edge.get(end), f"{place}: {end}") for end in ("source", "target"))
+        u, v = (checks.node_name(edge.pop(x, None), f"{place}: {x}") for x in ("source", "target"))
         graph.edges.append((u, v, edge, place))
     return graph
 

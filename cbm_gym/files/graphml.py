@@ -89,6 +89,7 @@ class _Reader:
     def label(self, tag: str) -> None:
         if tag in _LABELS and self.owners and (text := " ".join("".join(self.text).split())):
             self.owners[-1].setdefault("label", text)
+            self.text.clear()
 
     def box(self, given: dict[str, str]) -> None:
         """Take its middle, with y upwards."""

@@ -18,19 +18,13 @@ from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.limits import MAX_CONDITIONS
 
 _Labelled = tuple[list[int], Sequence[str]]  # the matrix's columns, and its conditions' labels
+_Ordered = tuple[NDArray[np.float64], Sequence[str]]  # a matrix and its labels, from new to failed
 
 _MOST_LABELS = 50  # rows or columns around the matrix
 
 
-def read_matrix(path: Path, scale: Labels | None = None) -> NDArray[np.float64]:
-    """The stochastic matrix in a CSV file. A row is the current condition."""
-    return read_labelled_matrix(path, scale)[0]
-
-
-def read_labelled_matrix(
-    path: Path, scale: Labels | None = None
-) -> tuple[NDArray[np.float64], Sequence[str]]:
-    """The matrix and its conditions' labels, in the order of the scale or else of the file."""
+def read_matrix(path: Path, scale: Labels | None = None) -> _Ordered:
+    """The stochastic matrix in a CSV file and its labels. A row is the current condition."""
     with checks.within(path):
         text = read_text(path)
         header, body = _header_and_body(text, tables.delimiter_of_numbers(text))
@@ -39,9 +33,7 @@ def read_labelled_matrix(
         return in_order(checks.stochastic_matrix(_probabilities(block), "matrix"), labels, scale)
 
 
-def in_order(
-    matrix: NDArray[np.float64], labels: Sequence[str], scale: Labels | None
-) -> tuple[NDArray[np.float64], Sequence[str]]:
+def in_order(matrix: NDArray[np.float64], labels: Sequence[str], scale: Labels | None) -> _Ordered:
     """A matrix and its labels from new to failed. Rows without labels are numbered from 0."""
     if len(set(labels) - {""}) < len(matrix):
         labels = list(map(str, range(len(matrix))))
@@ -54,10 +46,8 @@ def in_order(
         matrix, labels = checks.stochastic_matrix(matrix[np.ix_(order, order)], "matrix"), names
     elif all(map(NUMBER.fullmatch, labels)) and list(labels) != sorted(labels, key=float):
         listed = f"the conditions are listed as {checks.shown(labels)}"
-        if (
-            not runs_backwards(matrix[::-1, ::-1])
-            or list(labels) != sorted(labels, key=float)[::-1]
-        ):
+        counts_down = list(labels) == sorted(labels, key=float, reverse=True)
+        if not (counts_down and runs_backwards(matrix[::-1, ::-1])):
             raise InstanceError(
                 f"{listed}, so it is not clear which is new; "
                 "give their order from new to failed as the scale (--scale)"

@@ -1,13 +1,13 @@
 """A network that comes from outside, as a file or a networkx graph, made fit for an instance."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any, NamedTuple
 
 from cbm_gym.files.coordinates import Coordinates, Point
-from cbm_gym.files.tables import SUMMARIES, words
+from cbm_gym.files.tables import SUMMARIES, is_number, words
 from cbm_gym.files.text import option, warn_of_similar_names
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
@@ -58,9 +58,10 @@ class NetworkOptions:
     largest_part: bool = False
 
     def __post_init__(self) -> None:
-        for key, check in _CHECKS.items():
-            if vars(self)[key] is not None:
-                vars(self)[key] = check(vars(self)[key], key)
+        by_key = {"length": checks.text, "speed": checks.positive, "reach": checks.positive}
+        for key, value in vars(self).items():
+            if value is not None:
+                vars(self)[key] = by_key.get(key, _truth)(value, key)
 
     def trips(self, source: str | None) -> str:
         """How long trips are, in words, if their lengths come from `source`."""
@@ -74,15 +75,6 @@ def _truth(value: Any, field: str) -> bool:
     if str(value).lower() not in ("true", "false"):  # our YAML keeps such words as text
         raise InstanceError(f"{field}: must be true or false, not {checks.shown(value)}")
     return str(value).lower() == "true"
-
-
-_CHECKS: dict[str, Callable[[Any, str], Any]] = {
-    "length": checks.text,
-    "speed": checks.positive,
-    "reach": checks.positive,
-    "degrees": _truth,
-    "largest_part": _truth,
-}
 
 
 class Link(NamedTuple):
@@ -99,8 +91,8 @@ def simple_network(
     links: Iterable[Link],
     options: NetworkOptions,
     reading: str,
-    *,
     coordinates: Coordinates | None = None,
+    *,
     directed: bool = False,
 ) -> Network:
     """A connected, undirected network without loops or parallels, with a notice of each change.
@@ -162,17 +154,15 @@ def _connected(
     return nodes, edges
 
 
-def likely_lengths(headings: Iterable[str]) -> list[str]:
-    """The columns or attributes whose names speak of a length or a time."""
-    return [
-        heading
-        for heading in headings
-        if any(_LENGTH.fullmatch(word.removesuffix("s")) for word in words(heading))
-    ]
+def likely_lengths(sample: Mapping[str, Any]) -> list[str]:
+    """Of an edge's columns or attributes, those named like a length, or else its only number."""
+    named = [x for x in sample if any(_LENGTH.fullmatch(w.removesuffix("s")) for w in words(x))]
+    numbers = [x for x in sample if is_number(str(sample[x])) and not {"id", "key"} & {*words(x)}]
+    return named or (numbers if len(numbers) == 1 else [])
 
 
-def warn_of_unused_lengths(headings: Iterable[str], length: str | None) -> None:
+def warn_of_unused_lengths(sample: Mapping[str, Any], length: str | None) -> None:
     """Say that the trips do not follow the lengths which the edges seem to have."""
-    if unused := [length] if length else likely_lengths(headings)[:5]:
+    if unused := [length] if length else likely_lengths(sample)[:5]:
         names = " or ".join(map(checks.shown, unused))
         checks.warn(f"the edges' {names} is not used; set both length and speed to use it")

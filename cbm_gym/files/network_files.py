@@ -1,8 +1,10 @@
 """The file that the `network` key names: a graph, an edge list, coordinates or a matrix."""
 
 import re
+from itertools import zip_longest
 from pathlib import Path
 
+from cbm_gym.files import tables
 from cbm_gym.files.attributes import labelled_network
 from cbm_gym.files.coordinates import ON_EARTH, PLANAR, Coordinates, least_reach, pairs_within
 from cbm_gym.files.gml import read_gml
@@ -15,15 +17,7 @@ from cbm_gym.files.network import (
     warn_of_unused_lengths,
 )
 from cbm_gym.files.other_formats import refuse_other_format
-from cbm_gym.files.tables import (
-    Layout,
-    Table,
-    delimiter_of_numbers,
-    find_column,
-    find_columns,
-    find_table,
-    no_header,
-)
+from cbm_gym.files.tables import Layout, Table, find_column, find_columns, find_table
 from cbm_gym.files.text import option, read_text
 from cbm_gym.files.travel_matrix import read_travel_matrix
 from cbm_gym.model import checks
@@ -44,12 +38,10 @@ def read_network(path: Path, options: NetworkOptions) -> Network:
     """The network in a file."""
     with checks.within(path):
         try:
-            text = read_text(path)
-            if path.suffix.lower() in (".graphml", ".xml") or text.startswith(
-                ("<?xml", "<graphml")
-            ):
+            text, suffix = read_text(path), path.suffix.lower()
+            if suffix in (".graphml", ".xml") or text.startswith(("<?xml", "<graphml")):
                 graph = read_graphml(text)
-            elif _GML.search(text[:2000]):
+            elif suffix == ".gml" or _GML.search(text[:2000]):
                 graph = read_gml(text)
             else:
                 return _from_csv(text, options)
@@ -67,7 +59,7 @@ def _from_csv(text: str, options: NetworkOptions) -> Network:
     if _may_be_matrix(table, text) and (network := read_travel_matrix(text, options)):
         return network
     if table is None:
-        raise no_header(
+        raise tables.no_header(
             text,
             "'from,to' or 'id,x,y' or 'id,longitude,latitude', unless it is GraphML, GML, or a "
             "square matrix with the same labels on both sides or with zeros on its diagonal",
@@ -79,7 +71,7 @@ def _may_be_matrix(table: Table | None, text: str) -> bool:
     """The header may only be a title with the words from and to, or nodes named start and end."""
     return (
         table is None
-        or table.delimiter == " " != delimiter_of_numbers(text)
+        or table.delimiter == " " != tables.delimiter_of_numbers(text)
         or {cells[0] for _, cells in table.body} <= set(table.header[1][1:])
     )
 
@@ -91,11 +83,13 @@ def _refuse_reach(options: NetworkOptions) -> None:
 
 def _edge_list(table: Table, options: NetworkOptions) -> Network:
     _refuse_reach(options)
+    ends = table.columns.values()
     if options.speed is None:
         column = find_column(table.header, ("periods", "period"))
         lengths = [1.0] * len(table.body) if column is None else table.numbers(column, blank="1")[0]
         if column is None or options.length:
-            warn_of_unused_lengths(table.header[1], options.length)
+            first = enumerate(zip_longest(table.header[1], table.body[0][1], fillvalue=""))
+            warn_of_unused_lengths(dict(x for y, x in first if y not in ends), options.length)
     elif options.length is None:
         raise InstanceError(
             "speed: needs length, the name of the column with the edges' lengths; "
@@ -103,8 +97,8 @@ def _edge_list(table: Table, options: NetworkOptions) -> Network:
         )
     else:
         (lengths,) = table.numbers(column := table.column(options.length))
-    sources, targets = table.names(table.columns["from"]), table.names(table.columns["to"])
-    nodes = tuple(dict.fromkeys(end for ends in zip(sources, targets, strict=True) for end in ends))
+    sources, targets = map(table.names, ends)
+    nodes = tuple(dict.fromkeys(end for pair in zip(sources, targets, strict=True) for end in pair))
     links = map(Link, sources, targets, lengths, (f"line {line}" for line, _ in table.body))
     trips = options.trips(None if column is None else repr(table.header[1][column]))
     return simple_network(nodes, links, options, f"edges from {table.headings()}; {trips}")
@@ -123,14 +117,9 @@ def _joined_points(table: Table, options: NetworkOptions) -> Network:
     on_earth = "latitude" in table.columns if options.degrees is None else options.degrees
     coordinates = Coordinates(points, on_earth, table.headings())
     doubts = coordinates.doubts(options.degrees)
-    if (
-        options.degrees is None
-        and not on_earth
-        and find_columns(table.header, ON_EARTH, loosely=True)
-    ):
-        doubts.append(
-            f"{coordinates.axes} are used; {option('degrees')} takes longitude and latitude"
-        )
+    has_both = "x" in table.columns and find_columns(table.header, ON_EARTH, loosely=True)
+    if has_both and options.degrees is None:
+        doubts.append(f"{coordinates.axes} are used; {option('degrees')} takes those in degrees")
     if options.reach is None:
         raise InstanceError(
             "reach: is missing; points are joined if they lie within it"
@@ -146,7 +135,7 @@ def _joined_points(table: Table, options: NetworkOptions) -> Network:
                 Link(u, v, coordinates.distance(u, v) if options.speed else 1, f"{u!r} to {v!r}")
                 for u, v in pairs
             )
-            network = simple_network(nodes, links, options, reading, coordinates=coordinates)
+            network = simple_network(nodes, links, options, reading, coordinates)
         except InstanceError as error:
             raise InstanceError(f"{error}{_advice(coordinates, doubts)}") from None
         if len(nodes) > 2 and 2 * len(pairs) == len(nodes) * (len(nodes) - 1):

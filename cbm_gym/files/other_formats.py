@@ -1,6 +1,7 @@
 """Formats of networks that are not read, so that a refusal can name them."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from cbm_gym.model.errors import InstanceError
@@ -8,32 +9,25 @@ from cbm_gym.model.errors import InstanceError
 _EDGES = "its links as a CSV with the columns from,to,length"
 _POINTS = "its points as a CSV with the columns id,x,y"
 _MAP = "its points as a CSV with the columns id,longitude,latitude, or its lines as from,to,length"
-_GRAPH = "it as GraphML or GML"
 # The name, its suffixes, what its start looks like, and what to export.
 _FORMATS = (
     ("TNTP", ".tntp", rb"<NUMBER OF |<END OF METADATA>", _EDGES),
     ("TSPLIB", ".tsp .atsp .vrp", rb"NODE_COORD_|EDGE_WEIGHT_", f"{_POINTS}, or its matrix as CSV"),
     ("a shapefile", ".shp .shx .dbf .prj", rb"\A\0\0\x27\n|\APK.*\.(shp|shx|dbf|prj|cpg)", _MAP),
     ("GeoJSON", ".geojson", rb'"FeatureCollection"', _MAP),
-    ("a GeoPackage", ".gpkg", rb"\ASQLite.*GPKG", _MAP),
-    ("KML", ".kml .kmz", rb"<kml\b", _MAP),
     ("Geography Markup Language", "", rb"opengis\.net/gml", _MAP),
     ("OpenStreetMap data", ".osm .pbf", rb"<osm\b", "it as GraphML, with OSMnx"),
-    ("GEXF", ".gexf", rb"<gexf\b", _GRAPH),
-    ("Pajek", ".paj", rb"(?i)\*vertices", _GRAPH),
-    ("Graphviz DOT", ".dot .gv", rb"\A(strict )?(di)?graph[^[{]*\{", _GRAPH),
+    ("GEXF", ".gexf", rb"<gexf\b", "it as GraphML or GML"),
 )
 
 
 def refuse_other_format(path: Path) -> None:
     """Refuse by its name a file in a known format that we do not read."""
-    try:
-        if not path.is_file():
-            return
-        with path.open("rb") as file:
-            start = file.read(2000)
-    except OSError:
-        return
+    start = b""
+    with suppress(OSError, ValueError):
+        if path.is_file():
+            with path.open("rb") as file:
+                start = file.read(2000)
     for name, suffixes, mark, export in _FORMATS:
-        if path.suffix.lower() in suffixes.split() or re.search(mark, start, re.DOTALL):
+        if (start and path.suffix.lower() in suffixes.split()) or re.search(mark, start, re.DOTALL):
             raise InstanceError(f"is {name}, which is not read; export {export}")

@@ -74,17 +74,18 @@ def _spelt_out(item: Any) -> list[str]:
 
 
 def runs_backwards(matrix: NDArray[np.float64]) -> bool:
-    """Whether assets end up in the first condition rather than in the last."""
-    return bool(
-        matrix[0, 0] > matrix[-1, -1] and np.tril(matrix, -1).sum() > np.triu(matrix, 1).sum()
-    )
+    """Whether assets wear towards the first condition, and stay there or are renewed."""
+    down, up = np.tril(matrix, -1).sum(axis=1), np.triu(matrix, 1).sum(axis=1)
+    renews_first = matrix[0, -1] == 1 and down[1:].all() and not up[1:].any() and len(matrix) > 2
+    return bool(renews_first or (matrix[0, 0] > matrix[-1, -1] and down.sum() > up.sum()))
 
 
 def warn_of_doubtful_wear(matrix: NDArray[np.float64], names: Sequence[str]) -> None:
     """Say so if, by its numbers or its names, a matrix does not lead from new to failed."""
     first, last = folded(names[0]), folded(names[-1])
     never_fails = np.isinf(mean_time_to_failure(matrix))
-    if _FAILED.match(first) or _NEW.match(last) or (never_fails and runs_backwards(matrix)):
+    reversed_wear = (never_fails or matrix[0, -1] == 1) and runs_backwards(matrix)
+    if _FAILED.match(first) or _NEW.match(last) or reversed_wear:
         checks.warn(
             f"the failed condition seems to come first, but {names[0]!r} is taken as new"
             f"{', and may never fail' if never_fails else ''}; reverse the matrix, or set "

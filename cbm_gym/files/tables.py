@@ -146,11 +146,12 @@ class Table:
 
 
 def find_table(text: str, layouts: Sequence[tuple[Layout, int]]) -> Table | None:
-    """The table under a header that fits one of the layouts. Each comes with its limit on rows."""
-    starts = [(mark, row) for mark in DELIMITERS for row in first_rows(text, mark)]
-    for loosely, (delimiter, header), (layout, most) in product((False, True), starts, layouts):
-        if columns := find_columns(header, layout, loosely):
-            return Table(delimiter, header, columns, _body(text, delimiter, header, most))
+    """The table under a header of the first layout that has one. Each has its limit on rows."""
+    starts = {mark: first_rows(text, mark) for mark in DELIMITERS}
+    for loosely, delimiter, (layout, most) in product((False, True), DELIMITERS, layouts):
+        for header in starts[delimiter]:
+            if columns := find_columns(header, layout, loosely):
+                return Table(delimiter, header, columns, _body(text, delimiter, header, most))
     return None
 
 

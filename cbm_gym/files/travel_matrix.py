@@ -1,6 +1,7 @@
 """A matrix of travel times or distances in a CSV file, with or without labels."""
 
 import math
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from cbm_gym.model.graph import check_size
 from cbm_gym.model.limits import MAX_CELLS
 
 _NO_TRIP = (*tables.DASHES, "x", "na", "n/a", "nan", "inf", "infinity", "∞")
+_STAND_IN = re.compile(r"9{3,}")  # for infinity
 
 
 def read_travel_matrix(text: str, options: NetworkOptions) -> Network | None:
@@ -29,12 +31,8 @@ def read_travel_matrix(text: str, options: NetworkOptions) -> Network | None:
     nodes, body = found
     if options.length is not None:
         raise InstanceError("length: a matrix holds nothing but lengths; leave it out")
-    zeros = sum(
-        is_number(cell) and not _is_trip(cell)
-        for x, (_, cells) in enumerate(body)
-        for cell in cells[:x] + cells[x + 1 :]
-    )
-    if zeros:
+    apart = (cell for x, (_, cells) in enumerate(body) for cell in cells[:x] + cells[x + 1 :])
+    if zeros := sum(is_number(cell) and not _is_trip(cell) for cell in apart):
         checks.warn(f"zeros off the diagonal ({zeros:,}) were taken to mean no direct trip")
     body = [(line, [cell if _is_trip(cell) else "0" for cell in cells]) for line, cells in body]
     columns = tables.Table(delimiter, (0, nodes), {}, body).numbers(*range(len(nodes)))
@@ -45,6 +43,8 @@ def read_travel_matrix(text: str, options: NetworkOptions) -> Network | None:
         if lengths and min(lengths) <= (options.reach or math.inf):
             links.append(Link(nodes[i], nodes[j], min(lengths), f"{nodes[i]!r} to {nodes[j]!r}"))
             check_size("the matrix", edges=len(links))
+    if _STAND_IN.fullmatch(longest := f"{max((link.length for link in links), default=0):.0f}"):
+        checks.warn(f"{longest} is taken as a length; if it means no direct trip, leave it blank")
     reading = f"a matrix of {len(nodes):,} nodes; {options.trips('its entries')}"
     with checks.within(f"with speed {options.speed:g}" if options.speed else "without a speed"):
         return simple_network(nodes, links, options, reading, directed=differ)

@@ -6,13 +6,17 @@ import pytest
 
 import cbm_gym
 from cbm_gym import InstanceError, InstanceWarning, estimate_deterioration
-from cbm_gym.files.matrices import read_matrix
+from cbm_gym.files import matrices
 from cbm_gym.generators import star
 
 pytestmark = pytest.mark.filterwarnings("error::cbm_gym.InstanceWarning")
 
 P = [[0.987, 0.013, 0], [0, 0.8, 0.2], [0, 0, 1]]
 CLEAN = "0.987,0.013,0\n0,0.8,0.2\n0,0,1\n"
+
+
+def read_matrix(path, scale=None):
+    return matrices.read_matrix(path, scale)[0]
 
 
 @pytest.mark.parametrize(
@@ -123,6 +127,11 @@ def test_doubts_about_matrices_that_are_not_in_a_file(document):
     with pytest.warns(InstanceWarning, match="may never fail"):
         star(2, deterioration=[[0.5, 0.5, 0], [0, 1, 0], [0, 0, 1]])
     assert star(2, deterioration=backwards, scale="2..0").assets[0].deterioration.tolist() == P
+
+
+def test_a_reversed_matrix_that_includes_renewal_needs_no_labels(write):
+    with pytest.warns(InstanceWarning, match="seems to come first"):
+        read_matrix(write("p.csv", "0,0,1\n0.2,0.8,0\n0,0.05,0.95"))
 
 
 def test_labels_give_away_a_reversed_matrix_that_includes_renewal(write):

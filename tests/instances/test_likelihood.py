@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 from cbm_gym import InstanceError
-from cbm_gym.files.likelihood import most_likely_matrix, standard_errors
+from cbm_gym.files.inspections.likelihood import most_likely_matrix, standard_errors
 
 pytestmark = pytest.mark.filterwarnings("error")
 

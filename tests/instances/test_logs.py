@@ -14,6 +14,9 @@ pytestmark = pytest.mark.filterwarnings("error::cbm_gym.InstanceWarning")
 # Six periods in condition 0 with one step out of it, and two in condition 1 with one step.
 PERIODS, CONDITIONS = [0, 2, 5, 6, 7, 8, 10], [0, 0, 0, 1, 1, 2, 2]
 P = pytest.approx(np.array([[5 / 6, 1 / 6, 0], [0, 0.5, 0.5], [0, 0, 1]]), abs=1e-9)
+LOG_FROM_1 = "asset,period,condition\n" + "".join(
+    f"a,{t},{x + 1}\n" for t, x in zip(PERIODS, CONDITIONS, strict=True)
+)
 
 
 @pytest.fixture
@@ -120,12 +123,40 @@ def test_scales(estimate, labels, scale, names):
     assert (result.deterioration, result.labels) == (P, names)
 
 
-@pytest.mark.parametrize("conditions", [None, 3])
-def test_a_scale_from_1_invents_no_condition(estimate, conditions, write):
-    rows = "".join(f"a,{t},{x + 1}\n" for t, x in zip(PERIODS, CONDITIONS, strict=True))
-    log = write("log.csv", "asset,period,condition\n" + rows)
-    with pytest.warns(InstanceWarning, match=r"start at 1.*--scale 1\.\.3"):
-        assert estimate_deterioration(log, conditions=conditions).deterioration == P
+def test_a_scale_from_1_is_named_with_the_option_that_reads_it(estimate, write):
+    from_1 = [x + 1 for x in CONDITIONS]
+    assert estimate(conditions=from_1, scale="1..3").deterioration == P
+    unasked = estimate(conditions=from_1, warns=["--scale 1..3", "never observed"])
+    assert unasked.deterioration[1:, 1:] == P
+    with pytest.warns(InstanceWarning, match="1 is taken as new"):
+        assert estimate_deterioration(write("log.csv", LOG_FROM_1), conditions=3).deterioration == P
+
+
+def test_a_log_from_0_may_miss_conditions(estimate):
+    never_new = estimate(range(3), [1, 1, 1], warns=["never observed"])
+    assert never_new.deterioration.tolist() == [[0, 1], [0, 1]]
+    shock = estimate(range(4), [0, 0, 9, 9], warns=["--unknown 9", "never observed"])
+    assert shock.deterioration[0, [0, 9]].tolist() == [0.5, 0.5]
+
+
+def test_months_count_periods_while_no_asset_sees_a_new_year(estimate):
+    result = estimate([202301, 202302], [0, 1], more="b;202405;1\nb;202406;1")
+    assert result.counts.tolist() == [[0, 1], [0, 1]]
+
+
+def test_months_are_not_taken_for_weeks(estimate):
+    months = [202301 + t for t in PERIODS]
+    weekly = estimate(months, period="week", date_format="%Y%m")
+    assert weekly.deterioration[0, 1] == pytest.approx(7 / 181, rel=0.1)  # one step by July
+    assert estimate(months, period="week", date_format="%G%V").deterioration == P
+
+
+def test_a_title_is_no_header(estimate):
+    assert estimate(header="Name;Date;State\nasset;period;condition").deterioration == P
+
+
+def test_repairs_under_another_heading_are_queried(estimate):
+    estimate(header="asset;period;condition;Replaced", warns=["'Replaced' is not used"])
 
 
 def test_a_scale_given_the_wrong_way_round_is_queried(estimate):
@@ -157,6 +188,7 @@ def test_likely_typing_errors_are_queried(estimate):
     [
         ("Bridge ID;InspectionYear;deck_rating", None),
         ("Brücke;Jahr;Note", {"asset": "brücke", "period": "Jahr", "condition": "Note"}),
+        ("asset;year;condition;year_built", None),
         ("asset;period;deck;condition", {"condition": "deck"}),
     ],
 )
@@ -173,7 +205,12 @@ def test_headings(estimate, header, columns):
         ({"conditions": [5, 4, 3, 2, 1, 5, 4]}, "--scale 5..1"),
         ({"conditions": "AAABBCC"}, "order ['a', 'b', 'c'] from new to failed"),
         ({"more": "a;11;99"}, "--unknown 99"),
-        ({"more": "a;11;9"}, "line 9: condition: must be near"),
+        ({"more": "a;11;88"}, "line 9: condition: must be near"),
+        ({"times": range(202301, 202308), "period": "week"}, "is ambiguous"),
+        ({"times": range(2301, 2308), "period": "month"}, "'2301' is not a date"),
+        ({"times": range(1001, 1008), "period": "30 days"}, "'1001' is not a date"),
+        ({"times": [f"{2001 + t}.5" for t in PERIODS], "period": "month"}, "is not a date"),
+        ({"header": "asset;month;condition;year"}, "split over ['month', 'year']"),
         ({"more": "a;11;3", "scale": "0..2"}, "line 9: condition: must be on the scale"),
         ({"conditions": "???????"}, "no inspection has a known condition"),
         ({"scale": "9-0"}, "as in good,fair,poor or 9..0"),

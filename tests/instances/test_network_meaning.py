@@ -64,6 +64,42 @@ def test_a_speed_meant_for_the_edges_own_lengths(load_graph):
         assert load_graph(graph, speed=1).edges == TRIPS
 
 
+def test_a_speed_meant_in_degrees(load_graph):
+    with pytest.warns(InstanceWarning, match="speed is in km, and a trip takes 111 periods"):
+        load_graph(roads(crs="epsg:4326"), speed=0.1)
+
+
+@pytest.mark.parametrize("axes", [{"x": "lon", "y": "lat"}, {}])
+def test_short_straight_lines_are_not_refused_without_a_crs(load_graph, axes):
+    with pytest.warns(InstanceWarning, match="not used|rounded to one|look like degrees"):
+        instance = load_graph(roads(lengths=True, **axes), speed=40)
+    assert instance.edges == (("a", "b", 1), ("b", "c", 1))
+
+
+def test_rival_coordinates_are_left_out():
+    assert not cbm_gym.from_networkx(roads(x="x (m)", y="x (ft)")).positions
+
+
+def test_a_number_on_a_drawn_edge_is_offered_as_its_length(load_network):
+    text = YED.replace('n1"/>', 'n1"><data key="e"><y:EdgeLabel>12</y:EdgeLabel></data></edge>')
+    with pytest.warns(InstanceWarning, match="'label' is not used"):
+        load_network("g.graphml", text)
+    assert load_network("g.graphml", text, length="label", speed=4).edges[0][2] == 3
+
+
+def test_gml_with_exponents_and_on_one_line(load_network):
+    nodes = 'node [ id 0 label "pier 1e2" ] node [ id 1 label "b" ]'
+    text = f'Creator "igraph" graph [ {nodes} edge [ source 0 target 1 km 1e+02 ] ]'
+    assert load_network("g.gml", text, length="km", speed=10).edges == (("pier 1e2", "b", 10),)
+    with pytest.warns(InstanceWarning, match="'value' is not used"):
+        load_network("g.gml", text.replace("km", "value"))
+
+
+def test_a_title_is_no_header(load_network):
+    assert load_network("e.csv", "Origin,Destination\nfrom,to\na,b").nodes == ("a", "b")
+    assert load_network("p.csv", "Start,End\nid,x,y\na,0,0\nb,0,1", reach=1).nodes == ("a", "b")
+
+
 def test_the_largest_part(load_graph):
     graph = nx.Graph([("far", "away")])
     graph.add_node("far", x=0.0, y=0.0)
@@ -118,6 +154,7 @@ def test_degrees_chooses_between_two_pairs_of_columns(load_network):
         ("id,x,y\na,0,0\nb,0,0\nc,1,0\nd,2,0", {"reach": 1}, "coincide with an earlier one (1)"),
         ("id,x,y\na,0,0\nb,1,0\nc,1,1\nTotal:,2,1", {"reach": 1}, "'Total:' became a node"),
         (",a,b,c\na,0,1,2\nb,1,0,3", {}, "without a row of their name are not used: ['c']"),
+        ("0,2,999\n2,0,4\n999,4,0", {}, "999 is taken as a length"),
         ("from,to\nDepot,a\na,depot", {}, "'Depot' and 'depot'"),
         *[
             (f"from,to,{heading}\na,b,12", {}, f"{heading!r} is not used")
@@ -128,6 +165,7 @@ def test_degrees_chooses_between_two_pairs_of_columns(load_network):
                 "TravelTime",
                 "minutes",
                 "SHAPE_Length",
+                "Entfernung",
             )
         ],
     ],

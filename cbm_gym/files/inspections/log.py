@@ -1,6 +1,7 @@
 """A log of inspections in a CSV file, as pairs of successive inspections of the same asset."""
 
 import dataclasses
+import re
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
@@ -8,18 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym.files.scales import Scale, label
-from cbm_gym.files.tables import DASHES, TOTALS, Table, find_column, find_table, no_header
+from cbm_gym.files.tables import DASHES, TOTALS, Table, find_column, find_table, no_header, words
 from cbm_gym.files.text import folded, option, warn_of_similar_names
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.limits import MAX_CELLS
 
+_CALENDAR = ("day", "week", "month", "quarter", "year")
 _HEADINGS = {
     "asset": ("asset", "id", "unit", "name"),
-    "period": ("period", "date", "timestamp", "time", "day", "week", "month", "quarter", "year"),
+    "period": ("period", "date", "timestamp", "time", *_CALENDAR),
     "condition": ("condition", "rating", "grade", "state"),
 }
 _MISSED = (*DASHES, ".", "?", "n", "na", "n/a", "#n/a", "nan", "null", "unknown", "missing")
+_REPAIRS = re.compile(r"(?i)repair|replace|renew|rehab|maint|overhaul|interven")
 _YES = ("1", "true", "yes", "y", "x")
 _NO = ("0", "false", "no", "n")
 
@@ -39,20 +42,20 @@ def read_log(
     for key in columns.keys() - {*_HEADINGS, "repaired"}:
         raise InstanceError(f"columns: takes {', '.join(_HEADINGS)} and repaired, not {key!r}")
     layout = _HEADINGS | {key: (checks.text(name, "columns"),) for key, name in columns.items()}
-    table = find_table(text, [(layout, MAX_CELLS // len(_HEADINGS))])
+    plain = {key: names[:1] for key, names in layout.items()}  # a title may have the other names
+    table = find_table(text, [(each, MAX_CELLS // len(_HEADINGS)) for each in (plain, layout)])
     if table is None:
-        wanted = ",".join(names[0] for names in layout.values())
+        wanted = ",".join(name for (name,) in plain.values())
         raise no_header(
             text, f"{wanted!r}, or yours named as in --column condition=deck or columns="
         )
     line, last = table.body[-1]
     if folded(last[0]) in TOTALS and sum(row[0] == last[0] for _, row in table.body) == 1:
         raise InstanceError(f"line {line}: looks like a row of totals; remove it")
-    if (
-        "repaired" not in columns
-        and (column := find_column(table.header, ["repaired"])) is not None
-    ):
-        table = dataclasses.replace(table, columns={**table.columns, "repaired": column})
+    if "period" not in columns:
+        _refuse_split_dates(table)
+    if "repaired" not in columns:
+        table = _with_repairs(table)
     missed = {*_MISSED} - {*(scale.conditions if scale else ())} | {*map(label, unknown)}
     cells = table.cells(table.columns["condition"], blank=" ")
     labels = np.array([label(text) for _, text in cells], dtype=object)
@@ -68,6 +71,28 @@ def read_log(
     kept = np.flatnonzero((labels != "") | repaired)
     table = dataclasses.replace(table, body=[table.body[row] for row in kept.tolist()])
     return Log(table, labels[kept], repaired[kept])
+
+
+def _refuse_split_dates(table: Table) -> None:
+    """A month means nothing without the year in the column beside it."""
+    name = table.header[1][table.columns["period"]]
+    units = {unit for heading in table.header[1] for unit in words(heading) if unit in _CALENDAR}
+    if len(units) > 1 and units & {*words(name)} and "period" not in words(name):
+        raise InstanceError(
+            f"the time seems to be split over {sorted(units)}; join them into a date, or "
+            f"name the one that counts periods, as in --column period={name} or columns="
+        )
+
+
+def _with_repairs(table: Table) -> Table:
+    if (column := find_column(table.header, ["repaired"])) is not None:
+        return dataclasses.replace(table, columns={**table.columns, "repaired": column})
+    for y, name in enumerate(table.header[1]):
+        if _REPAIRS.search(name) and y not in table.columns.values():
+            checks.warn(
+                f"{name!r} is not used; if it marks repairs, name it as the column repaired"
+            )
+    return table
 
 
 def _repaired(table: Table) -> NDArray[np.bool_]:

@@ -18,6 +18,7 @@ Period = str | float | timedelta  # "6 months", or a number in the unit of a col
 _YEAR = 365.2425
 _DAYS = {"years": _YEAR, "quarters": _YEAR / 4, "months": _YEAR / 12, "weeks": 7, "days": 1}
 _DAYS |= {"hours": 1 / 24, "minutes": 1 / 1440}
+_YEARS = range(1800, 2101)  # a number outside them, such as 2311 or 1050, is no year
 _LATEST = 1e15  # up to here, floats hold whole numbers exactly
 
 # A year with its quarter, month, week or day, as in 202312. Counting on from it skips numbers.
@@ -27,7 +28,8 @@ _PACKED_FORMATS = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d"}
 _QUARTER = re.compile(r"(?i)^(?=.*?(\d{4}))(?:(?:19|20)\d\d(?:\W?Q)?|Q)([1-4])(?:\W?\d{4})?$")
 _ORDERS = "Ymd dmY dmy mdY mdy ymd dbY dby dBY bdY BdY Ybd Ym mY bY by BY Yb"  # strptime's letters
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-_ISO = "ISO 8601"
+_NOT_WITH_DOTS = ("mdY", "mdy", "ymd", "Ym")  # the day comes first, and 2020.5 is not May
+_ISO, _WEEKS = "ISO 8601", "%G%V"
 
 
 def read_times(
@@ -37,7 +39,7 @@ def read_times(
     column = table.columns["period"]
     cells = table.cells(column)
     if period is None and date_format is None and all(is_number(text) for _, text in cells):
-        return _numbered(table.numbers(column)[0], cells), "numbered periods"
+        return _numbered(table), "numbered periods"
     if period is None:
         raise _needs_period(next((cell for cell in cells if not is_number(cell[1])), cells[0]))
     if not isinstance(length := as_number(period), str | timedelta):
@@ -45,20 +47,21 @@ def read_times(
             raise InstanceError(f"period: for dates it needs a unit, as in '{length:g} days'")
         times = np.array(table.numbers(column)[0]) / checks.positive(length, "period")
         return times.clip(-_LATEST, _LATEST), f"numbers, {length:g} to a period"
-    if _days_in(length) == _DAYS["weeks"] and date_format is None:  # 202312 is then week 12
-        cells = [(line, re.sub(r"^(\d{4})-?(\d\d)$", r"\1-W\2", text)) for line, text in cells]
-    days, form = _dates(cells, date_format)
+    days, form = _dates(cells, date_format, maybe_weeks=_days_in(length) < 4 * _DAYS["weeks"])
     return days / _days_in(length), f"dates as {form}, {length} to a period"
 
 
-def _numbered(numbers: Sequence[float], cells: Sequence[Cell]) -> NDArray[np.float64]:
+def _numbered(table: Table) -> NDArray[np.float64]:
+    (numbers,), cells = table.numbers(table.columns["period"]), table.cells(table.columns["period"])
     for number, cell in zip(numbers, cells, strict=True):
         if not number.is_integer() or abs(number) > _LATEST:
             raise _needs_period(cell)
-    texts = {f"{number:.0f}" for number in numbers}
-    rolls_over = len({text[:6] if len(text) == 8 else text[:4] for text in texts}) > 1
-    if rolls_over and all(map(_PACKED.fullmatch, texts)):
-        raise _needs_period(cells[0])
+    texts = [f"{number:.0f}" for number in numbers]
+    if all(map(_PACKED.fullmatch, texts)):  # they count periods only until they roll over
+        assets = table.names(table.columns["asset"])
+        runs = (text[:6] if len(text) == 8 else text[:4] for text in texts)
+        if len(set(zip(assets, runs, strict=True))) > len(set(assets)):
+            raise _needs_period(cells[0])
     return np.array(numbers)
 
 
@@ -83,14 +86,16 @@ def _days_in(period: str | timedelta) -> float:
     return checks.positive(float(found[1] or 1), "period") * units[0]
 
 
-def _dates(cells: Sequence[Cell], date_format: str | None) -> tuple[NDArray[np.float64], str]:
+def _dates(
+    cells: Sequence[Cell], date_format: str | None, maybe_weeks: bool
+) -> tuple[NDArray[np.float64], str]:
     """The dates in days, and their format. It must be the only one that fits them all."""
     texts = [
-        _QUARTER.sub(lambda found: f"{found[1]}-{3 * int(found[2]) - 2:02}", text[:100])
+        _QUARTER.sub(lambda found: f"{found[1]}-{3 * int(found[2]) - 2:02}-01", text[:100])
         for _, text in cells
     ]
     readings: dict[str, list[float]] = {}
-    for form in [date_format] if date_format else _formats(texts[0]):
+    for form in [date_format] if date_format else [*_formats(texts[0]), *[_WEEKS] * maybe_weeks]:
         readings[form] = []
         with suppress(ValueError, OverflowError, re.error):
             readings[form].extend(_day(text, form) for text in texts)
@@ -113,15 +118,19 @@ def _dates(cells: Sequence[Cell], date_format: str | None) -> tuple[NDArray[np.f
 
 
 def _formats(text: str) -> Iterator[str]:
-    """The formats with the punctuation of this date. With dots, the day precedes the month."""
+    """The formats with the punctuation of this date."""
     yield _PACKED_FORMATS.get(len(text), _ISO) if text.isdigit() else _ISO
     marks = [*re.findall(r"\W+", re.sub(r" +\d+:.*", "", text)), ""]
     for order in _ORDERS.split():
-        if len(order) == len(marks) and not (marks[0] == "." and order in ("mdY", "mdy", "ymd")):
+        if len(order) == len(marks) and not (marks[0] == "." and order in _NOT_WITH_DOTS):
             day = "".join(f"%{letter}{mark}" for letter, mark in zip(order, marks, strict=True))
             yield from (day + clock for clock in _CLOCKS)
 
 
 def _day(text: str, form: str) -> float:
+    if form == _WEEKS:  # which strptime reads only with a weekday
+        form, text = _ISO, re.sub(r"^(\d{4})-?(\d\d)$|.+", r"\1-W\2", text)
     moment = datetime.fromisoformat(text) if form == _ISO else datetime.strptime(text, form)
+    if moment.year not in _YEARS:
+        raise ValueError(text)
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 86400

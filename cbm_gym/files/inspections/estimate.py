@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.files import likelihood
-from cbm_gym.files.dates import Period, read_times
-from cbm_gym.files.logs import Log, read_log, successive
+from cbm_gym.files.inspections import likelihood
+from cbm_gym.files.inspections.dates import Period, read_times
+from cbm_gym.files.inspections.log import Log, read_log, successive
 from cbm_gym.files.scales import Labels, Scale, label_groups, read_scale
 from cbm_gym.files.text import option, read_text
 from cbm_gym.model import checks
@@ -23,7 +23,7 @@ from cbm_gym.runtime.atomic import StrPath
 _LONGEST_GAP = 5000
 _MOST_ENTRIES = MAX_CONDITIONS**2
 _ODD_GAP = 20  # times the median: more likely a mistyped year than a long wait
-_WIDEST_HOLE = 4  # unused numbers in a short scale; what lies beyond more is likely a code
+_LEAST_CODE = 88  # codes for unknown are such as 88, 98 and 999, far beyond the rest of a scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,27 +100,27 @@ def estimate_deterioration(
 
 
 def _numbered_scale(log: Log, size: int | None) -> Scale:
-    """The scale of a log that counts upwards, from 0 or from 1."""
+    """The scale of a log that counts upwards: from 0, or from 1 if only that fits the size."""
     found = list(filter(None, dict.fromkeys(log.labels)))
     if odd := [name for name in found if not (name.isascii() and name.isdigit())]:
         raise _off_scale(log, odd[0], "must be a whole number from 0")
     numbers = sorted(map(int, found))
-    for below, (lower, upper) in enumerate(pairwise(numbers), start=1):
-        if upper >= MAX_CONDITIONS or (not size and upper - lower - 1 > max(below, _WIDEST_HOLE)):
+    for lower, upper in () if size else pairwise(numbers):
+        if upper >= max(_LEAST_CODE, 2 * lower):
             raise _off_scale(log, str(upper), f"must be near the next lower value, {lower}")
-    if not size and len(numbers) > 1 and numbers[-1] - numbers[-2] > 2:
-        checks.warn(
-            f"{numbers[-1]} is taken as failed, though the next lower condition is {numbers[-2]}; "
-            f"if it is a code for unknown, set {option('unknown', str(numbers[-1]))}"
-        )
-    first = int(numbers[0] == 1 and size in (None, numbers[-1]))
-    names = range(first, min(first + size if size else numbers[-1] + 1, MAX_CONDITIONS))
+        if upper - lower > 2:
+            checks.warn(
+                f"no condition between {lower} and {upper} was seen; if {upper} is a code for "
+                f"unknown, set {option('unknown', str(upper))}"
+            )
+    first = int(numbers[0] == 1 and size == numbers[-1])
+    names = range(first, first + (size or min(numbers[-1] + 1, MAX_CONDITIONS)))
     if len(names) < 2:
         raise InstanceError("every asset is always new; say how many conditions there are")
-    if numbers[0] > 0:
+    if 0 < numbers[0] < names[-1]:
         checks.warn(
             f"the log's conditions start at {numbers[0]}, and {first} is taken as new; "
-            f"to confirm or change that, set {option('scale', f'{first}..{names[-1]}')}"
+            f"to say that {numbers[0]} is, set {option('scale', f'{numbers[0]}..{names[-1]}')}"
         )
     return read_scale(names)
 

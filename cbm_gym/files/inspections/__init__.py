@@ -1,0 +1,1 @@
+"""From a log of inspections to a deterioration matrix."""
