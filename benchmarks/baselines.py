@@ -10,6 +10,7 @@ import math
 import sys
 
 import cbm_gym
+from cbm_gym.instances.catalog import EXACT_TIER, LARGE_TIER
 from cbm_solvers import BASELINES, baseline, compare, score
 from cbm_solvers.scoring.results import format_at_most
 
@@ -53,5 +54,5 @@ def row(name):
 if __name__ == "__main__":
     print("| instance | optimum |", " | ".join(f"`{rule}`" for rule in RULES), "|")
     print("|---|" + "---:|" * (1 + len(RULES)))
-    for name in sys.argv[1:] or cbm_gym.BUILT_IN:
+    for name in sys.argv[1:] or (*EXACT_TIER, *LARGE_TIER):
         print("|", " | ".join(row(name)), "|", flush=True)

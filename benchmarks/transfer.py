@@ -7,6 +7,7 @@ Prints its cost against that of `index`, which is tuned for each instance, by pa
 
 import cbm_gym
 import cbm_training
+from cbm_gym.instances.catalog import EXACT_TIER, LARGE_TIER
 from cbm_solvers import baseline, compare
 from cbm_training.runs.trained import pretrained_folder
 
@@ -23,5 +24,5 @@ def cell(source, instance):
 if __name__ == "__main__":
     print("| scored on |", " | ".join(f"trained on {source}" for source in SOURCES), "|")
     print("|---|" + "---:|" * len(SOURCES))
-    for name in cbm_gym.BUILT_IN:
+    for name in (*EXACT_TIER, *LARGE_TIER):
         print(f"| {name} |", " | ".join(cell(source, name) for source in SOURCES), "|", flush=True)

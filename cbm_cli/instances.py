@@ -4,17 +4,25 @@ import math
 import textwrap
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cbm_cli.console import print_json, print_problem, print_table, printable
 from cbm_cli.options import InstanceArgument, Json
 from cbm_gym import BUILT_IN, Instance, InstanceWarning, load
-from cbm_gym.instances.catalog import EXACT_TIER
+from cbm_gym.instances.catalog import TIERS
 from cbm_gym.instances.registration import environment_id
 from cbm_gym.model.kinds import asset_kind, by_matrix, groups
 from cbm_gym.model.lifetime import mean_time_to_failure
 from cbm_gym.runtime.formatting import format_bytes, format_count
 
+if TYPE_CHECKING:
+    from cbm_solvers.exact.solving import Outlook
+
+_SOLVABLE = {
+    "enumerable": "enumerable",
+    "countable": "countable",
+    "neither": "neither enumerable nor countable, so scores are against a lower bound",
+}
 _MOST_ROWS = 20
 _MOST_DIGITS = 4000  # Python's own JSON reader refuses much longer integers
 
@@ -22,10 +30,11 @@ _MOST_DIGITS = 4000  # Python's own JSON reader refuses much longer integers
 def list_instances(as_json: Json = False) -> None:
     """List the built-in instances."""
     instances = {name: load(name) for name in BUILT_IN}
+    tiers = {name: tier for tier, names in TIERS.items() for name in names}
     facts = [
         {
             "name": name,
-            "tier": "exact" if name in EXACT_TIER else "large",
+            "tier": tiers[name],
             "assets": len(instance.assets),
             "nodes": len(instance.nodes),
             "states": instance.num_states if as_json else format_count(instance.num_states),
@@ -47,10 +56,10 @@ def show(instance: InstanceArgument, as_json: Json = False) -> None:
         loaded = load(instance)
     notices = [str(warning.message) for warning in caught]
 
-    from cbm_solvers.exact.needs import memory_needed  # a refusal need not wait
-    from cbm_solvers.runtime.memory import available_memory  # a refusal need not wait
+    from cbm_solvers.exact.solving import outlook  # only now, so that a refusal need not wait
+    from cbm_solvers.runtime.memory import available_memory
 
-    needed, available = memory_needed(loaded), available_memory()
+    exact, available = outlook(loaded), available_memory()
     kinds = _kinds_of_asset(loaded)
     if as_json:
         print_json(
@@ -65,7 +74,9 @@ def show(instance: InstanceArgument, as_json: Json = False) -> None:
                 "discount": loaded.discount,
                 "travel": loaded.travel,
                 "start": loaded.start,
-                "memory_needed": _json_count(needed),
+                "solvable": exact.solvable,
+                "counted_states": _json_count(exact.counted_states),
+                "memory_needed": _json_count(exact.memory),
                 "memory_available": available,
                 "asset_kinds": kinds,
                 "fingerprint": loaded.fingerprint,
@@ -75,7 +86,7 @@ def show(instance: InstanceArgument, as_json: Json = False) -> None:
     else:
         title = ": ".join(filter(None, [loaded.name or instance, loaded.description]))
         print(printable(textwrap.fill(title[:2000], 100)), end="\n\n")
-        print_table(_overview(loaded, needed, available))
+        print_table(_overview(loaded, exact, available))
         print()
         _print_kinds(kinds)
     for notice in notices:
@@ -86,9 +97,10 @@ def _json_count(count: int) -> int | str:
     return count if count < 10**_MOST_DIGITS else format_count(count)
 
 
-def _overview(instance: Instance, needed: int, available: int) -> list[tuple[str, str]]:
+def _overview(instance: Instance, exact: "Outlook", available: int) -> list[tuple[str, str]]:
     on_trips = sum(periods - 1 for _, _, periods in instance.edges)
     worn = sum(asset.condition > 0 for asset in instance.assets)
+    needed, counted = exact.memory, exact.counted_states
     verdict = "fits in" if needed <= available else "too much for"
     return [
         ("assets", f"{len(instance.assets):,}"),
@@ -99,6 +111,11 @@ def _overview(instance: Instance, needed: int, available: int) -> list[tuple[str
         ("edges", f"{len(instance.edges):,}"),
         ("actions", f"{instance.num_actions:,}"),
         ("states", format_count(instance.num_states)),
+        (
+            "with twins counted",
+            format_count(counted) if counted < instance.num_states else "no twins",
+        ),
+        ("exact optimum", _SOLVABLE[exact.solvable]),
         ("discount", f"{instance.discount:.12g}"),
         ("travel cost", f"{instance.travel:g} per period"),
         (

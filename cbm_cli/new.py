@@ -50,14 +50,20 @@ def new(
         str,
         typer.Argument(
             metavar="SOURCE",
-            help=f"A generator ({', '.join(_GENERATORS)}), a network file (GraphML, GML, or a CSV "
-            "of edges, coordinates or travel times), or an instance to copy.",
+            help=f"A generator ({', '.join(_GENERATORS)}, sites), a network file (GraphML, GML, "
+            "or a CSV of edges, coordinates or travel times), or an instance to copy.",
         ),
     ],
     out: Annotated[
         Path, typer.Option(help="The file to write: .yaml, .toml or (without comments) .json.")
     ],
-    size: Annotated[str | None, _option("Graph", "A generator's size, such as 6 or 5x5.")] = None,
+    size: Annotated[
+        str | None,
+        _option("Graph", "A generator's size: 6, 5x5, or for sites 10x14 or north=10,south=14."),
+    ] = None,
+    roads: Annotated[
+        Path | None, _option("Graph", "For sites: a network file with the hubs.")
+    ] = None,
     length: Annotated[
         str | None, _option("Graph", "The attribute or column with each edge's length.")
     ] = None,
@@ -162,7 +168,7 @@ def new(
         travel=travel,
         discount=discount,
     )
-    graph = _given(size=size, length=length, speed=speed, reach=reach)
+    graph = _given(size=size, roads=roads, length=length, speed=speed, reach=reach)
     graph |= _given(degrees=degrees, largest_part=largest_part)
     if source in BUILT_IN or Path(source).suffix.lower() in FORMATS:
         _refuse_others(graph | settings, (), "a copy of an instance; edit the new file instead")
@@ -214,6 +220,8 @@ def _repair_costs(text: str | None) -> Any:
 
 def _build(source: str, graph: dict[str, Any], settings: dict[str, Any]) -> tuple[Instance, str]:
     """The instance, and how its network was understood."""
+    if source == "sites":
+        return _sites(graph, settings)
     if source.replace("_", "-") in _GENERATORS:
         generator, meaning, default = _GENERATORS[source.replace("_", "-")]
         takes = ("size", "reach") if generator is generators.random_geometric else ("size",)
@@ -225,11 +233,29 @@ def _build(source: str, graph: dict[str, Any], settings: dict[str, Any]) -> tupl
             )
         return generator(*map(int, size.split("x")), **graph, **settings), f"the generator {source}"
     if not Path(source).suffix and not Path(source).exists():
-        hint = suggestion(source, [*_GENERATORS, *BUILT_IN])
+        hint = suggestion(source, [*_GENERATORS, "sites", *BUILT_IN])
         raise InputError(
             f"{source!r} is neither a generator nor a file"
-            + (hint or f"; the generators are {', '.join(_GENERATORS)}")
+            + (hint or f"; the generators are {', '.join(_GENERATORS)}, sites")
         )
-    _refuse_others(graph, tuple(graph.keys() - {"size"}), "a network file")
+    _refuse_others(graph, tuple(graph.keys() - {"size", "roads"}), "a network file")
     network = read_network(Path(source), NetworkOptions(**graph))
     return populate(network, **settings), network.reading
+
+
+def _sites(graph: dict[str, Any], settings: dict[str, Any]) -> tuple[Instance, str]:
+    size, path = graph.pop("size", "6x10"), graph.pop("roads", None)
+    sizes: Any
+    if re.fullmatch(r"[0-9]{1,9}(x[0-9]{1,9})*", size):
+        sizes = list(map(int, size.split("x")))
+    elif re.fullmatch(r"([^,]+=[0-9]{1,9}(,|$))+", size):
+        pairs = [(hub.strip(), int(n)) for hub, n in re.findall(r"([^,]+)=([0-9]+)", size)]
+        if len(sizes := dict(pairs)) < len(pairs):
+            raise InputError(f"--size: names a site twice: {size!r}")
+    else:
+        raise InputError(f"--size: for sites it is like 6x10 or north=6,south=10, not {size!r}")
+    if path is None:
+        _refuse_others(graph, (), "sites without --roads")
+        return generators.sites(sizes, **settings), "the generator sites"
+    roads = read_network(path, NetworkOptions(**graph))
+    return generators.sites(sizes, roads, **settings), f"sites on roads with {roads.reading}"

@@ -1,7 +1,7 @@
 """`cbm solve`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -15,6 +15,7 @@ from cbm_gym.runtime.formatting import format_count
 def solve(
     instance: InstanceArgument,
     tolerance: Annotated[float, typer.Option(help="The error allowed in any value.")] = 1e-6,
+    method: Annotated[str, typer.Option(help="auto, enumeration or counting.")] = "auto",
     out: Annotated[Path | None, typer.Option(help="Save the solution to this file.")] = None,
     checkpoint: Annotated[
         Path | None, typer.Option(help="Keep unfinished work in this file, and resume from it.")
@@ -30,9 +31,8 @@ def solve(
         refuse_existing(out, overwrite)
     import cbm_solvers  # only now, so that bad input is refused sooner
 
-    solution = cbm_solvers.solve(
-        loaded, tolerance, cache=cache, threads=threads, progress=True, checkpoint=checkpoint
-    )
+    options: dict[str, Any] = {"method": method, "cache": cache, "checkpoint": checkpoint}
+    solution = cbm_solvers.solve(loaded, tolerance, threads=threads, progress=True, **options)
     if out:
         solution.save(out, overwrite=overwrite)
     if as_json:

@@ -8,7 +8,9 @@ from typing import Any
 
 from cbm_cli.console import print_json, print_table, printable
 from cbm_gym import Estimate, Instance
+from cbm_gym.model.kinds import by_matrix
 from cbm_gym.model.lifetime import mean_time_to_failure
+from cbm_gym.process.states import condition_counts
 
 
 @dataclass
@@ -23,8 +25,7 @@ class Understood:
 
 def print_understood(instance: Instance, out: Path, understood: Understood, as_json: bool) -> None:
     """Print the columns and units used, the graph's size, and the conditions with their life."""
-    matrices = {id(asset.deterioration): asset.deterioration for asset in instance.assets}.values()
-    lives = list(map(mean_time_to_failure, matrices))
+    lives = by_matrix(instance.assets, mean_time_to_failure)
     trips = [periods for _, _, periods in instance.edges]
     facts: dict[str, Any] = {
         "file": str(out),
@@ -34,7 +35,7 @@ def print_understood(instance: Instance, out: Path, understood: Understood, as_j
         "network": understood.network,
         "edges": len(trips),
         "trip_periods": [min(trips), max(trips)] if trips else [],
-        "conditions": understood.labels or list(map(str, range(max(map(len, matrices))))),
+        "conditions": understood.labels or list(map(str, range(max(condition_counts(instance))))),
         "mean_time_to_failure": [min(lives), max(lives)],
     }
     if estimate := understood.estimate:

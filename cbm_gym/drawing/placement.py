@@ -16,6 +16,8 @@ _MOST_NODES_TO_REFINE = 200
 _WIDEST = 24  # units; beyond this, the nodes on trips move closer together
 _SEPARATION = 0.9
 _FIRST_STEP = 0.55  # the least distance from the end of a trip to the first node on it
+_CROWD = 4  # leaves; fewer find room by themselves
+_ARC = 4.4  # radians: the rest of a circle is left to roads
 _GOLDEN_ANGLE = 2.399963
 
 
@@ -30,7 +32,7 @@ def place_nodes(instance: Instance) -> Points:
     named = named_numbers(instance)
     points = np.zeros(len(instance.nodes), complex)
     if len(named) > 1:
-        points[named] = _completed(instance, named)
+        points[named] = _with_crowds(instance, named)
         _fill_trips(instance, points, first_step=0)
         between_named = _spacing(points[named])
         extent = max(np.ptp(points.real), np.ptp(points.imag))
@@ -39,6 +41,42 @@ def place_nodes(instance: Instance) -> Points:
         points[named] = _moved_apart(points[named])
         _fill_trips(instance, points, _FIRST_STEP)
     return points
+
+
+def _with_crowds(instance: Instance, named: Numbers) -> Points:
+    """Many leaves of a hub, if they have no positions, stand in arcs that face away from roads."""
+    graph, crowds = instance.graph, dict[int, list[int]]()
+    for node in np.flatnonzero(graph.degrees == 1).tolist():
+        if instance.nodes[node] not in instance.positions and node < len(instance.assets):
+            crowds.setdefault(int(graph.around(node)[0]), []).append(node)
+    crowds = {hub: leaves for hub, leaves in crowds.items() if len(leaves) >= _CROWD}
+    rest = np.setdiff1d(named, [leaf for leaves in crowds.values() for leaf in leaves])
+    if not crowds or len(rest) > _MOST_NODES_TO_REFINE:
+        return _completed(instance, named)
+    points, radii = np.zeros(len(instance.nodes), complex), np.zeros(len(instance.nodes))
+    arcs = {hub: _arcs(len(leaves)) for hub, leaves in crowds.items()}
+    radii[list(arcs)] = [np.abs(own).max() for own in arcs.values()]
+    if len(rest) > 1:
+        points[rest] = _moved_apart(100 * _completed(instance, rest))
+        apart = np.abs(points[rest, None] - points[rest]) + np.diag(np.full(len(rest), np.inf))
+        points *= ((radii[rest, None] + radii[rest] + 1) / apart).max()
+    numbers, roads = graph.numbers, np.zeros(len(points), complex)
+    for ends in ([numbers[u], numbers[v]] for u, v, _ in instance.edges):
+        if np.isin(ends, rest).all():
+            roads[ends] += np.sign(points[ends[::-1]] - points[ends])
+    for hub, leaves in crowds.items():
+        points[leaves] = points[hub] - arcs[hub] * np.exp(1j * np.angle(roads[hub]))
+    return points[named]
+
+
+def _arcs(count: int) -> Points:
+    """Points a unit apart around 0, with a gap on the side of the negative axis."""
+    points, radius = list[complex](), 1.5
+    while len(points) < count:
+        size = min(int(_ARC * radius) + 1, count - len(points))
+        points += list(radius * np.exp(1j * (np.arange(size) - (size - 1) / 2) / radius))
+        radius += 1
+    return np.array(points)
 
 
 def _completed(instance: Instance, named: Numbers) -> Points:
@@ -90,7 +128,8 @@ def _computed(instance: Instance, named: Numbers) -> Points:
 def _upright(instance: Instance, named: Numbers, points: Points) -> Points:
     """Turn a layout so that its edges tend to run along the axes, and it is wider than tall."""
     numbers = instance.graph.numbers
-    ends = np.searchsorted(named, [[numbers[u], numbers[v]] for u, v, _ in instance.edges])
+    ends = np.array([[numbers[u], numbers[v]] for u, v, _ in instance.edges])
+    ends = np.searchsorted(named, ends[np.isin(ends, named).all(axis=1)])
     steps = points[ends[:, 1]] - points[ends[:, 0]]
     points = points * np.exp(-0.25j * np.angle(np.sum(steps**4)))
     return points if np.ptp(points.real) >= np.ptp(points.imag) else points * 1j

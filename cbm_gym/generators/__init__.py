@@ -15,17 +15,29 @@ Every generator takes these keywords:
 Unless a generator says otherwise, every node holds an asset.
 """
 
+import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations, pairwise
+from pathlib import Path
 from typing import Unpack
 
 from cbm_gym.files.coordinates import Coordinates, Point, pairs_within
-from cbm_gym.files.network import Network
+from cbm_gym.files.network import Network, NetworkOptions
+from cbm_gym.files.network_files import read_network
 from cbm_gym.generators.fleet import Settings, populate, random_numbers, stepwise_deterioration
 from cbm_gym.model import checks
-from cbm_gym.model.graph import check_connected, check_size, connected_parts
-from cbm_gym.model.instance import Instance
+from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.graph import (
+    check_connected,
+    check_size,
+    checked_edges,
+    connected_parts,
+    named_nodes,
+)
+from cbm_gym.model.instance import Instance, check_asset_count
+from cbm_gym.runtime.atomic import StrPath
 
 __all__ = [
     "banana_tree",
@@ -34,6 +46,7 @@ __all__ = [
     "grid",
     "path",
     "random_geometric",
+    "sites",
     "star",
     "stepwise_deterioration",
 ]
@@ -85,6 +98,42 @@ def star(leaves: int, **settings: Unpack[Settings]) -> Instance:
     settings.setdefault("assets", list(points))
     settings.setdefault("start", "hub")
     return _instance("star", points | {"hub": (0, 0)}, [("hub", tip) for tip in points], settings)
+
+
+def sites(
+    sizes: Sequence[int] | Mapping[str, int],
+    roads: Sequence[Sequence[str | int]] | StrPath | Network | None = None,
+    **settings: Unpack[Settings],
+) -> Instance:
+    """Identical assets at a few sites, each the leaves of a hub, so that `solve` can count them.
+
+    `sizes` are the counts of assets at the hubs A, B, …, or by the hubs' names. `roads` are edges
+    or a network file that hold the hubs; by default each is three periods from a depot. The assets
+    are named A.1, A.2, …, and the resource starts at the roads' first node.
+    """
+    if not isinstance(sizes, Mapping):
+        listed = checks.items(sizes, "sizes")
+        sizes = {chr(ord("A") + k % 26) * (1 + k // 26): size for k, size in enumerate(listed)}
+    counts = [checks.whole_number(size, f"sizes: {hub}", 1) for hub, size in sizes.items()]
+    check_asset_count(sum(counts))
+    if isinstance(roads, str | os.PathLike):
+        roads = read_network(Path(roads), NetworkOptions())
+    elif not isinstance(roads, Network):
+        edges = checked_edges([("depot", hub, 3) for hub in sizes] if roads is None else roads)
+        roads = Network(named_nodes(edges), edges)
+    leaves = []
+    for hub, count in zip((roads.name_of(hub, "sizes") for hub in sizes), counts, strict=True):
+        if hub not in roads.nodes:
+            raise InstanceError(
+                f"sizes: the roads do not reach the {checks.unknown_node(hub, roads.nodes)}"
+            )
+        leaves += [(hub, f"{hub}.{k + 1}", 1) for k in range(count)]
+    assets = [leaf for _, leaf, _ in leaves]
+    for taken in sorted(set(assets) & set(roads.nodes)):
+        raise InstanceError(f"roads: the name {taken!r} is needed for an asset")
+    defaults: Settings = {"name": "sites", "assets": assets, "start": roads.nodes[0]}
+    whole = dataclasses.replace(roads, nodes=(*roads.nodes, *assets), edges=(*roads.edges, *leaves))
+    return populate(whole, **defaults | settings)
 
 
 def grid(rows: int, columns: int | None = None, **settings: Unpack[Settings]) -> Instance:

@@ -78,3 +78,22 @@ def test_bad_arguments(build, message):
 def test_assets_built_in_python_keep_their_own_parameters():
     asset = cbm_gym.Asset(2, [[0.5, 0.5], [0, 1]], repair=1, downtime=3, condition=1)
     assert from_networkx(nx.path_graph(3), assets=[asset, 0]).assets[0] == asset
+
+
+def test_sites_hang_their_assets_on_the_roads(tmp_path):
+    plain = generators.sites([2, 1])
+    assert plain.edges == (
+        ("depot", "A", 3),
+        ("depot", "B", 3),
+        ("A", "A.1", 1),
+        ("A", "A.2", 1),
+        ("B", "B.1", 1),
+    )
+    assert ([asset.node for asset in plain.assets], plain.start) == (["A.1", "A.2", "B.1"], "depot")
+    (tmp_path / "roads.csv").write_text("from,to,periods\nyard,north,2\nnorth,south,4\n")
+    named = generators.sites({"south": 3}, tmp_path / "roads.csv")
+    assert named == generators.sites({"south": 3}, [("yard", "north", 2), ("north", "south", 4)])
+    with pytest.raises(InstanceError, match="did you mean 'south'"):
+        generators.sites({"soutg": 3}, tmp_path / "roads.csv")
+    with pytest.raises(InstanceError, match="needed for an asset"):
+        generators.sites([1], [("A", "A.1")])

@@ -73,7 +73,7 @@ def test_released_files_still_open(tmp_path, solves):
         (lambda data: data[:-1], "truncated or damaged"),
         (lambda data: data[:-100] + b"\xff" + data[-99:], "truncated or damaged"),
         (lambda data: data.replace(b"error_bound", b"error_found"), "truncated or damaged"),
-        (lambda data: data.replace(b"solution 1", b"solution 2"), "newer"),
+        (lambda data: data.replace(b"solution 1", b"solution 3"), "newer"),
         (lambda data: b"", "not a cbm-gym solution"),
     ],
 )

@@ -168,7 +168,7 @@ def test_trained_agents_are_kept_and_saved_ones_are_scored(started):
 
 
 def test_without_an_optimum_a_record_holds_the_paired_difference_to_index(started, monkeypatch):
-    monkeypatch.setattr("cbm_solvers.scoring.scores.is_enumerable", lambda instance: False)
+    monkeypatch.setattr("cbm_solvers.scoring.scores.exact_method", lambda instance: None)
     instance = naive.random_instance(1, discount=0.5)
     (record,) = run_benchmark([instance], ["random"], "out", precision=0.05)
     random, index = (cbm_solvers.baseline(name, instance) for name in ("random", "index"))

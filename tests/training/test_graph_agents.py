@@ -12,6 +12,7 @@ from sb3_contrib import MaskablePPO
 import cbm_gym
 import cbm_solvers
 import naive
+from cbm_gym.instances.catalog import EXACT_TIER, LARGE_TIER
 from cbm_gym.process.period import build_process
 from cbm_training import load, train
 from cbm_training.agents import algorithm
@@ -134,7 +135,7 @@ def test_a_learner_goes_on_from_its_state(agent, changes):
     assert second.learn(0.5).steps > 0
 
 
-@pytest.mark.parametrize("name", cbm_gym.BUILT_IN)
+@pytest.mark.parametrize("name", [*EXACT_TIER, *LARGE_TIER, "sites60"])
 def test_each_shipped_agent_is_the_one_on_record(name):
     agent = load("pretrained", name)
     (record,) = (r for r in read_records(RECORDS) if r.training.plan == agent.manifest.plan)

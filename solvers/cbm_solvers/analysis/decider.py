@@ -16,7 +16,7 @@ from cbm_gym.process.states import STATES_PER_BATCH, condition_counts, condition
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_solvers.analysis.playing import playable, warm_up_periods
 from cbm_solvers.exact.needs import is_enumerable
-from cbm_solvers.exact.solution import Solution, TablePolicy
+from cbm_solvers.exact.solution import CountedSolution, Solution, TablePolicy
 from cbm_solvers.runtime.threads import spans
 from cbm_solvers.scoring.policies import PolicyError, as_probabilities, ask
 from cbm_solvers.scoring.probing import probe
@@ -55,7 +55,7 @@ class Decider:
         if self._samples or self._seconds_per_state is None:
             return False
         if self.solution:
-            return True
+            return not isinstance(self.solution, CountedSolution)
         enumerable = is_enumerable(self.instance)
         return enumerable and self._seconds_per_state * self.instance.num_states <= (
             _SECONDS_TO_ENUMERATE
@@ -118,7 +118,7 @@ class Decider:
 
     @cached_property
     def _seconds_per_state(self) -> float | None:
-        if isinstance(self.policy, TablePolicy):
+        if self.solution or isinstance(self.policy, TablePolicy):
             return 0.0
         found = None if reset_of(self.policy) else probe(self.policy, self.instance)
         return found.seconds_per_state if found and not found.fault else None

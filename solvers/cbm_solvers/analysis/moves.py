@@ -68,7 +68,7 @@ def decisions(
 ) -> Decisions:
     """The actions at every node, by default in the start's conditions. A solution adds values."""
     decider = Decider(policy, instance)
-    return _decisions(decider, conditions, decider.solution.values if decider.solution else None)
+    return _decisions(decider, conditions, None)
 
 
 def positioning(
@@ -127,9 +127,7 @@ def _count_pursuits(decider: Decider, states: Integers, distances: Any) -> Integ
 
 def _values(decider: Decider) -> Floats | None:
     instance = decider.instance
-    if decider.solution:
-        return decider.solution.values
-    if not decider.exhaustive:
+    if decider.solution or not decider.exhaustive:
         return None
     return policy_values(instance, tabulate(decider.policy, instance)).values.reshape(
         instance.shape
@@ -141,4 +139,6 @@ def _decisions(decider: Decider, conditions: ArrayLike | None, values: Floats | 
     given = conditions_of(instance, instance.state(conditions))
     states, fixed = make_states(given, np.arange(len(instance.nodes))), tuple(given.tolist())
     actions = tuple(tuple(np.flatnonzero(row).tolist()) for row in decider.chosen(states))
+    if solution := decider.solution:
+        return Decisions(instance, fixed, actions, np.array(list(map(solution._value, states))))
     return Decisions(instance, fixed, actions, None if values is None else np.array(values[fixed]))

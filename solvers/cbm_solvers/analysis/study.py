@@ -19,9 +19,8 @@ from cbm_solvers.analysis.structure import (
     check_monotone_values,
     check_travel_bound,
 )
-from cbm_solvers.exact.needs import is_enumerable
 from cbm_solvers.exact.solution import Solution
-from cbm_solvers.exact.solving import solve_closely
+from cbm_solvers.exact.solving import exact_method, solve_closely
 from cbm_solvers.heuristics.baselines import baseline
 from cbm_solvers.scoring.results import Score
 from cbm_solvers.scoring.scores import score
@@ -77,7 +76,7 @@ def study_instance(instance: Instance, policies: Mapping[str, Any], seed: int) -
     """Analyse these policies, and score a few baselines beside them."""
     policies = dict(policies)
     solution = None
-    if is_enumerable(instance):
+    if exact_method(instance):
         solution = solve_closely(instance, progress=True)
         policies.pop("optimal", None)
     scored = ({"optimal": solution.policy} if solution else {}) | policies

@@ -21,7 +21,8 @@ from cbm_solvers.exact.expectation import expect, expect_others, just_repaired
 from cbm_solvers.runtime.threads import parallel_map, spans
 
 _STATES_PER_TASK = 2**17
-_ROUNDOFF = np.finfo(float).eps / 2
+ROUNDOFF = float(np.finfo(float).eps / 2)
+OTHER_ROUNDINGS = 12  # of a backup: in its costs, its differences and the final shift of the values
 
 
 class Lookahead(NamedTuple):
@@ -87,12 +88,11 @@ def rounding_error(
     """A bound on what float64 does to one entry of a backup, for values up to `largest_value`.
 
     A product with k nonzero terms per row costs k roundings, and rows of P sum to 1 within 3 more.
-    The rest covers the costs, the differences and the final shift of the values.
     """
     terms = np.count_nonzero(problem.deterioration, axis=2).max(axis=1)
     mixed = 2 * policy.shape[2] if policy is not None and policy.ndim == 3 else 0
-    roundings = (terms + 3).sum() + 12 + mixed
-    return float(_ROUNDOFF * roundings * (largest_value + 2 * largest_cost(problem)))
+    roundings = (terms + 3).sum() + OTHER_ROUNDINGS + mixed
+    return float(ROUNDOFF * roundings * (largest_value + 2 * largest_cost(problem)))
 
 
 def q_values(problem: Problem, ahead: Lookahead, states: Integers, actions: int) -> Floats:

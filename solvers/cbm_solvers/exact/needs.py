@@ -4,7 +4,7 @@ import numpy as np
 
 from cbm_gym import Instance
 from cbm_gym.process.actions import action_type
-from cbm_gym.process.tables import Problem, build_problem, table_shape
+from cbm_gym.process.tables import Problem, build_problem
 from cbm_solvers.exact.anderson import iteration_bytes
 from cbm_solvers.exact.schedule import can_sweep, plan_sweep, ring_entries
 from cbm_solvers.runtime.memory import available_memory
@@ -45,8 +45,7 @@ def evaluation_window(problem: Problem) -> int:
     return _LONG_WINDOW if needed < 2**26 or needed < available_memory() / 3 else SWEEP_WINDOW
 
 
-def backups_can_be_accelerated(problem: Problem) -> bool:
+def backups_can_be_accelerated(states: int) -> bool:
     """Whether a history of whole tables fits with room to spare. Without one, backups are plain."""
-    rows, nodes = table_shape(problem)
-    needed = iteration_bytes(rows * nodes, BACKUP_WINDOW) + 24 * rows * nodes
+    needed = iteration_bytes(states, BACKUP_WINDOW) + 24 * states
     return needed < 2**26 or needed < 0.7 * available_memory()

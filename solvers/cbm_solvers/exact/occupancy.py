@@ -11,9 +11,9 @@ from cbm_gym.runtime.arrays import Floats
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.exact.anderson import iterate
 from cbm_solvers.exact.backup import Lookahead, row_spans
-from cbm_solvers.exact.converge import ConvergenceError
 from cbm_solvers.exact.cursor import Cursor, new_cursor, seek, step_back
 from cbm_solvers.exact.expectation import expect, expect_others, just_repaired
+from cbm_solvers.exact.iteration import ConvergenceError
 from cbm_solvers.exact.needs import BACKUP_WINDOW
 from cbm_solvers.runtime.threads import parallel_map
 

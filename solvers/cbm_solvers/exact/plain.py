@@ -27,7 +27,7 @@ from cbm_gym.process.period import NO_ASSET
 from cbm_gym.process.states import condition_counts
 from cbm_gym.process.tables import Choice, choices, condition_matrices, failure_costs
 from cbm_gym.runtime.arrays import Array, Floats
-from cbm_solvers.exact.converge import ConvergenceError
+from cbm_solvers.exact.iteration import ConvergenceError
 from cbm_solvers.exact.solution import Solution
 from cbm_solvers.runtime.memory import require_memory
 

@@ -7,18 +7,25 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Literal, NamedTuple
+
+import numpy as np
 
 from cbm_gym import InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model import checks
+from cbm_gym.model.errors import check_choice
 from cbm_gym.process.tables import build_problem
 from cbm_gym.runtime.atomic import StrPath
 from cbm_gym.runtime.sources import source_digest
-from cbm_solvers.exact.converge import ConvergenceError, Iterate, Watcher, converge, first_iterate
-from cbm_solvers.exact.needs import memory_needed
-from cbm_solvers.exact.solution import Solution
+from cbm_solvers.exact.converge import converge, first_iterate
+from cbm_solvers.exact.counting.converge import converge_counted, counting_bytes, is_countable
+from cbm_solvers.exact.counting.twins import find_twins
+from cbm_solvers.exact.iteration import ConvergenceError, Iterate, Watcher
+from cbm_solvers.exact.needs import is_enumerable, memory_needed
+from cbm_solvers.exact.solution import Solution, solution_from
 from cbm_solvers.runtime.cache import Entry, cached
-from cbm_solvers.runtime.memory import require_memory
+from cbm_solvers.runtime.memory import available_memory, require_memory
 from cbm_solvers.runtime.progress import progress_bar
 from cbm_solvers.runtime.storage import read_file, write_file
 from cbm_solvers.runtime.threads import using_threads
@@ -31,6 +38,7 @@ def solve(
     instance: InstanceLike,
     tolerance: float = 1e-6,
     *,
+    method: Literal["auto", "enumeration", "counting"] = "auto",
     cache: bool = True,
     threads: int | None = None,
     progress: bool | None = None,
@@ -38,6 +46,7 @@ def solve(
 ) -> Solution:
     """Find the optimal value of every state, each within `tolerance`, and an optimal policy.
 
+    The states are enumerated if that fits in memory, and otherwise counted if assets have twins.
     Progress shows on a terminal, unless `progress` says otherwise. With `checkpoint`, the work is
     kept in that file as it goes and on Ctrl-C, is resumed from it, and is removed at the end.
 
@@ -46,8 +55,10 @@ def solve(
     """
     instance = load(instance)
     tolerance = checks.positive(tolerance, "tolerance")
+    check_choice("method", method, ("auto", "enumeration", "counting"))
     with using_threads(threads):
-        solution = _solve(instance, tolerance, cache, progress, checkpoint)
+        counted = method == "counting" or (method == "auto" and _only_counting_fits(instance))
+        solution = _solve(instance, counted, tolerance, cache, progress, checkpoint)
     if solution.error_bound > tolerance:
         raise ConvergenceError(
             f"tolerance: {tolerance:g} cannot be proven in float64 at discount {instance.discount} "
@@ -61,9 +72,37 @@ def solve_closely(
     instance: Instance, *, cache: bool = True, progress: bool | None = None
 ) -> Solution:
     """Solve to the usual tolerance or, where float64 cannot prove that, as closely as it can."""
-    solution = _solve(instance, usual_tolerance(instance), cache, progress, None)
+    counted = exact_method(instance) == "counting" or _only_counting_fits(instance)
+    solution = _solve(instance, counted, usual_tolerance(instance), cache, progress, None)
     warn_if_loose("the optimum", instance, solution.cost, solution.error_bound)
     return solution
+
+
+def exact_method(instance: Instance) -> Literal["enumeration", "counting"] | None:
+    """How to find the optimum when the user has not asked for it; None if that takes too much."""
+    return (
+        "enumeration" if is_enumerable(instance) else "counting" if is_countable(instance) else None
+    )
+
+
+class Outlook(NamedTuple):
+    """What an exact solution would take."""
+
+    solvable: str  # without being asked for: "enumerable", "countable" or "neither"
+    counted_states: int
+    memory: int  # by the method that `solve` takes
+
+
+def outlook(instance: Instance) -> Outlook:
+    """Nothing large is allocated."""
+    twins, counted = find_twins(instance), _only_counting_fits(instance)
+    words = {"enumeration": "enumerable", "counting": "countable", None: "neither"}
+    memory = counting_bytes(twins) if counted else memory_needed(instance)
+    return Outlook(words[exact_method(instance)], twins.num_states, memory)
+
+
+def _only_counting_fits(instance: Instance) -> bool:
+    return memory_needed(instance) > available_memory() and find_twins(instance).exist
 
 
 def usual_tolerance(instance: Instance) -> float:
@@ -84,36 +123,37 @@ def warn_if_loose(what: str, instance: Instance, cost: float, error_bound: float
 
 def _solve(
     instance: Instance,
+    counted: bool,
     tolerance: float,
     cache: bool,
     progress: bool | None,
     checkpoint: StrPath | None,
 ) -> Solution:
-    def compute() -> Entry:
-        require_memory(instance, memory_needed(instance))
-        problem = build_problem(instance)
-        current = first_iterate(problem)
+    @contextmanager
+    def watched(current: Iterate) -> Iterator[Watcher]:
         with (
             _checkpoints(checkpoint, instance, current) as keep,
             watching(f"solving {instance.name}", tolerance, progress) as show,
         ):
+            yield lambda bound: keep(bound) or show(bound)
 
-            def watch(bound: float) -> None:
-                keep(bound)
-                show(bound)
+    def enumerate_states() -> Entry:
+        require_memory(instance, memory_needed(instance))
+        problem = build_problem(instance)
+        with watched(current := first_iterate(problem)) as watch:
+            found = converge(problem, tolerance, current=current, watch=watch, break_ties=True)
+        values, actions = (table.reshape(instance.shape) for table in found[:2])
+        return {"error_bound": found.error_bound}, {"values": values, "actions": actions}
 
-            values, actions, bound = converge(
-                problem, tolerance, current=current, watch=watch, break_ties=True
-            )
-        arrays = {
-            "values": values.reshape(instance.shape),
-            "actions": actions.reshape(instance.shape),
-        }
-        return {"error_bound": bound}, arrays
+    def count_states() -> Entry:
+        twins = find_twins(instance)
+        require_memory(instance, counting_bytes(twins), counted=twins.num_states)
+        with watched(current := Iterate(np.zeros(twins.num_states))) as watch:
+            return converge_counted(twins, tolerance, current, watch)
 
-    key = f"solution {_SOURCE} {instance.fingerprint} {float(tolerance)!r}"
-    fields, arrays = cached(key, compute, enabled=cache)
-    return Solution(instance, arrays["values"], arrays["actions"], fields["error_bound"])
+    key = f"solution {_SOURCE} {instance.fingerprint} {float(tolerance)!r} {counted}"
+    entry = cached(key, count_states if counted else enumerate_states, enabled=cache)
+    return solution_from(instance, *entry)
 
 
 @contextmanager
@@ -161,4 +201,6 @@ def _resume(path: StrPath, instance: Instance, current: Iterate) -> None:
     fields, arrays = read_file(path, "checkpoint")
     if fields.get("fingerprint") != instance.fingerprint:
         raise InputError(f"{path}: is the checkpoint of another instance")
+    if arrays["point"].shape != current.point.shape:
+        raise InputError(f"{path}: is the checkpoint of another method; name the one that made it")
     current.point[:], current.gain = arrays["point"], fields["rebate"]  # format 1's word

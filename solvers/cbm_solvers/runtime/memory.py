@@ -11,14 +11,15 @@ class TooLargeError(InputError):
     """An instance has too many states for an exact method, with the memory at hand."""
 
 
-def require_memory(instance: Instance, needed: int) -> None:
+def require_memory(instance: Instance, needed: int, *, counted: int = 0) -> None:
     """Refuse, before anything is allocated, work that needs more bytes than there are."""
     available = available_memory()
     if needed > available:
+        fewer = f", or {format_count(counted)} with twins counted" if counted else ""
         raise TooLargeError(
-            f"{instance.name or 'the instance'} has {format_count(instance.num_states)} states: "
-            f"this needs {format_bytes(needed)} of memory, and {format_bytes(available)} is free. "
-            "Use score (cbm score), which simulates, and lower_bound (cbm bound) instead"
+            f"{instance.name or 'the instance'} has {format_count(instance.num_states)} states"
+            f"{fewer}: this needs {format_bytes(needed)} of memory, and {format_bytes(available)} "
+            "is free. Use score (cbm score), which simulates, and lower_bound (cbm bound) instead"
         )
 
 

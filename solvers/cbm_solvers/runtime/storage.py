@@ -22,7 +22,7 @@ from cbm_gym import InputError
 from cbm_gym.runtime.arrays import Array
 from cbm_gym.runtime.atomic import StrPath, atomic_file
 
-FORMAT_VERSION = 1
+NEWEST_VERSIONS = {"solution": 2}  # and 1 for the other kinds
 
 _ALIGNMENT = 64
 _MAPPED_FROM_BYTES = 2**24
@@ -33,14 +33,20 @@ Arrays = Mapping[str, Array]
 
 
 def write_file(
-    path: StrPath, kind: str, fields: Mapping[str, Any], arrays: Arrays, *, overwrite: bool
+    path: StrPath,
+    kind: str,
+    fields: Mapping[str, Any],
+    arrays: Arrays,
+    *,
+    overwrite: bool,
+    version: int = 1,
 ) -> None:
     """Write atomically."""
     arrays = {name: np.asarray(a, a.dtype.newbyteorder("<"), "C") for name, a in arrays.items()}
     layout = {name: {"dtype": a.dtype.str, "shape": a.shape} for name, a in arrays.items()}
     header = json.dumps({"fields": fields, "arrays": layout}).encode() + b"\n"
     with atomic_file(path, overwrite=overwrite) as file:
-        file.write(_first_line(kind, 0) + header)
+        file.write(_first_line(kind, version, 0) + header)
         checksum = zlib.crc32(header)
         for array in arrays.values():
             data = array.reshape(-1).view(np.uint8).data
@@ -49,7 +55,7 @@ def write_file(
                 file.write(piece)
                 checksum = zlib.crc32(piece, checksum)
         file.seek(0)
-        file.write(_first_line(kind, checksum))
+        file.write(_first_line(kind, version, checksum))
 
 
 def read_file(path: StrPath, kind: str) -> tuple[dict[str, Any], Arrays]:
@@ -68,18 +74,17 @@ def read_file(path: StrPath, kind: str) -> tuple[dict[str, Any], Arrays]:
         raise InputError(f"{path}: the header is damaged ({error!r})") from None
 
 
-def _first_line(kind: str, checksum: int) -> bytes:
-    return f"cbm-gym {kind} {FORMAT_VERSION} {checksum:08x}\n".encode()
+def _first_line(kind: str, version: int, checksum: int) -> bytes:
+    return f"cbm-gym {kind} {version} {checksum:08x}\n".encode()
 
 
 def _verify(file: BinaryIO, kind: str) -> None:
     words = file.readline(100).decode("ascii", "replace").split()
     if words[:2] != ["cbm-gym", kind] or len(words) < 3 or not words[2].isdecimal():
         raise InputError(f"is not a cbm-gym {kind} file, or its start is damaged")
-    if int(words[2]) > FORMAT_VERSION:
+    if int(words[2]) > (newest := NEWEST_VERSIONS.get(kind, 1)):
         raise InputError(
-            f"has format version {words[2]}, newer than this release's {FORMAT_VERSION}; "
-            "upgrade cbm-gym"
+            f"has format version {words[2]}, newer than this release's {newest}; upgrade cbm-gym"
         )
     start, checksum = file.tell(), 0
     while piece := file.read(2**20):

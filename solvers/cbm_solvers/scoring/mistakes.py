@@ -1,16 +1,27 @@
 """The regret of a policy's actions against the optimum, and the states where most of it falls."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cbm_gym.process.actions import describe_action
-from cbm_gym.process.states import conditions_of, nodes_of, state_indices
+from cbm_gym.process.states import conditions_of, nodes_of
 from cbm_gym.runtime.arrays import Array, Floats, Integers
 from cbm_solvers.exact.solution import Solution
 from cbm_solvers.scoring.policies import as_probabilities
 from cbm_solvers.scoring.results import Mistake
 
 _LISTED = 10
-_MOST_PENDING = 2**20
+_MOST_KEPT = 2**23  # entries of states; of more mistakes, those that have lost least are forgotten
+
+
+class _Noted(NamedTuple):
+    """One row per mistake. It stands for all that differ from it only by exchanging twins."""
+
+    key: Array  # the state's index in the solution + 1j × the regret
+    states: Array
+    actions: Integers
+    visits: Array
 
 
 class Regrets:
@@ -18,8 +29,8 @@ class Regrets:
 
     def __init__(self, solution: Solution) -> None:
         self.solution = solution
-        self._entries = [np.empty((0, 3))]  # state × actions + action, visits, loss
-        self._pending = 0
+        self._noted: list[_Noted] = []
+        self._room, self._pending = _MOST_KEPT // len(solution.instance.shape), 0
 
     def observe(self, states: Integers, answers: Array, visits: Floats) -> Floats:
         """The expected Q(s, a) − v(s) of each row's answer, which is noted with its `visits`."""
@@ -34,39 +45,42 @@ class Regrets:
         losses = np.where(excess > solution.tie_tolerance, chances * excess, 0)
         wrong = np.flatnonzero(losses.any(axis=1) & (visits > 0))
         if len(wrong):
-            index = state_indices(states[wrong], solution.instance.shape)
-            code = index * actions + losses[wrong].argmax(axis=1)
-            loss = visits[wrong] * losses[wrong].sum(axis=1)
-            self._entries.append(np.column_stack([code, visits[wrong], loss]))
+            key = solution._indices(states[wrong]) + 1j * losses[wrong].sum(axis=1)
+            examples = states[wrong].astype(np.int32), losses[wrong].argmax(axis=1)
+            self._noted.append(_Noted(key, *examples, visits[wrong]))
             self._pending += len(wrong)
-        if self._pending > _MOST_PENDING:
-            self._merge()
+        if self._pending > self._room:
+            self._merge(self._room)
         return regrets
 
     def costliest(self, episodes: int = 1) -> tuple[Mistake, ...]:
         """The worst entries, as means over so many episodes."""
-        instance, entries, found = self.solution.instance, self._merge(), []
-        for code, visits, loss in entries[np.argsort(-entries[:, 2], kind="stable")[:_LISTED]]:
-            index, action = divmod(int(code), instance.num_actions)
-            state = np.array(np.unravel_index(index, instance.shape))
-            node = int(nodes_of(instance, state))
-            best = int(self.solution.actions.reshape(-1)[index])
+        instance, found = self.solution.instance, []
+        for key, state, action, visits in (
+            zip(*self._merge(_LISTED), strict=True) if self._noted else ()
+        ):
+            node, (best,) = int(nodes_of(instance, state)), self.solution.policy(state[None])
             found.append(
                 Mistake(
                     conditions=tuple(conditions_of(instance, state).tolist()),
                     node=instance.nodes[node],
                     action=describe_action(instance, node, action),
                     best_action=describe_action(instance, node, best),
-                    regret=float(loss / visits),
+                    regret=float(key.imag),
                     visits=float(visits / episodes),
-                    loss=float(loss / episodes),
+                    loss=float(key.imag * visits / episodes),
                 )
             )
         return tuple(found)
 
-    def _merge(self) -> Floats:
-        entries = np.concatenate(self._entries)
-        codes, group = np.unique(entries[:, 0], return_inverse=True)
-        merged = np.column_stack([codes, *(np.bincount(group, entries[:, k]) for k in (1, 2))])
-        self._entries, self._pending = [merged], 0
+    def _merge(self, most: int) -> _Noted:
+        """Add up equal mistakes, and keep so many of the costliest."""
+        noted = _Noted(*map(np.concatenate, zip(*self._noted, strict=True)))
+        keys, first, group = np.unique(noted.key, return_index=True, return_inverse=True)
+        visits = np.bincount(group, noted.visits)
+        order = np.argsort(-visits * keys.imag, kind="stable")[:most]
+        merged = _Noted(
+            keys[order], noted.states[first[order]], noted.actions[first[order]], visits[order]
+        )
+        self._noted, self._pending = [merged], 0
         return merged

@@ -13,9 +13,8 @@ from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import check_choice
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.bounds.bounding import reference_bound
-from cbm_solvers.exact.needs import is_enumerable
 from cbm_solvers.exact.solution import Solution, TablePolicy
-from cbm_solvers.exact.solving import solve_closely, usual_tolerance
+from cbm_solvers.exact.solving import exact_method, solve_closely, usual_tolerance
 from cbm_solvers.runtime.progress import progress_bar
 from cbm_solvers.runtime.threads import using_threads
 from cbm_solvers.scoring.adapters import as_player
@@ -75,9 +74,9 @@ def score(
     policy, goal = as_player(policy, instance), Goal(precision, episodes, seed)
     check_choice("method", method, ("auto", *get_args(Method)))
     with using_threads(threads):
-        solvable = method in ("exact", "regret") or is_enumerable(instance)
+        solvable = method in ("exact", "regret") or exact_method(instance)
         exact = solution = None
-        if solvable and method in ("auto", "exact"):
+        if method == "exact" or (method == "auto" and solvable == "enumeration"):
             exact = evaluate_exactly(policy, instance, progress, insist=method == "exact")
         if method == "regret" or (solvable and reference):
             solution = solve_closely(instance, progress=progress)

@@ -1,7 +1,7 @@
 """The scores of a learning curve. Nothing is learnt or chosen from them."""
 
 import cbm_solvers
-from cbm_solvers.exact.needs import is_enumerable
+from cbm_solvers.exact.solving import exact_method
 from cbm_training.curve import Point
 from cbm_training.runs.trained import Agent
 
@@ -16,7 +16,7 @@ def measure(agent: Agent) -> Point:
     score = cbm_solvers.score(
         agent,
         instance,
-        method="auto" if small else "regret" if is_enumerable(instance) else "simulation",
+        method="auto" if small else "regret" if exact_method(instance) else "simulation",
         precision=_PRECISION,
         details=False,
         progress=False,

@@ -1,0 +1,25 @@
+"""How loose the lower bound is where the optimum is known: a table of docs/lower-bound.md.
+
+python benchmarks/looseness.py [INSTANCE ...]
+"""
+
+import sys
+
+from cbm_gym.instances.catalog import COUNTED_TIER
+from cbm_solvers import baseline, lower_bound, score
+from cbm_solvers.scoring.results import format_at_most
+
+print("| instance | optimum | bound | share | `index` | its true gap | its gap to the bound |")
+print("|---|" + "--:|" * 6)
+for name in sys.argv[1:] or COUNTED_TIER:
+    found, bound = score(baseline("index", name), name, details=False), lower_bound(name)
+    cells = [
+        f"`{name}`",
+        f"{found.reference:.1f}",
+        f"{bound:.1f}",
+        f"{bound / found.reference:.0%}",
+        f"{found.cost:.1f} ± {found.half_width:.1f}",
+        f"{found.gap:.2%}",
+        format_at_most(found.cost, found.half_width, bound, 0),
+    ]
+    print("|", " | ".join(cells), "|", flush=True)

@@ -1,0 +1,77 @@
+"""Solving by counting: what that needs, and the iteration."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cbm_gym import Instance
+from cbm_solvers.exact.anderson import Step
+from cbm_solvers.exact.counting.backup import CountedBellman
+from cbm_solvers.exact.counting.counts import count_of_counts
+from cbm_solvers.exact.counting.stages import moves_for, terms_per_state
+from cbm_solvers.exact.counting.twins import Twins, find_twins
+from cbm_solvers.exact.iteration import (
+    Iterate,
+    Watcher,
+    follow,
+    prove,
+)
+from cbm_solvers.runtime.cache import Entry
+from cbm_solvers.runtime.memory import available_memory
+from cbm_solvers.runtime.simd import LANES
+from cbm_solvers.runtime.threads import thread_count
+
+_PERIODS_PER_SWEEP = 3  # at most
+_PATIENCE = 100  # sweeps without a new best, after which plain backups take over
+_MOST_STATES_UNASKED = 125_000_000
+_MOST_TERMS_UNASKED = 10**10  # of one backup
+
+
+def counting_bytes(twins: Twins) -> int:
+    """The memory of a solve: two tables, and each class's stages."""
+    needed = 16 * twins.num_states
+    for members, c in zip(twins.classes, twins.conditions, strict=True):
+        ways = count_of_counts(len(members), c)
+        whole = moves_for(twins.instance.assets[members[0]].deterioration, len(members)) is None
+        needed += ways * (56 * ways * whole + 64 * c + 16 * LANES * thread_count())
+    return needed
+
+
+def is_countable(instance: Instance) -> bool:
+    """Whether to solve the instance by counting when the user has not said so."""
+    twins = find_twins(instance)
+    if not twins.exist or twins.num_states > _MOST_STATES_UNASKED:
+        return False
+    terms = sum(terms_per_state(instance.assets[m[0]].deterioration, len(m)) for m in twins.classes)
+    return (
+        terms * twins.num_states <= _MOST_TERMS_UNASKED
+        and counting_bytes(twins) <= available_memory()
+    )
+
+
+def converge_counted(twins: Twins, tolerance: float, current: Iterate, watch: Watcher) -> Entry:
+    """The lookahead from which the last backup was taken, and what makes Q-values of it."""
+    bellman = CountedBellman(twins)
+    follow(bellman, _sweeps(bellman, current), tolerance, current, watch)
+    proof = prove(bellman, current.point, current.gain, tolerance, watch, ties=True)
+    largest = max(current.point.max(), -current.point.min()) + abs(proof.offset)
+    fields = {
+        "classes": twins.classes,
+        "error_bound": proof.error_bound,
+        "shift": proof.offset - proof.gain,
+        "margin": proof.margin,
+        "rounding": bellman.rounding(float(largest)),
+    }
+    return fields, {"lookahead": bellman.ahead}
+
+
+def _sweeps(bellman: CountedBellman, current: Iterate) -> Iterator[Step]:
+    """Sweeps, with the gain steered so that one state's value stands still: all assets new."""
+    values, gain, best, waited = current.point, current.gain, np.inf, 0
+    bellman.look_ahead(values)
+    while waited < _PATIENCE:
+        before = float(values[0])
+        low, high = bellman.sweep(values, gain)
+        yield Step(low, high, gain, 1)
+        gain += (float(values[0]) - before) / _PERIODS_PER_SWEEP
+        best, waited = (high - low, 0) if high - low < best else (best, waited + 1)

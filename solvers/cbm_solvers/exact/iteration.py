@@ -1,0 +1,145 @@
+"""Bringing a table close to the fixed point of a backup, and proving how close it is.
+
+Nothing that an accelerated iteration does needs to be trusted. Plain value iteration then runs
+until MacQueen's bounds, widened by the rounding error, are within the tolerance. That usually takes
+one backup.
+
+Rounding differs between processors, so it must not choose among tied actions. The policy π takes
+the lowest-numbered action within a margin m of the best, so T_π v ≤ Tv + m. MacQueen's upper bound
+for π and his lower bound for the optimum then give
+
+    v_π − v*  ≤  m + λ/(1−λ)·(high + m) − λ/(1−λ)·low  =  λ/(1−λ)·(high − low) + m/(1−λ).
+
+The error bound is half of that, plus the rounding, so π loses at most twice the error bound.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cbm_gym import InputError
+from cbm_gym.runtime.arrays import Floats
+from cbm_solvers.exact.anderson import Step, iterate, response_of_backups
+from cbm_solvers.exact.needs import BACKUP_WINDOW
+from cbm_solvers.runtime.threads import parallel_map, spans
+
+_BACKUPS_PER_STEP = 6
+_MOST_REPEATS = 4096
+_BACKUPS_WITHOUT_PROGRESS = 100
+_APPROACH_SHARE = 0.8  # of the tolerance; the rest is for rounding and ties
+_TIE_SHARE = 0.1  # of the tolerance; the iteration leaves twice that unused
+_WIDEST_TIE = 1e-9  # of the largest cost, so that a loose tolerance makes no ties of its own
+
+
+class ConvergenceError(InputError):
+    """The tolerance is tighter than float64 can prove for this instance."""
+
+
+@dataclass
+class Iterate:
+    """Where an iteration stands. It can go on from any finite numbers, so this is a checkpoint."""
+
+    point: Floats
+    gain: float = 0.0
+
+
+Watcher = Callable[[float], None]
+
+
+class Bellman(Protocol):
+    """A backup T over some layout of states."""
+
+    discount: float
+    largest_cost: float
+
+    def back_up(self, values: Floats, gain: float, margin: float = 0.0) -> tuple[float, float]:
+        """In place, v ← Tv − gain, for a flat table. Returns the least and the greatest change."""
+
+    def rounding(self, largest_value: float) -> float:
+        """A bound on what float64 does to one entry."""
+
+
+class Proof(NamedTuple):
+    """The table after the last backup, plus `offset`, is within `error_bound` of the truth."""
+
+    error_bound: float
+    offset: float
+    gain: float  # of that backup
+    margin: float
+
+
+def accelerated_backups(bellman: Bellman, current: Iterate) -> Iterator[Step]:
+    """Steps of Anderson acceleration, each over several backups."""
+
+    def apply(point: Floats, image: Floats, gain: float, repeats: int) -> None:
+        image[:] = point
+        for repeat in range(repeats):
+            bellman.back_up(image, gain)
+            if repeat == 0:  # half a step, or an error whose period divides `repeats` goes unseen
+                image += point
+                image /= 2
+
+    respond = response_of_backups(bellman.discount, first_share=0.5)
+    return iterate(
+        apply, respond, current.point, current.gain, window=BACKUP_WINDOW, repeats=_BACKUPS_PER_STEP
+    )
+
+
+def follow(
+    bellman: Bellman, steps: Iterator[Step], tolerance: float, current: Iterate, watch: Watcher
+) -> None:
+    """Take steps until a backup should prove the tolerance, or only rounding is left to remove."""
+    before = np.inf
+    for step in steps:
+        current.gain = step.gain
+        spread = max(step.high, 0) - min(step.low, 0)
+        bound = bellman.discount * spread / 2 / (1 - bellman.discount)
+        watch(bound)
+        if bound <= _APPROACH_SHARE * tolerance or step.repeats > _MOST_REPEATS:
+            return
+        if before <= spread and spread <= 2 * bellman.rounding(
+            max(map(abs, _extremes(current.point)))
+        ):
+            return
+        before = spread
+
+
+def prove(
+    bellman: Bellman, values: Floats, gain: float, tolerance: float, watch: Watcher, ties: bool
+) -> Proof:
+    """Back `values` up in place, to the tolerance or to the limit of float64."""
+    discount, best, waited = bellman.discount, np.inf, 0
+    while True:
+        least, most = _extremes(values)
+        centre = (least + most) / 2
+        add(values, -centre)
+        gain += (1 - discount) * centre
+        largest = (most - least) / 2 + abs(gain)
+        left = max((1 - discount) * tolerance - bellman.rounding(largest), 0)
+        margin = ties * min(2 * _TIE_SHARE * left, _WIDEST_TIE * bellman.largest_cost)
+        low, high = bellman.back_up(values, gain, margin)
+        rounding = bellman.rounding(largest + max(-low, high)) / (1 - discount)
+        spread = discount * (high - low) / 2 / (1 - discount)
+        best, waited = (spread, 0) if spread < best else (best, waited + 1)
+        hopeless = waited > _BACKUPS_WITHOUT_PROGRESS or rounding > max(tolerance, spread / 4)
+        bound = spread + rounding + margin / 2 / (1 - discount)
+        if bound <= tolerance or hopeless:
+            return Proof(bound, (gain + discount * (low + high) / 2) / (1 - discount), gain, margin)
+        watch(bound)
+        gain += (low + high) / 2
+
+
+def _pieces(table: Floats) -> list[Floats]:
+    return [table.reshape(-1)[start:stop] for start, stop in spans(table.size, 2**19)]
+
+
+def _extremes(table: Floats) -> tuple[float, float]:
+    found = np.array(parallel_map(lambda piece: (piece.min(), piece.max()), _pieces(table)))
+    return float(found.min()), float(found.max())
+
+
+def add(table: Floats, number: float) -> None:
+    """In place, on all threads."""
+    parallel_map(lambda piece: np.add(piece, number, out=piece), _pieces(table))
