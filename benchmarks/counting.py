@@ -128,4 +128,6 @@ if __name__ == "__main__":
     print("|---|" + "--:|" * 6)
     for name in arguments.instances:
         with ProcessPoolExecutor(1) as pool:  # so that each has a peak memory of its own
-            print(pool.submit(row, name, not arguments.no_plain, arguments.cache).result(), flush=True)
+            print(
+                pool.submit(row, name, not arguments.no_plain, arguments.cache).result(), flush=True
+            )

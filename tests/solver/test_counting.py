@@ -1,6 +1,7 @@
 """Counting against enumeration, on small fleets with twins of every kind."""
 
 import json
+import tracemalloc
 from pathlib import Path
 
 import gymnasium as gym
@@ -16,9 +17,11 @@ from cbm_gym import Asset, InputError, Instance, generators
 from cbm_solvers import Solution, TooLargeError, analysis, baseline, score, solve
 from cbm_solvers.exact import solving
 from cbm_solvers.exact.counting import stages
+from cbm_solvers.exact.counting.converge import counting_bytes, is_countable
 from cbm_solvers.exact.counting.counts import all_counts, ranks_of
 from cbm_solvers.exact.counting.expectation import expectation_tasks
 from cbm_solvers.exact.counting.twins import find_twins
+from cbm_solvers.scoring.mistakes import Regrets
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "solver"
 MATRICES = {
@@ -150,6 +153,26 @@ def test_any_policy_gets_its_gap_and_its_real_mistakes():
     assert len(found.mistakes) == 10
 
 
+def test_mistakes_are_merged_only_by_exchanging_twins():
+    instance = generators.sites([2, 2], deterioration=MATRICES["stepwise"], discount=0.9, travel=5)
+    regrets = Regrets(solve(instance, method="counting"))
+    states = [instance.state()] * 2 + [instance.state(x, "A") for x in ([1, 0, 0, 0], [0, 1, 0, 0])]
+    regrets.observe(np.array(states), np.array([2, 3, 3, 2]), np.array([1.0, 9.0, 2.0, 4.0]))
+    assert sorted(mistake.visits for mistake in regrets.costliest()) == [1, 6, 9]
+
+
+def test_the_memory_estimate_covers_many_moves():
+    jumps = np.triu(np.ones((10, 10))) / np.arange(10, 0, -1)[:, None]
+    instance = generators.star(5, deterioration=jumps, discount=0.1)
+    solve(instance, method="counting", cache=False)  # compiles
+    tracemalloc.start()
+    solve(instance, method="counting", cache=False)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak <= counting_bytes(find_twins(instance))
+    assert not is_countable(generators.star(170, deterioration=MATRICES["circles"]))
+
+
 def test_it_is_saved_and_says_what_it_lacks(tmp_path):
     solution, states = solve(FLEET), np.random.default_rng(0).integers(FLEET.shape, size=(50, 25))
     solution.save(tmp_path / "fleet")
@@ -177,7 +200,7 @@ def test_an_interrupted_solve_goes_on_from_its_checkpoint(tmp_path, monkeypatch)
     def interrupted(twins, tolerance, current, watch):
         def note(bound):
             bounds.append(bound)
-            if len(bounds) == 12:
+            if len(bounds) == 40:
                 raise KeyboardInterrupt
 
         return real(twins, tolerance, current, note)
@@ -189,7 +212,9 @@ def test_an_interrupted_solve_goes_on_from_its_checkpoint(tmp_path, monkeypatch)
     with pytest.raises(InputError, match="another method"):
         solve("banana", **options | {"method": "enumeration"})
     assert solve("banana", **options).cost == pytest.approx(103.163373, abs=2e-6)
-    assert bounds[12] == pytest.approx(bounds[11], rel=0.2) != bounds[0]
+    resumed = len(bounds) - 40
+    solve("banana", **options)
+    assert resumed < len(bounds) - 40 - resumed - 30  # the sweeps of a solve from the start
 
 
 def test_the_commands_follow(cbm):

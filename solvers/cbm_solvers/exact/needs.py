@@ -14,14 +14,14 @@ SWEEP_WINDOW = 6
 BACKUP_WINDOW = 6
 _LONG_WINDOW = 16
 _MOST_STATES_UNASKED = 120_000_000
-_BEYOND_ANY_MACHINE = 2**44  # states
+BEYOND_ANY_MACHINE = 2**44  # states
 
 
 def memory_needed(instance: Instance) -> int:
     """The bytes that `solve` needs at its peak."""
     states = instance.num_states
     actions = states * np.dtype(action_type(instance.num_actions)).itemsize
-    if states > _BEYOND_ANY_MACHINE:
+    if states > BEYOND_ANY_MACHINE:
         return 16 * states + actions
     problem = build_problem(instance)
     repairs = int(problem.first_repair[-1])

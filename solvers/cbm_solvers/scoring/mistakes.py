@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_gym.process.actions import describe_action
-from cbm_gym.process.states import conditions_of, nodes_of
+from cbm_gym.process.actions import TRAVEL, describe_action, destinations
+from cbm_gym.process.states import conditions_of, make_states, nodes_of
 from cbm_gym.runtime.arrays import Array, Floats, Integers
 from cbm_solvers.exact.solution import Solution
 from cbm_solvers.scoring.policies import as_probabilities
@@ -18,10 +18,11 @@ _MOST_KEPT = 2**23  # entries of states; of more mistakes, those that have lost 
 class _Noted(NamedTuple):
     """One row per mistake. It stands for all that differ from it only by exchanging twins."""
 
-    key: Array  # the state's index in the solution + 1j × the regret
+    key: Array  # see `_key`
     states: Array
     actions: Integers
     visits: Array
+    losses: Array
 
 
 class Regrets:
@@ -45,9 +46,10 @@ class Regrets:
         losses = np.where(excess > solution.tie_tolerance, chances * excess, 0)
         wrong = np.flatnonzero(losses.any(axis=1) & (visits > 0))
         if len(wrong):
-            key = solution._indices(states[wrong]) + 1j * losses[wrong].sum(axis=1)
-            examples = states[wrong].astype(np.int32), losses[wrong].argmax(axis=1)
-            self._noted.append(_Noted(key, *examples, visits[wrong]))
+            states, taken, visits = states[wrong], losses[wrong].argmax(axis=1), visits[wrong]
+            lost = visits * losses[wrong].sum(axis=1)
+            key = self._key(states, taken)
+            self._noted.append(_Noted(key, states.astype(np.int32), taken, visits, lost))
             self._pending += len(wrong)
         if self._pending > self._room:
             self._merge(self._room)
@@ -56,7 +58,7 @@ class Regrets:
     def costliest(self, episodes: int = 1) -> tuple[Mistake, ...]:
         """The worst entries, as means over so many episodes."""
         instance, found = self.solution.instance, []
-        for key, state, action, visits in (
+        for _, state, action, visits, loss in (
             zip(*self._merge(_LISTED), strict=True) if self._noted else ()
         ):
             node, (best,) = int(nodes_of(instance, state)), self.solution.policy(state[None])
@@ -66,21 +68,27 @@ class Regrets:
                     node=instance.nodes[node],
                     action=describe_action(instance, node, action),
                     best_action=describe_action(instance, node, best),
-                    regret=float(key.imag),
+                    regret=float(loss / visits),
                     visits=float(visits / episodes),
-                    loss=float(key.imag * visits / episodes),
+                    loss=float(loss / episodes),
                 )
             )
         return tuple(found)
+
+    def _key(self, states: Integers, actions: Integers) -> Array:
+        """Where the resource is and where the action takes it, as one number that can be sorted."""
+        instance, indices = self.solution.instance, self.solution._indices
+        ends = destinations(instance, nodes_of(instance, states))[np.arange(len(states)), actions]
+        there = indices(make_states(conditions_of(instance, states), ends))
+        return indices(states) + 1j * np.where(actions < TRAVEL, -1 - actions, there)
 
     def _merge(self, most: int) -> _Noted:
         """Add up equal mistakes, and keep so many of the costliest."""
         noted = _Noted(*map(np.concatenate, zip(*self._noted, strict=True)))
         keys, first, group = np.unique(noted.key, return_index=True, return_inverse=True)
-        visits = np.bincount(group, noted.visits)
-        order = np.argsort(-visits * keys.imag, kind="stable")[:most]
-        merged = _Noted(
-            keys[order], noted.states[first[order]], noted.actions[first[order]], visits[order]
-        )
+        visits, losses = np.bincount(group, noted.visits), np.bincount(group, noted.losses)
+        kept = np.argsort(-losses, kind="stable")[:most]
+        examples = noted.states[first[kept]], noted.actions[first[kept]]
+        merged = _Noted(keys[kept], *examples, visits[kept], losses[kept])
         self._noted, self._pending = [merged], 0
         return merged

@@ -7,8 +7,7 @@ import numpy as np
 from cbm_gym import Instance
 from cbm_solvers.exact.anderson import Step
 from cbm_solvers.exact.counting.backup import CountedBellman
-from cbm_solvers.exact.counting.counts import count_of_counts
-from cbm_solvers.exact.counting.stages import moves_for, terms_per_state
+from cbm_solvers.exact.counting.stages import StageCosts, stage_costs
 from cbm_solvers.exact.counting.twins import Twins, find_twins
 from cbm_solvers.exact.iteration import (
     Iterate,
@@ -16,25 +15,22 @@ from cbm_solvers.exact.iteration import (
     follow,
     prove,
 )
+from cbm_solvers.exact.needs import BEYOND_ANY_MACHINE
 from cbm_solvers.runtime.cache import Entry
 from cbm_solvers.runtime.memory import available_memory
-from cbm_solvers.runtime.simd import LANES
-from cbm_solvers.runtime.threads import thread_count
 
 _PERIODS_PER_SWEEP = 3  # at most
 _PATIENCE = 100  # sweeps without a new best, after which plain backups take over
 _MOST_STATES_UNASKED = 125_000_000
-_MOST_TERMS_UNASKED = 10**10  # of one backup
+_MOST_TERMS_UNASKED = 10**10  # of the set-up and one backup
+_USUAL_DISCOUNT = 0.995  # a higher one can take that many more sweeps
 
 
 def counting_bytes(twins: Twins) -> int:
     """The memory of a solve: two tables, and each class's stages."""
-    needed = 16 * twins.num_states
-    for members, c in zip(twins.classes, twins.conditions, strict=True):
-        ways = count_of_counts(len(members), c)
-        whole = moves_for(twins.instance.assets[members[0]].deterioration, len(members)) is None
-        needed += ways * (56 * ways * whole + 64 * c + 16 * LANES * thread_count())
-    return needed
+    if (states := twins.num_states) > BEYOND_ANY_MACHINE:
+        return 16 * states
+    return 16 * states + sum(costs.memory for costs in _stage_costs(twins))
 
 
 def is_countable(instance: Instance) -> bool:
@@ -42,11 +38,17 @@ def is_countable(instance: Instance) -> bool:
     twins = find_twins(instance)
     if not twins.exist or twins.num_states > _MOST_STATES_UNASKED:
         return False
-    terms = sum(terms_per_state(instance.assets[m[0]].deterioration, len(m)) for m in twins.classes)
-    return (
-        terms * twins.num_states <= _MOST_TERMS_UNASKED
-        and counting_bytes(twins) <= available_memory()
-    )
+    terms, set_up, _ = map(sum, zip(*_stage_costs(twins), strict=True))
+    slowed = max(1, (1 - _USUAL_DISCOUNT) / (1 - instance.discount))
+    quick = terms * twins.num_states * slowed + set_up <= _MOST_TERMS_UNASKED
+    return quick and counting_bytes(twins) <= available_memory()
+
+
+def _stage_costs(twins: Twins) -> list[StageCosts]:
+    assets = twins.instance.assets
+    return [
+        stage_costs(assets[members[0]].deterioration, len(members)) for members in twins.classes
+    ]
 
 
 def converge_counted(twins: Twins, tolerance: float, current: Iterate, watch: Watcher) -> Entry:

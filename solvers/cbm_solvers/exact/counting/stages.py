@@ -9,6 +9,7 @@ Weights that are too small to matter are dropped. `roundings` accounts for that,
 error, in units of float64's roundoff times the largest value.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ from cbm_solvers.exact.counting.counts import (
 )
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
-from cbm_solvers.runtime.threads import spans
+from cbm_solvers.runtime.threads import spans, thread_count
 
 _LONG = np.longdouble
 _LONG_ROUNDING = float(np.finfo(_LONG).eps / np.finfo(float).eps)
@@ -87,30 +88,53 @@ def moves_for(matrix: Floats, assets: int) -> list[Move] | None:
     ]
 
 
-def terms_per_state(matrix: Floats, assets: int) -> int:
-    """About how many products one period takes for each entry of a table."""
-    moves = moves_for(matrix, assets)
-    return count_of_counts(assets, len(matrix)) if moves is None else _TERMS_PER_MOVE * len(moves)
+class StageCosts(NamedTuple):
+    """About what the stages of a class take, with and without an asset underfoot."""
+
+    terms: int  # products for each entry of a table, in one period
+    set_up: int  # products, once
+    memory: int
+
+
+def stage_costs(matrix: Floats, assets: int) -> StageCosts:
+    """Nothing large is allocated."""
+    ways, moves = count_of_counts(assets, len(matrix)), moves_for(matrix, assets)
+    counts_and_tiles = ways * (64 * len(matrix) + 16 * LANES * thread_count())
+    if moves is None:
+        return StageCosts(ways, assets * len(matrix) * ways**2, 56 * ways**2 + counts_and_tiles)
+    weights = min(assets, 32 * math.isqrt(assets)) * assets  # a binomial is about √assets wide
+    memory = 64 * len(moves) * (ways + weights) + counts_and_tiles
+    return StageCosts(
+        _TERMS_PER_MOVE * len(moves), len(moves) * (assets**2 + ways * len(matrix)), memory
+    )
 
 
 def build_stages(matrix: Floats, assets: int) -> Stages:
     """The stages of so many twins."""
     counts, moves = all_counts(assets, len(matrix)), moves_for(matrix, assets)
     if moves is None:
-        stages = [([np.arange(len(counts))], _banded(_whole_matrix(matrix, assets)))]
+        stages = [
+            (
+                np.arange(len(counts)),
+                np.array([len(counts)]),
+                _banded(_whole_matrix(matrix, assets)),
+            )
+        ]
         roundings = assets * (len(matrix) + 2.0)
     else:
-        stages = [(_lines(counts, m), _banded(_binomials(assets, m.chance))) for m in moves[::-1]]
+        stages = [(*_lines(counts, m), _banded(_binomials(assets, m.chance))) for m in moves[::-1]]
         roundings = assets * (_misfit(matrix, moves) + 3 * len(moves) * _LONG_ROUNDING)
-    lines = [line for own, _ in stages for line in own]
-    roundings += sum(max(len(row) for _, row in own) + 1 + 2 * _DROPPED for _, own in stages)
+    lengths = np.concatenate([[0], *(lengths for _, lengths, _ in stages)])
+    roundings += sum(max(len(row) for _, row in own) + 1 + 2 * _DROPPED for *_, own in stages)
     return Stages(
-        first_line=np.cumsum([0, *(len(own) for own, _ in stages)]),
-        first_entry=np.cumsum([0, *map(len, lines)]),
-        ranks=np.concatenate([np.empty(0), *lines]).astype(np.uint32),
-        rows=_bands([rows for _, rows in stages]),
-        bundles=_bands([_bundled(rows) for _, rows in stages]),
-        longest=max(map(len, lines), default=1),
+        first_line=np.cumsum([0, *(len(own) for _, own, _ in stages)]),
+        first_entry=lengths.cumsum(),
+        ranks=np.concatenate(
+            [[], *(ranks for ranks, *_ in stages)], dtype=np.uint32, casting="unsafe"
+        ),
+        rows=_bands([rows for *_, rows in stages]),
+        bundles=_bands([_bundled(rows) for *_, rows in stages]),
+        longest=int(lengths.max(initial=1)),
         roundings=roundings,
     )
 
@@ -129,13 +153,13 @@ def _misfit(matrix: Floats, moves: list[Move]) -> float:
     return float(distance / ROUNDOFF) + (3 * len(moves) + len(matrix)) * _LONG_ROUNDING
 
 
-def _lines(counts: Integers, move: Move) -> list[Integers]:
-    """The ranks of each line, by the count in the move's source."""
+def _lines(counts: Integers, move: Move) -> tuple[Array, Array]:
+    """The ranks, line after line and by the count in the move's source; and each line's length."""
     merged = counts.copy()
     merged[:, move.target] += merged[:, move.source]
     merged[:, move.source] = 0
     order = np.lexsort((counts[:, move.source], ranks_of(merged)))
-    return np.split(order, np.flatnonzero(counts[order, move.source] == 0)[1:])
+    return order, np.diff(np.flatnonzero(counts[order, move.source] == 0), append=len(order))
 
 
 def _binomials(assets: int, chance: Any) -> Iterator[Array]:
