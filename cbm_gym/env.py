@@ -76,7 +76,7 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
     ) -> tuple[Any, dict[str, Any]]:
         """Begin an episode."""
         super().reset(seed=seed)
-        self._states = self._starts(options or {})
+        self._start(options or {})
         self._period, self._last_action = 0, IDLE
         if self.render_mode == "human":
             self.render()
@@ -99,7 +99,8 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
             "invalid_action": invalid,
             "action_mask": self._mask(),
         }
-        return self._observe(), 0.0 - (repair + downtime + travel), False, self._overrun(), info
+        overrun = self.cbm_recording is not None and self._overrun()
+        return self._observe(), 0.0 - (repair + downtime + travel), False, overrun, info
 
     def action_masks(self) -> Flags:
         """Which actions are allowed now."""
@@ -120,10 +121,10 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
             raise InputError(f"action: must be a whole number, not {action!r}") from None
         if not 0 <= number < self._choices.count:
             raise InputError(f"action: must be from 0 to {self._choices.count - 1}, not {number}")
-        return int(self._choices.standard(self._nodes()[0], number))
+        return int(self._choices.standard(self._nodes[0], number))
 
     def _observe(self) -> Any:
         return self._encode(self._states)[0]
 
     def _mask(self) -> NDArray[np.int8]:
-        return self._choices.masks(self._nodes()[0])
+        return self._choices.masks(self._nodes[0])

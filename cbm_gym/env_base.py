@@ -17,7 +17,7 @@ from cbm_gym.model.instance import graph_fingerprint
 from cbm_gym.process.period import build_process
 from cbm_gym.process.states import Options, nodes_of, start_states
 from cbm_gym.rendering import Renderer
-from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.arrays import Floats
 
 # What `info` says of a step. After a reset it is all 0: data collectors want the same keys.
 NO_STEP = {"repair_cost": 0.0, "downtime_cost": 0.0, "travel_cost": 0.0, "invalid_action": False}
@@ -76,6 +76,7 @@ class EnvBase:
         origin = Origin(self.instance.name, graph_fingerprint(self.instance), actions)
         origin.mark(self._choices.space)
         self._states = np.tile(self.instance.state(), (copies, 1))
+        self._nodes = nodes_of(self.instance, self._states)  # a view
         self._draws = np.zeros((copies, len(self.instance.assets)))
         self._period = 0
 
@@ -95,16 +96,18 @@ class EnvBase:
         """A planner's copy of the environment must not foresee the luck of a score."""
         return vars(self) | {"cbm_recording": None}
 
-    def _nodes(self) -> Integers:
-        return nodes_of(self._instance, self._states)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._nodes = nodes_of(self._instance, self._states)  # a copy is no longer a view
 
-    def _starts(self, options: Options) -> Integers:
-        copies = len(self._states)
-        if self.cbm_recording is None:
-            return start_states(self.instance, copies, options, self.random_start, self.np_random)
-        if self.cbm_recording.actions:
-            return self._states
-        return np.tile(self.instance.state(), (copies, 1))
+    def _start(self, options: Options) -> None:
+        copies, recording = len(self._states), self.cbm_recording
+        if recording is None:
+            self._states[:] = start_states(
+                self.instance, copies, options, self.random_start, self.np_random
+            )
+        elif not recording.actions:
+            self._states[:] = self.instance.state()
 
     def _overrun(self) -> bool:
         """Whether a recording has reached its limit. Without one, that is never so."""

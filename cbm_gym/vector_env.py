@@ -125,13 +125,13 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         )
 
     def _begin(self, options: Options) -> tuple[Array, dict[str, Any]]:
-        self._states = self._starts(options)
+        self._start(options)
         self._period, self._last_actions = 0, np.full(self.num_envs, IDLE, np.int64)
         info = {key: np.full(self.num_envs, value) for key, value in NO_STEP.items()}
         return self._encode(self._states), self._marked(info | {"action_mask": self._masks()})
 
     def _play(self, actions: Integers) -> tuple[Array, dict[str, Any]]:
-        actions = self._choices.standard(self._nodes(), actions)
+        actions = self._choices.standard(self._nodes, actions)
         invalid, amounts = self._outputs()
         self._draw(actions)
         self._kernel.call(self._process, self._states, actions, self._draws, invalid, amounts)
@@ -154,7 +154,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         return self.max_episode_steps is not None and self._period >= self.max_episode_steps
 
     def _masks(self) -> NDArray[np.int8]:
-        return self._choices.masks(self._nodes())
+        return self._choices.masks(self._nodes)
 
     def _marked(self, info: dict[str, Any]) -> dict[str, Any]:
         """Add Gymnasium's `_key` arrays, which say that every copy has a value for `key`."""

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
 from cbm_gym.process.tables import Problem, table_shape
-from cbm_gym.runtime.arrays import Floats
+from cbm_gym.runtime.arrays import Array, Floats
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
@@ -43,15 +43,19 @@ class Bundle(NamedTuple):
     pointer: NDArray[np.uint32]  # [nodes], see `_evaluate`
 
 
-def new_bundle(problem: Problem) -> Bundle:
-    """Scratch space for one thread."""
+def end_to_end(first: Array, neighbours: Array) -> Array:
+    """The nodes of a graph, outwards from a remote one, so that a pass follows most paths."""
     from scipy.sparse import csr_array  # slow to import
     from scipy.sparse.csgraph import breadth_first_order
 
-    nodes = table_shape(problem)[1]
-    links = problem.target.astype(np.int32), problem.first.astype(np.int32)
-    graph = csr_array((np.ones(len(problem.target)), *links), shape=(nodes, nodes))
-    outwards = breadth_first_order(graph, breadth_first_order(graph, 0)[0][-1])[0]
+    links = neighbours.astype(np.int32), first.astype(np.int32)
+    graph = csr_array((np.ones(len(neighbours)), *links), shape=(len(first) - 1,) * 2)
+    return breadth_first_order(graph, breadth_first_order(graph, 0)[0][-1])[0]
+
+
+def new_bundle(problem: Problem) -> Bundle:
+    """Scratch space for one thread."""
+    nodes, outwards = table_shape(problem)[1], end_to_end(problem.first, problem.target)
     return Bundle(
         *simd.aligned_zeros(2, LANES),
         *simd.aligned_zeros(5, nodes, LANES),

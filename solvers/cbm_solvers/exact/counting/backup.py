@@ -3,9 +3,13 @@
 The *lookahead* is the table after every class's counts have deteriorated. The asset underfoot has
 not yet: it follows its P if it is left alone, and is simply new after a repair.
 
-A job is three periods: travel to an asset, repair, travel on. A *sweep* backs up one part of the
-table after the other, against that order, and looks ahead from each at once. It costs what a backup
-costs, and advances by a whole job.
+A *sweep* backs up one part of the table after the other, and looks ahead from each at once. It
+costs what a backup costs, but advances by several periods:
+
+- by a whole job (to the asset, repair, away), since its parts come against that order;
+- along a whole road, since the auxiliary nodes come from end to end, in turns from either end;
+- through some waiting: if nothing changes with a chance of at least p, idling is worth
+  (D + λ·(lookahead − p·v)) / (1 − λp).
 """
 
 import itertools
@@ -16,31 +20,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_gym.model.limits import MAX_CONDITIONS
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.exact.backup import OTHER_ROUNDINGS, ROUNDOFF
-from cbm_solvers.exact.counting.expectation import expectation_tasks
+from cbm_solvers.exact.counting.expectation import expectation_tasks, task_size
 from cbm_solvers.exact.counting.stages import build_stages
 from cbm_solvers.exact.counting.twins import Counting, Twins, build_counting
+from cbm_solvers.exact.rows import end_to_end
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
 from cbm_solvers.runtime.threads import parallel_map, spans
 
+_WAITING = 2 / 3  # so that a sweep waits for no longer than a job takes; more gains nothing
 _RUN = 256  # ranks of the last class that are backed up together
-_STATES_PER_TASK = 2**17
 
 
 class _Part(NamedTuple):
-    """The states with a condition from `start` to `stop` underfoot, and perhaps with no asset."""
+    """The states with some conditions underfoot, and those at some auxiliary nodes."""
 
-    start: int
-    stop: int
-    auxiliary: bool
-
-
-_ALL = _Part(0, MAX_CONDITIONS, True)
-_SWEEP = _Part(0, 1, False), _Part(1, MAX_CONDITIONS, False), _Part(0, 0, True)
+    conditions: tuple[int, int]  # start and stop
+    auxiliary: tuple[int, int]
+    waiting: float = _WAITING  # the largest p
 
 
 class CountedBellman:
@@ -49,8 +49,15 @@ class CountedBellman:
     def __init__(self, twins: Twins) -> None:
         instance, self._shapes = twins.instance, twins.block_shapes()
         self.discount, self.largest_cost = instance.discount, instance.largest_cost
-        self._counting = build_counting(twins)
+        self.counting = build_counting(twins)
         self.ahead = np.empty(twins.num_states)
+        most, classes, auxiliary = max(twins.conditions), len(twins.classes), self._shapes[-1][0]
+        self._whole = _Part((0, most), (0, auxiliary), waiting=0.0)
+        self._at_assets = [_Part((0, 1), (0, 0)), _Part((1, most), (0, 0))]
+        order = end_to_end(self.counting.first, self.counting.neighbours).tolist()
+        self._on_roads = [
+            _Part((0, 0), (p - classes, p - classes + 1)) for p in order if p >= classes
+        ]
         matrices = [instance.assets[members[0]].deterioration for members in twins.classes]
         stages_of = cache(lambda k, assets: build_stages(matrices[k], assets))
         self._stages = [
@@ -66,46 +73,48 @@ class CountedBellman:
 
     def back_up(self, values: Floats, gain: float, margin: float = 0.0) -> tuple[float, float]:
         self.look_ahead(values)
-        return self._back_up(values, gain, _ALL)
+        return self._back_up(values, gain, self._whole)
 
     def sweep(self, values: Floats, gain: float) -> tuple[float, float]:
         """Like `back_up`, but `ahead` is the lookahead of `values`, before and after."""
         changes: list[float] = []
-        for part in _SWEEP:
+        self._on_roads.reverse()
+        for part in self._at_assets + self._on_roads:
             changes += self._back_up(values, gain, part)
             self.look_ahead(values, part)
         return min(changes[::2]), max(changes[1::2])
 
-    def look_ahead(self, values: Floats, part: _Part = _ALL) -> None:
-        """Set `ahead`."""
+    def look_ahead(self, values: Floats, part: _Part | None = None) -> None:
+        """Set `ahead`, in a part or the whole."""
+        part = part or self._whole
         sources, blocks = self._blocks(values, part), self._blocks(self.ahead, part)
-        for axis in reversed(range(len(self._counting.conditions))):
+        for axis in reversed(range(len(self.counting.conditions))):
             triples = zip(sources, blocks, self._stages, strict=True)
             tasks = (expectation_tasks(a, b, 1 + axis, stages[axis]) for a, b, stages in triples)
             parallel_map(operator.call, itertools.chain(*tasks))
             sources = blocks
 
     def _back_up(self, values: Floats, gain: float, part: _Part) -> tuple[float, float]:
-        counting, (*outer, last) = self._counting, self._shapes[-1][1:]
+        counting, (*outer, last) = self.counting, self._shapes[-1][1:]
         runs, (classes, most) = math.prod(outer) * -(-last // _RUN), counting.repair.shape
+
+        rows = math.prod(outer) * last
 
         def task(span: tuple[int, int]) -> tuple[float, float]:
             at, size = np.empty((2, classes, most), np.int64)
             staying, arrival = np.empty((classes, most, _RUN)), np.empty((classes, _RUN))
-            scratch = _Scratch(at, size, staying, arrival, *np.empty((3, _RUN)))
+            scratch = _Scratch(at, size, staying, arrival, *np.empty((5, _RUN)))
             return _back_up_runs(counting, scratch, self.ahead, values, gain, part, *span)
 
-        changes = np.array(
-            parallel_map(task, spans(runs, 1 + _STATES_PER_TASK * runs // len(values)))
-        )
+        changes = np.array(parallel_map(task, spans(runs, -(-task_size(rows) * runs // rows))))
         return float(changes[:, 0].min()), float(changes[:, 1].max())
 
     def _blocks(self, table: Floats, part: _Part) -> list[Floats]:
-        pieces = zip(np.split(table, self._counting.start[1:-1]), self._shapes, strict=True)
+        pieces = zip(np.split(table, self.counting.start[1:-1]), self._shapes, strict=True)
         *at_assets, rest = (piece.reshape(shape) for piece, shape in pieces)
         return [
-            *(own[part.start : part.stop] for own in at_assets),
-            rest[: len(rest) * part.auxiliary],
+            *(own[slice(*part.conditions)] for own in at_assets),
+            rest[slice(*part.auxiliary)],
         ]
 
 
@@ -121,6 +130,8 @@ class _Scratch(NamedTuple):
     arrival: Floats  # [classes, run], the least of those: the resource can choose among twins
     downtime: Floats  # [run], D(x) less the gain
     leaving: Floats  # [run], the cost of the best move from one place, beyond D(x)
+    unchanged: Floats  # [run], λp
+    periods: Floats  # [run], 1 / (1 − λp)
     best: Floats  # [run]
 
 
@@ -137,50 +148,86 @@ def _back_up_runs(
 ) -> tuple[float, float]:
     classes, discount, low, high = len(counting.conditions), counting.discount, np.inf, -np.inf
     ranks = counting.first_rank[classes] - counting.first_rank[classes - 1]
-    arrives = part.auxiliary  # whether some state of the part has a move to an asset
-    for link in range(counting.first[classes]):
-        arrives |= counting.neighbours[link] < classes
+    (least, most), (first_place, stop_place) = part.conditions, part.auxiliary
+    first_place, stop_place = classes + first_place, classes + stop_place
+    needed = least, most  # the conditions underfoot whose lookahead the part reads
+    for link in range(counting.first[0 if most else first_place], counting.first[stop_place]):
+        if counting.neighbours[link] < classes:
+            needed = 0, counting.repair.shape[1]
     for run in range(start, stop):
         outer, piece = divmod(run, -(-ranks // _RUN))
         begin, count = piece * _RUN, min(_RUN, ranks - piece * _RUN)
-        shared = _locate(counting, scratch, outer, begin, count) - gain
-        own = counting.downtime[counting.first_rank[classes - 1] + begin :]
-        downtime, leaving, best = scratch.downtime, scratch.leaving, scratch.best
-        for i in range(count):
-            downtime[i] = shared + own[i]
-        auxiliary = counting.start[classes] + outer * ranks + begin
-        _stay(counting, scratch, ahead, _Part(0, MAX_CONDITIONS, True) if arrives else part, begin)
+        _locate(counting, scratch, outer, begin, count)
+        _describe(counting, scratch, outer, begin, count, gain, part.waiting)
+        _stay(counting, scratch, ahead, needed, begin)
+        auxiliary, best = counting.start[classes] + outer * ranks + begin, scratch.best
 
-        for k in range(classes if part.stop else 0):
+        for k in range(classes if most else 0):
             _leave(counting, scratch, ahead[auxiliary:], k, count)
-            for x in range(part.start, min(part.stop, counting.conditions[k])):
+            for x in range(least, min(most, counting.conditions[k])):
                 at, size, cost = scratch.at[k, x], scratch.size[k, x], counting.repair[k, x]
-                staying, new = scratch.staying[k, x], ahead[at - x * counting.strides[k, 0] :]
-                for i in range(size):
-                    best[i] = min(discount * staying[i], cost + discount * new[i])
+                staying, table = scratch.staying[k, x], values[at:]
+                new = ahead[at - x * counting.strides[k, 0] :]
                 if k < classes - 1:
                     for i in range(size):
-                        best[i] = downtime[i] + min(best[i], leaving[i])
+                        best[i] = _best(
+                            scratch, i, discount * staying[i], table[i], cost + discount * new[i]
+                        )
                 else:
                     more = counting.more[x, counting.below[x, begin] :]
                     for i in range(size):
                         j = unsigned(more[i] - begin)
-                        best[i] = downtime[j] + min(best[i], leaving[j])
-                low, high = _store(values[at:], best[:size], low, high)
-        for place in range(classes, len(counting.first) - 1 if part.auxiliary else 0):
+                        best[i] = _best(
+                            scratch, j, discount * staying[i], table[i], cost + discount * new[i]
+                        )
+                low, high = _store(table, best[:size], low, high)
+        for place in range(first_place, stop_place):
             _leave(counting, scratch, ahead[auxiliary:], place, count)
             at = auxiliary + (place - classes) * counting.strides[classes, 0]
-            idling = ahead[at:]
+            staying, table = ahead[at:], values[at:]
             for i in range(count):
-                best[i] = downtime[i] + min(discount * idling[i], leaving[i])
-            low, high = _store(values[at:], best[:count], low, high)
+                best[i] = _best(scratch, i, discount * staying[i], table[i], np.inf)
+            low, high = _store(table, best[:count], low, high)
     return low, high
 
 
+@kernel(inline=True, reorder=True)
+def _best(scratch: _Scratch, i: int, staying: float, value: float, repairing: float) -> float:
+    """The new value of a state at entry i of the run."""
+    idling = (scratch.downtime[i] + staying - scratch.unchanged[i] * value) * scratch.periods[i]
+    return min(idling, scratch.downtime[i] + min(scratch.leaving[i], repairing))
+
+
+@kernel(inline=True, reorder=True)
+def _describe(
+    counting: Counting,
+    scratch: _Scratch,
+    outer: int,
+    begin: int,
+    count: int,
+    gain: float,
+    waiting: float,
+) -> None:
+    """Fill `downtime`, `unchanged` and `periods`."""
+    first_rank, shared, chance = counting.first_rank, -gain, 1.0
+    for k in range(len(counting.conditions) - 2, -1, -1):
+        outer, rank = divmod(outer, first_rank[k + 1] - first_rank[k])
+        shared += counting.downtime[first_rank[k] + rank]
+        chance *= counting.unchanged[first_rank[k] + rank]
+    downtime, unchanged = (
+        counting.downtime[first_rank[-2] + begin :],
+        counting.unchanged[first_rank[-2] + begin :],
+    )
+    for i in range(count):
+        scratch.downtime[i] = shared + downtime[i]
+        scratch.unchanged[i] = counting.discount * min(chance * unchanged[i], waiting)
+        scratch.periods[i] = 1 / (1 - scratch.unchanged[i])
+
+
 @kernel(inline=True)
-def _locate(counting: Counting, scratch: _Scratch, outer: int, begin: int, count: int) -> float:
-    """Fill `at` and `size`. Returns the downtime cost of all classes but the last."""
-    classes, downtime, at, size = len(counting.conditions), 0.0, scratch.at, scratch.size
+def _locate(counting: Counting, scratch: _Scratch, outer: int, begin: int, count: int) -> None:
+    """Fill `at` and `size`."""
+    classes, at, size = len(counting.conditions), scratch.at, scratch.size
     for k in range(classes):
         for x in range(counting.conditions[k]):
             first, stop = begin, begin + count
@@ -193,24 +240,24 @@ def _locate(counting: Counting, scratch: _Scratch, outer: int, begin: int, count
             size[k, x] = stop - first
     for j in range(classes - 2, -1, -1):
         outer, rank = divmod(outer, counting.first_rank[j + 1] - counting.first_rank[j])
-        downtime += counting.downtime[counting.first_rank[j] + rank]
         for k in range(classes):
             for x in range(counting.conditions[k]):
                 own = counting.fewer[x, counting.first_rank[j] + rank] if k == j else rank
                 at[k, x] += max(own, 0) * counting.strides[k, 1 + j]
                 size[k, x] *= own >= 0
-    return downtime
 
 
 @kernel(inline=True, reorder=True)
-def _stay(counting: Counting, scratch: _Scratch, ahead: Floats, part: _Part, begin: int) -> None:
-    """Fill `staying` for the part's conditions, and `arrival`."""
-    classes = len(counting.conditions)
-    for k in range(classes):
+def _stay(
+    counting: Counting, scratch: _Scratch, ahead: Floats, conditions: tuple[int, int], begin: int
+) -> None:
+    """Fill `staying` for a range of conditions, and `arrival`."""
+    classes, (least, most) = len(counting.conditions), conditions
+    for k in range(classes if most else 0):
         arrival = scratch.arrival[k]
         for i in range(len(arrival)):
             arrival[i] = np.inf
-        for x in range(part.start, min(part.stop, counting.conditions[k])):
+        for x in range(least, min(most, counting.conditions[k])):
             staying = scratch.staying[k, x, : scratch.size[k, x]]
             for i in range(len(staying)):
                 staying[i] = 0

@@ -5,8 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from cbm_gym import Instance
+from cbm_gym.process.period import build_process
+from cbm_gym.process.stepping import step_many
+from cbm_gym.runtime.arrays import Integers
 from cbm_solvers.exact.anderson import Step
 from cbm_solvers.exact.counting.backup import CountedBellman
+from cbm_solvers.exact.counting.lookup import counted_indices, counted_q_values
 from cbm_solvers.exact.counting.stages import StageCosts, stage_costs
 from cbm_solvers.exact.counting.twins import Twins, find_twins
 from cbm_solvers.exact.iteration import (
@@ -19,7 +23,8 @@ from cbm_solvers.exact.needs import BEYOND_ANY_MACHINE
 from cbm_solvers.runtime.cache import Entry
 from cbm_solvers.runtime.memory import available_memory
 
-_PERIODS_PER_SWEEP = 3  # at most
+_RUNS, _PERIODS = 256, 3  # to find typical states: so many runs, played on for so long each sweep
+_STEERING = 1 / 6  # below 1 / the periods of a sweep, or the gain would overshoot
 _PATIENCE = 100  # sweeps without a new best, after which plain backups take over
 _MOST_STATES_UNASKED = 125_000_000
 _MOST_TERMS_UNASKED = 10**10  # of the set-up and one backup
@@ -54,7 +59,7 @@ def _stage_costs(twins: Twins) -> list[StageCosts]:
 def converge_counted(twins: Twins, tolerance: float, current: Iterate, watch: Watcher) -> Entry:
     """The lookahead from which the last backup was taken, and what makes Q-values of it."""
     bellman = CountedBellman(twins)
-    follow(bellman, _sweeps(bellman, current), tolerance, current, watch)
+    follow(bellman, _sweeps(twins.instance, bellman, current), tolerance, current, watch)
     proof = prove(bellman, current.point, current.gain, tolerance, watch, ties=True)
     largest = max(current.point.max(), -current.point.min()) + abs(proof.offset)
     fields = {
@@ -67,13 +72,32 @@ def converge_counted(twins: Twins, tolerance: float, current: Iterate, watch: Wa
     return fields, {"lookahead": bellman.ahead}
 
 
-def _sweeps(bellman: CountedBellman, current: Iterate) -> Iterator[Step]:
-    """Sweeps, with the gain steered so that one state's value stands still: all assets new."""
+def _sweeps(instance: Instance, bellman: CountedBellman, current: Iterate) -> Iterator[Step]:
+    """Sweeps, with the gain steered so that the values of typical states stand still.
+
+    Any one state would pass its own transient on to all, which can double the count of sweeps.
+    """
     values, gain, best, waited = current.point, current.gain, np.inf, 0
     bellman.look_ahead(values)
-    while waited < _PATIENCE:
-        before = float(values[0])
+    for typical in _typical_indices(instance, bellman):
+        before = values[typical].mean()
         low, high = bellman.sweep(values, gain)
         yield Step(low, high, gain, 1)
-        gain += (float(values[0]) - before) / _PERIODS_PER_SWEEP
+        gain += _STEERING * float(values[typical].mean() - before)
         best, waited = (high - low, 0) if high - low < best else (best, waited + 1)
+        if waited >= _PATIENCE:
+            return
+
+
+def _typical_indices(instance: Instance, bellman: CountedBellman) -> Iterator[Integers]:
+    """Where some runs stand that go on for ever, by the best actions so far."""
+    process, generator = build_process(instance), np.random.default_rng(0)
+    states = np.tile(instance.state(), (_RUNS, 1))
+    unused = np.empty(_RUNS, bool), np.empty((4, _RUNS))
+    while True:
+        yield counted_indices(bellman.counting, process, states)
+        for draws in generator.random((_PERIODS, _RUNS, len(instance.assets))):
+            q = counted_q_values(
+                bellman.counting, process, bellman.ahead, states, instance.num_actions
+            )
+            step_many(process, states, q.argmin(axis=1), draws, *unused)

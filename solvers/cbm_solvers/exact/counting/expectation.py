@@ -12,12 +12,18 @@ from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.exact.counting.stages import Stages
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
-from cbm_solvers.runtime.threads import spans
+from cbm_solvers.runtime.threads import spans, thread_count
 
 _TILE_ENTRIES = 2**16  # half a megabyte, to stay in the processor's second cache
 _MOST_STRIPS = 32
 _FEWEST_COLUMNS = LANES // 2  # with fewer, most lanes of a tile would be wasted
-_ENTRIES_PER_TASK = 2**18
+_ENTRIES_PER_TASK = 2**15, 2**20  # the fewest and the most
+
+
+def task_size(entries: int) -> int:
+    """A sweep has many short stretches of work, so each is cut into one task for each thread."""
+    fewest, most = _ENTRIES_PER_TASK
+    return min(max(-(-entries // thread_count()), fewest), most)
 
 
 def expectation_tasks(
@@ -43,7 +49,7 @@ def expectation_tasks(
         offsets = np.empty(width, np.int64)
         _expect_columns(*flat, stages, height, inner, start, stop, tile, line, offsets)
 
-    for span in spans(out.size // height, width * -(-_ENTRIES_PER_TASK // (height * width))):
+    for span in spans(out.size // height, width * -(-task_size(out.size) // (height * width))):
         yield partial(task, *span)
 
 

@@ -91,8 +91,9 @@ class Counting(NamedTuple):
     start: Integers  # [blocks + 1], where each block starts
     strides: Integers  # [blocks, 1 + classes]
     terms: Integers  # [classes, most conditions, most twins + 1], see `rank_terms`
-    first_rank: Integers  # [classes + 1], where the class starts in the next two
+    first_rank: Integers  # [classes + 1], where the class starts in the next three
     downtime: Floats  # [ranks], the class's share of D(x)
+    unchanged: Floats  # [ranks], the chance that none of its assets changes in a period
     fewer: Integers  # [most conditions, ranks], the rank without an asset in that condition, or −1
     more: NDArray[np.uint32]  # [its conditions, ranks], the reverse of that for the last class
     below: Integers  # [its conditions, ranks + 1], how many of those are below each rank
@@ -113,13 +114,18 @@ def build_counting(twins: Twins) -> Counting:
     most, first_rank = max(twins.conditions), np.cumsum([0, *shapes[-1][1:]])
     deterioration, repair = np.zeros((len(classes), most, most)), np.zeros((len(classes), most))
     terms = np.zeros((len(classes), most, max(map(len, classes)) + 1), np.int64)
-    downtime, fewer = np.zeros(first_rank[-1]), np.full((most, first_rank[-1]), -1)
+    (downtime, unchanged), fewer = (
+        np.zeros((2, first_rank[-1])),
+        np.full((most, first_rank[-1]), -1),
+    )
     for k, (members, c) in enumerate(zip(classes, twins.conditions, strict=True)):
         asset, m, own = instance.assets[members[0]], len(members), slice(*first_rank[k : k + 2])
         deterioration[k, :c, :c] = asset.deterioration
         repair[k, :c] = repair_costs_of(process, members[0])
         terms[k, :c, : m + 1] = rank_terms(m, c)
-        downtime[own] = asset.downtime * all_counts(m, c)[:, -1]
+        counts = all_counts(m, c)
+        downtime[own] = asset.downtime * counts[:, -1]
+        unchanged[own] = (asset.deterioration.diagonal() ** counts).prod(axis=1)
         for x, ranks in enumerate(ranks_with_one_more(m - 1, c)):
             fewer[x, own][ranks] = np.arange(len(ranks))
     more = ranks_with_one_more(len(classes[-1]) - 1, twins.conditions[-1])
@@ -135,6 +141,7 @@ def build_counting(twins: Twins) -> Counting:
         terms=terms,
         first_rank=first_rank,
         downtime=downtime,
+        unchanged=unchanged,
         fewer=fewer,
         more=more.astype(np.uint32),
         below=np.array([np.searchsorted(own, np.arange(shapes[-1][-1] + 1)) for own in more]),
