@@ -80,5 +80,7 @@ def test_the_readme_repeats_the_leaderboard():
     assert f"is {min(best):.2%} to {max(best):.1%} above it" in readme
     assert f"{gaps['banana', 'ppo']:.1%} above the optimum on `banana`" in readme
     assert f"{gaps['grid8', 'ppo']:.1%} on `grid8`" in readme
+    (sites,) = (row for row in rows if row.instance == "sites60")
+    assert f"{sites.gap:.2%} ± {100 * sites.half_width / sites.reference:.2f} above" in readme
     gains = [-r.against_index for r in rows if r.against_index and r.agent == "policy-iteration"]
     assert f"{min(gains):.1%} to {max(gains):.1%} cheaper than `index`" in readme

@@ -5,10 +5,13 @@ import re
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 from PIL import Image
 
 import cbm_gym
 import cbm_solvers
+from cbm_gym.drawing.frames import Camera
+from cbm_gym.instances.catalog import COUNTED_TIER
 from cbm_solvers import analysis, figures
 
 FOLDER = Path(__file__).parent
@@ -143,12 +146,26 @@ def markdown(rows):
     return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]]) + "\n"
 
 
+def save(name, figure):
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=100)
+    palette = Image.open(content).convert("RGB").quantize()
+    palette.save(FOLDER / f"{name}.png", optimize=True)
+
+
 def main():
     for name, figure in pictures():
-        content = io.BytesIO()
-        figure.savefig(content, format="png", dpi=100)
-        palette = Image.open(content).convert("RGB").quantize()
-        palette.save(FOLDER / f"{name}.png", optimize=True)
+        save(name, figure)
+
+    sites = Figure((11, 7.2), layout="constrained")
+    for axes, name in zip(
+        sites.subplots(2, 2, height_ratios=[7, 4]).flat, COUNTED_TIER, strict=True
+    ):
+        instance = cbm_gym.load(name)
+        axes.imshow(Camera(instance).image(instance.state(), 0, 0))
+        axes.set_title(name)
+        axes.set_axis_off()
+    save("sites", sites)
 
     banana = cbm_gym.load("banana")
     worn = [
