@@ -25,7 +25,6 @@ from typing import Unpack
 
 from cbm_gym.files.coordinates import Coordinates, Point, pairs_within
 from cbm_gym.files.network import Network, NetworkOptions
-from cbm_gym.files.network_files import read_network
 from cbm_gym.generators.fleet import Settings, populate, random_numbers, stepwise_deterioration
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
@@ -117,6 +116,8 @@ def sites(
     counts = [checks.whole_number(size, f"sizes: {hub}", 1) for hub, size in sizes.items()]
     check_asset_count(sum(counts))
     if isinstance(roads, str | os.PathLike):
+        from cbm_gym.files.network_files import read_network  # it loads the XML parser
+
         roads = read_network(Path(roads), NetworkOptions())
     elif not isinstance(roads, Network):
         edges = checked_edges([("depot", hub, 3) for hub in sizes] if roads is None else roads)

@@ -10,7 +10,8 @@ pytestmark = pytest.mark.filterwarnings("always::cbm_gym.InstanceWarning")
 def test_list(cbm):
     listed = json.loads(cbm("list --json")[1])
     assert [item["name"] for item in listed] == list(cbm_gym.BUILT_IN)
-    assert listed[-1]["states"] == 80 * 4**80
+    states = {item["name"]: item["states"] for item in listed}
+    assert (states["hornsrev"], states["sites100"]) == (80 * 4**80, 108 * 3**100)
     assert "CBMMobile-Lillgrund-v0" in cbm("list")[1]
 
 
