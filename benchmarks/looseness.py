@@ -3,6 +3,7 @@
 python benchmarks/looseness.py [INSTANCE ...]
 """
 
+import math
 import sys
 
 from cbm_gym.instances.catalog import COUNTED_TIER
@@ -16,7 +17,7 @@ for name in sys.argv[1:] or COUNTED_TIER:
     cells = [
         f"`{name}`",
         f"{found.reference:.1f}",
-        f"{bound:.1f}",
+        f"{math.floor(10 * bound) / 10:.1f}",
         f"{bound / found.reference:.0%}",
         f"{found.cost:.1f} ± {found.half_width:.1f}",
         f"{found.gap:.2%}",
