@@ -13,6 +13,7 @@ import numpy as np
 import cbm_gym
 import cbm_training
 from cbm_solvers import baseline, compare, score, solve
+from cbm_solvers.exact.evaluation import Evaluator
 from cbm_solvers.exact.solution import TablePolicy
 from cbm_solvers.scoring.enumeration import tabulate
 
@@ -23,7 +24,9 @@ def measure(function, name, player, seeds):
     """For each seed: whether the interval covers, its half-width and its episodes."""
     instance = cbm_gym.load(name)
     make = cbm_training.load if player == "pretrained" else baseline
-    policy = TablePolicy(tabulate(make(player, instance), instance).reshape(instance.shape))
+    policy = TablePolicy(
+        tabulate(make(player, instance), Evaluator(instance)).reshape(instance.shape)
+    )
     exact, optimal = score(policy, instance, details=False), solve(instance).policy
     excess, rows = exact.cost - exact.reference, []
     for seed in range(seeds):

@@ -8,8 +8,9 @@ from cbm_gym.files.inspections.estimate import Estimate, estimate_deterioration
 from cbm_gym.generators.fleet import from_networkx
 from cbm_gym.instances.catalog import BUILT_IN, load, save, to_dict
 from cbm_gym.instances.registration import register_environments
+from cbm_gym.model.asset import Asset
 from cbm_gym.model.errors import InputError, InstanceError, InstanceWarning
-from cbm_gym.model.instance import Asset, Instance
+from cbm_gym.model.instance import Instance
 
 __version__ = "0.2.0"
 

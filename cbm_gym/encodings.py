@@ -1,7 +1,8 @@
 """The observations and actions that an agent can use in place of the standard ones.
 
-An observation encoding turns states [N, n + 1] into N observations. An action encoding gives the
-masks at N nodes, and turns the agent's actions there into standard ones.
+An observation encoding turns N states into N observations. An action encoding gives the masks in
+some states, and turns the agent's actions there into standard ones. It is given only the part of
+the states that it has asked for, which is quicker.
 """
 
 from collections.abc import Callable
@@ -14,8 +15,8 @@ from numpy.typing import NDArray
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model.errors import InputError, check_choice
 from cbm_gym.model.instance import Instance
-from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL, destinations, masks_at
-from cbm_gym.process.states import condition_counts, conditions_of, nodes_of
+from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL, action_masks, destinations, masks_at
+from cbm_gym.process.states import condition_counts, conditions_of, nodes_of, places_of
 from cbm_gym.runtime.arrays import Array, Integers
 from cbm_gym.runtime.formatting import format_count
 
@@ -49,7 +50,7 @@ class Origin(NamedTuple):
 
 
 class PlainState:
-    """`[x_1, …, x_n, node number]`."""
+    """The state itself."""
 
     def __init__(self, instance: Instance) -> None:
         self.space: spaces.Space[Any] = spaces.MultiDiscrete(list(instance.shape))
@@ -93,6 +94,9 @@ class GraphFeatures:
     They are: condition / Δ, failed, the chance of being failed next period, repair cost, downtime
     cost, distance from the resource, whether the resource is there, and by how much each move
     changes that distance. Costs and distances are shares of the instance's largest.
+
+    The columns from the distance on are repeated for each resource of a team. With long repairs,
+    each resource's busy periods come last, as a share of the longest repair.
     """
 
     def __init__(self, instance: Instance) -> None:
@@ -108,21 +112,29 @@ class GraphFeatures:
         self._instance = instance
         self._distances = _distances_to_assets(instance)
         self._farthest = max(int(self._distances.max()), 1)
-        size = len(assets) * (7 + instance.num_actions - TRAVEL)
+        by_resource = 2 + instance.num_actions - TRAVEL + (instance.longest_repair > 1)
+        size = len(assets) * (5 + instance.num_resources * by_resource)
         self.space: spaces.Space[Any] = spaces.Box(-1, 1, (size,), np.float32)
 
     def __call__(self, states: Array) -> Array:
-        conditions, nodes = conditions_of(self._instance, states), nodes_of(self._instance, states)
-        here = self._distances[nodes, :, None]
-        ends = destinations(self._instance, nodes)[:, TRAVEL:]
-        after_moves = self._distances[ends].transpose(0, 2, 1)
-        own = self._by_condition[np.arange(conditions.shape[1]), conditions]
-        columns: list[Array] = [own, here / self._farthest, here == 0, after_moves - here]
+        instance, conditions = self._instance, conditions_of(self._instance, states)
+        team, busy = places_of(instance, states)
+        columns: list[Array] = [self._by_condition[np.arange(conditions.shape[1]), conditions]]
+        for nodes in team.T:
+            here = self._distances[nodes, :, None]
+            after_moves = self._distances[destinations(instance, nodes)[:, TRAVEL:]].transpose(
+                0, 2, 1
+            )
+            columns += [here / self._farthest, here == 0, after_moves - here]
+        if instance.longest_repair > 1:
+            columns.append((busy / instance.longest_repair)[:, None].repeat(conditions.shape[1], 1))
         return np.concatenate(columns, axis=2, dtype=np.float32).reshape(len(states), -1)
 
 
 class Moves:
     """The standard actions."""
+
+    part_of = staticmethod(nodes_of)
 
     def __init__(self, instance: Instance) -> None:
         self.count = instance.num_actions
@@ -154,6 +166,8 @@ class AssetChoice(spaces.Discrete):
 class HeadForAsset:
     """0 idles. 1 + i moves towards asset i, by the first shortest way, or repairs it once there."""
 
+    part_of = staticmethod(nodes_of)
+
     def __init__(self, instance: Instance) -> None:
         self.count = 1 + len(instance.assets)
         self.space: spaces.Discrete[Any] = AssetChoice(self.count)
@@ -171,6 +185,31 @@ class HeadForAsset:
         return self._table[nodes, actions].astype(np.int64)
 
 
+class EachResource:
+    """Either of those for each resource, where there are several or they can be busy."""
+
+    def __init__(self, instance: Instance, one: Moves | HeadForAsset) -> None:
+        self._instance, self._one, self.count = instance, one, one.count
+        self.space: spaces.Space[Any] = one.space
+        if instance.action_shape:
+            self.space = spaces.MultiDiscrete([one.count] * instance.num_resources)
+
+    @staticmethod
+    def part_of(instance: Instance, states: Array) -> Array:
+        return states
+
+    def masks(self, states: Any) -> NDArray[np.int8]:
+        masks = action_masks(self._instance, np.atleast_2d(states))
+        if isinstance(self._one, HeadForAsset):
+            nodes = nodes_of(self._instance, np.atleast_2d(states))
+            moves = self._one.standard(nodes[..., None], np.arange(self.count))
+            masks = np.take_along_axis(masks, moves, axis=-1)
+        return masks.view(np.int8) if states.ndim == 2 else masks.view(np.int8)[0]
+
+    def standard(self, states: Any, actions: Any) -> Any:
+        return self._one.standard(nodes_of(self._instance, states), actions)
+
+
 OBSERVATIONS: dict[str, Callable[[Instance], Encoding]] = {
     "state": PlainState,
     "one_hot": OneHot,
@@ -185,10 +224,11 @@ def observation_encoding(name: str, instance: Instance) -> Encoding:
     return OBSERVATIONS[name](instance)
 
 
-def action_encoding(name: str, instance: Instance) -> Moves | HeadForAsset:
+def action_encoding(name: str, instance: Instance) -> Moves | HeadForAsset | EachResource:
     """The action encoding of that name."""
     check_choice("actions", name, ("moves", "assets"))
-    return Moves(instance) if name == "moves" else HeadForAsset(instance)
+    one = Moves(instance) if name == "moves" else HeadForAsset(instance)
+    return EachResource(instance, one) if instance.has_team_rules else one
 
 
 def standard_policy(
@@ -207,14 +247,16 @@ def standard_policy(
     choices = action_encoding(actions, instance)
 
     def translated(states: Array, masks: Array) -> Array:
-        nodes = nodes_of(instance, states)
-        own_masks = choices.masks(nodes).view(np.bool_)
-        chosen = as_numbers(policy(encode(states), own_masks))
-        if chosen.shape != (len(states), choices.count):
-            return choices.standard(nodes, checked_actions(chosen, len(states), choices.count))
-        probabilities = np.zeros(masks.shape)
-        moves = choices.standard(nodes[:, None], np.arange(choices.count))
-        np.add.at(probabilities, (np.arange(len(states))[:, None], moves), chosen)
+        part = choices.part_of(instance, states)
+        own_masks = choices.masks(part).view(np.bool_)
+        chosen, shape = as_numbers(policy(encode(states), own_masks)), own_masks.shape[:-1]
+        if chosen.shape != own_masks.shape:
+            return choices.standard(part, checked_actions(chosen, shape, choices.count))
+        probabilities, rows = np.zeros(masks.shape), np.indices(shape)
+        for action in range(choices.count):
+            probabilities[*rows, choices.standard(part, np.full(shape, action))] += chosen[
+                ..., action
+            ]
         return probabilities
 
     if reset := reset_of(policy):
@@ -234,23 +276,27 @@ def as_numbers(answer: Any) -> Array:
         answer = answer.detach().cpu()
         answer = answer.double() if answer.is_floating_point() else answer
     array = np.asarray(answer, float if half else None)
-    if half and array.ndim == 2:
-        totals = array.sum(axis=1, keepdims=True)
+    if half and array.ndim >= 2:
+        totals = array.sum(axis=-1, keepdims=True)
         array = array / np.where(np.abs(totals - 1) <= _HALF_PRECISION, totals, 1)
     return array
 
 
-def checked_actions(actions: Any, count: int, choices: int) -> Integers:
-    """`count` whole numbers below `choices`, as a contiguous array."""
+def checked_actions(actions: Any, shape: tuple[int, ...], choices: int) -> Integers:
+    """Whole numbers below `choices`, as a contiguous array of that shape."""
     given = np.asarray(actions)
-    if given.shape != (count,) or given.dtype.kind not in "iu":
+    if given.shape != shape or given.dtype.kind not in "iu":
         raise InputError(
-            f"actions: must be {count} whole numbers, not {given.dtype} of shape {given.shape}"
+            f"actions: must be {' by '.join(map(str, shape))} whole numbers, "
+            f"not {given.dtype} of shape {given.shape}"
         )
     checked = np.ascontiguousarray(given, np.int64)
     unsigned = checked.view(np.uint64)  # negative numbers become huge, so one look is enough
-    if unsigned[worst := unsigned.argmax()] >= choices:
-        raise InputError(f"actions[{worst}]: must be from 0 to {choices - 1}, not {given[worst]}")
+    if unsigned.item(worst := unsigned.argmax()) >= choices:
+        where = list(map(int, np.unravel_index(worst, shape)))
+        raise InputError(
+            f"actions{where}: must be from 0 to {choices - 1}, not {given.flat[worst]}"
+        )
     return checked
 
 

@@ -1,17 +1,18 @@
 """The Gymnasium environment."""
 
+import copy
 import operator
 from typing import Any
 
 import gymnasium
 import numpy as np
-from numpy.typing import NDArray
 
-from cbm_gym.env_base import NO_STEP, EnvBase
+from cbm_gym.encodings import checked_actions
+from cbm_gym.env_base import BY_RESOURCE, EnvBase
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import InputError
 from cbm_gym.process.actions import IDLE
-from cbm_gym.process.stepping import BoundKernel, step_one
+from cbm_gym.process.stepping import BoundKernel, step_one, step_team
 from cbm_gym.rendering import FRAMES_PER_SECOND
 from cbm_gym.runtime.arrays import Flags, Integers
 
@@ -39,6 +40,12 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
     `action_mask` (int8) for the next action; the last period's `repair_cost`, `downtime_cost` and
     `travel_cost`; and `invalid_action`, which says that its action was replaced by idling.
 
+    ## Teams and long repairs
+    With k resources the observation has k nodes, and then each one's busy periods if a repair can
+    last more than one. `node` may be a list, and `busy` is a further option. For k > 1, actions are
+    `MultiDiscrete`, `action_mask` is a tuple of k masks, and `invalid_by_resource` says whose
+    action was replaced.
+
     ## Arguments
     - `instance`: a built-in name, a path, an `Instance` or its `to_dict`.
     - `observation`: "state", "one_hot", "features" or "index".
@@ -63,12 +70,13 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
     ) -> None:
         self._set_up(instance, 1, observation, actions, random_start, render_mode)
         self.observation_space, self.action_space = self._encode.space, self._choices.space
-        self._last_action = IDLE
-        self._kernel = BoundKernel(step_one, self._process, self._states, IDLE, self._draws)
+        self._last_action = self._idle()
+        step = step_team if self._team else step_one
+        self._kernel = BoundKernel(step, self._process, self._states, self._idle(), self._draws)
 
     @property
     def state(self) -> Integers:
-        """A copy of `[x_1, …, x_n, node number]`, whatever the encoding."""
+        """A copy of the state, whatever the encoding."""
         return self._states[0].copy()
 
     def reset(
@@ -77,15 +85,16 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
         """Begin an episode."""
         super().reset(seed=seed)
         self._start(options or {})
-        self._period, self._last_action = 0, IDLE
+        self._period, self._last_action = 0, self._idle()
         if self.render_mode == "human":
             self.render()
-        return self._observe(), NO_STEP | {"action_mask": self._mask()}
+        return self._observe(), copy.deepcopy(self._no_step) | {"action_mask": self._mask()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Play one period."""
         action = self._standard_action(action)
         self._draw(action)
+        chosen = action.copy() if self._team else action
         invalid, repair, downtime, travel = self._kernel.call(
             self._process, self._states, action, self._draws
         )
@@ -99,12 +108,14 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
             "invalid_action": invalid,
             "action_mask": self._mask(),
         }
+        if self._team:
+            info[BY_RESOURCE] = action != chosen
         overrun = self.cbm_recording is not None and self._overrun()
         return self._observe(), 0.0 - (repair + downtime + travel), False, overrun, info
 
     def action_masks(self) -> Flags:
-        """Which actions are allowed now."""
-        return self._mask().view(np.bool_)
+        """Which actions are allowed now. A team's masks are joined, as MaskablePPO takes them."""
+        return self._choices.masks(self._part[0]).view(np.bool_).ravel()
 
     def render(self) -> Any:
         """The state as text or as an image [height, width, 3], or else None, by `render_mode`."""
@@ -114,17 +125,24 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
         """Close the window of the mode "human"."""
         self._renderer.close()
 
-    def _standard_action(self, action: Any) -> int:
+    def _idle(self) -> Any:
+        return np.full(self._team, IDLE, np.int64) if self._team else IDLE
+
+    def _standard_action(self, action: Any) -> Any:
+        if self._team:
+            checked = checked_actions(action, self._team, self._choices.count)
+            return self._choices.standard(self._part[0], checked.copy())
         try:
             number = operator.index(action)
         except TypeError:
             raise InputError(f"action: must be a whole number, not {action!r}") from None
         if not 0 <= number < self._choices.count:
             raise InputError(f"action: must be from 0 to {self._choices.count - 1}, not {number}")
-        return int(self._choices.standard(self._nodes[0], number))
+        return int(self._choices.standard(self._part[0], number))
 
     def _observe(self) -> Any:
         return self._encode(self._states)[0]
 
-    def _mask(self) -> NDArray[np.int8]:
-        return self._choices.masks(self._nodes[0])
+    def _mask(self) -> Any:
+        masks = self._choices.masks(self._part[0])
+        return tuple(masks) if self._team else masks

@@ -15,12 +15,13 @@ from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import InputError
 from cbm_gym.model.instance import graph_fingerprint
 from cbm_gym.process.period import build_process
-from cbm_gym.process.states import Options, nodes_of, start_states
+from cbm_gym.process.states import Options, start_states
 from cbm_gym.rendering import Renderer
 from cbm_gym.runtime.arrays import Floats
 
 # What `info` says of a step. After a reset it is all 0: data collectors want the same keys.
 NO_STEP = {"repair_cost": 0.0, "downtime_cost": 0.0, "travel_cost": 0.0, "invalid_action": False}
+BY_RESOURCE = "invalid_by_resource"  # a team's further key
 
 
 @dataclass
@@ -76,7 +77,9 @@ class EnvBase:
         origin = Origin(self.instance.name, graph_fingerprint(self.instance), actions)
         origin.mark(self._choices.space)
         self._states = np.tile(self.instance.state(), (copies, 1))
-        self._nodes = nodes_of(self.instance, self._states)  # a view
+        self._part = self._choices.part_of(self.instance, self._states)  # a view
+        self._team = self.instance.action_shape
+        self._no_step = NO_STEP | ({BY_RESOURCE: np.zeros(self._team, bool)} if self._team else {})
         self._draws = np.zeros((copies, len(self.instance.assets)))
         self._period = 0
 
@@ -98,7 +101,9 @@ class EnvBase:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._nodes = nodes_of(self._instance, self._states)  # a copy is no longer a view
+        self._part = self._choices.part_of(
+            self._instance, self._states
+        )  # a copy is no longer a view
 
     def _start(self, options: Options) -> None:
         copies, recording = len(self._states), self.cbm_recording

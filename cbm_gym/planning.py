@@ -10,21 +10,15 @@ from numpy.typing import ArrayLike
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError
-from cbm_gym.model.instance import Instance
-from cbm_gym.process.actions import IDLE, action_masks, masks_at
+from cbm_gym.model.instance import Instance, refuse_variants
+from cbm_gym.process.actions import masks_at
+from cbm_gym.process.choices import condition_matrices, decide
 from cbm_gym.process.period import (
     NO_ASSET,
-    Process,
-    action_costs,
     build_process,
-    destination,
-    failure_cost,
-    repaired_asset,
 )
-from cbm_gym.process.states import conditions_of, make_states
-from cbm_gym.process.tables import condition_matrices
-from cbm_gym.runtime.arrays import Array, Floats, Integers
-from cbm_gym.runtime.compiling import kernel
+from cbm_gym.process.states import check_possible, conditions_of, team_states
+from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.formatting import format_count
 
 if TYPE_CHECKING:
@@ -36,7 +30,7 @@ __all__ = ["SparseMDP", "Transitions", "sparse_mdp", "transitions"]
 class Transitions(NamedTuple):
     """What one action in one state leads to."""
 
-    states: Integers  # [outcomes, n + 1]
+    states: Integers  # [outcomes, entries of a state]
     probabilities: Floats  # [outcomes], all positive
     cost: float
 
@@ -55,16 +49,19 @@ class SparseMDP(NamedTuple):
 
 
 def transitions(
-    instance: InstanceLike, state: ArrayLike, action: int, *, max_outcomes: int = 1_000_000
+    instance: InstanceLike, state: ArrayLike, action: ArrayLike, *, max_outcomes: int = 1_000_000
 ) -> Transitions:
-    """The next states of `[x_1, …, x_n, node number]`. An action that is not allowed idles."""
+    """The next states of a state, as the environment shows it. A team takes a list of actions."""
     instance = load(instance)
     state = _checked_state(instance, state)
-    if checks.whole_number(action, "action", 0) >= instance.num_actions:
+    actions = checks.items(action, "action") if instance.action_shape else [action]
+    if len(actions) != instance.num_resources:
+        raise InputError(f"action: needs one for each of {instance.num_resources} resources")
+    if max(checks.whole_number(own, "action", 0) for own in actions) >= instance.num_actions:
         raise InputError(f"action: must be from 0 to {instance.num_actions - 1}, not {action!r}")
-    action = int(action) if action_masks(instance, state[None])[0, int(action)] else IDLE
-    (cost,), (repaired,), (node,) = _outcomes(instance, state[None], np.array([action]))
-    matrices, conditions = condition_matrices(instance, repaired), conditions_of(instance, state)
+    (cost,), _, nodes, periods = decide(build_process(instance), state[None], np.array(actions))
+    matrices = condition_matrices(instance, nodes[periods > 0])
+    conditions = conditions_of(instance, state)
     laws = [matrix[x] for matrix, x in zip(matrices, conditions, strict=True)]
     count = math.prod(int(np.count_nonzero(law)) for law in laws)
     if count > max_outcomes:
@@ -72,7 +69,8 @@ def transitions(
             f"state: has {format_count(count)} next states, more than max_outcomes "
             f"({max_outcomes:,}); sample from the environment instead"
         )
-    states, probabilities = make_states(np.zeros((count, len(laws)), int), node), np.ones(count)
+    following = team_states(instance, conditions[None], nodes, (periods - 1).clip(0))
+    states, probabilities = following.repeat(count, axis=0), np.ones(count)
     digits = np.arange(count)
     for i, law in reversed(list(enumerate(laws))):
         possible = np.flatnonzero(law)
@@ -85,6 +83,7 @@ def transitions(
 def sparse_mdp(instance: InstanceLike, *, max_entries: int = 200_000_000) -> SparseMDP:
     """The whole process. An entry of the matrix takes 12 bytes, and 16 while it is built."""
     instance = load(instance)
+    refuse_variants(instance, "sparse_mdp is for")
     entries = _count_entries(instance)
     if entries > max_entries:
         raise InputError(
@@ -95,8 +94,9 @@ def sparse_mdp(instance: InstanceLike, *, max_entries: int = 200_000_000) -> Spa
     masks = masks_at(instance, np.arange(instance.num_states) % nodes)
     indices, actions = (np.ascontiguousarray(part) for part in masks.nonzero())
     states = np.column_stack(np.unravel_index(indices, instance.shape))
-    costs, repaired, ends = _outcomes(instance, states, actions)
-    rows = (repaired - NO_ASSET) * (instance.num_states // nodes) + indices // nodes
+    costs, _, ends, periods = decide(build_process(instance), states, actions)
+    ends = ends[:, 0]
+    rows = periods[:, 0] * (ends + 1) * (instance.num_states // nodes) + indices // nodes
     matrix = _joint_matrices(instance)[rows]
     matrix.resize(len(rows), instance.num_states)
     matrix.indices *= nodes
@@ -109,7 +109,7 @@ def _joint_matrices(instance: Instance) -> "csr_matrix":
     from scipy import sparse
 
     def joint(repaired: int) -> "csr_matrix":
-        factors = map(sparse.csr_matrix, condition_matrices(instance, repaired))
+        factors = map(sparse.csr_matrix, condition_matrices(instance, [repaired]))
         return functools.reduce(functools.partial(sparse.kron, format="csr"), factors)
 
     return sparse.vstack([joint(i) for i in range(NO_ASSET, len(instance.assets))], format="csr")
@@ -126,28 +126,10 @@ def _checked_state(instance: Instance, value: ArrayLike) -> Integers:
     state = np.asarray(value)
     if state.shape != (len(instance.shape),) or state.dtype.kind not in "iu":
         raise InputError(
-            f"state: must be {len(instance.shape)} whole numbers, [x_1, …, x_n, node number]"
+            f"state: must be {len(instance.shape)} whole numbers, as the environment shows"
         )
     for i, size in enumerate(instance.shape):
         if not 0 <= state[i] < size:
             raise InputError(f"state[{i}]: must be from 0 to {size - 1}, not {state[i]}")
+    check_possible(instance, state[None])
     return state.astype(np.int64)
-
-
-def _outcomes(
-    instance: Instance, states: Integers, actions: Integers
-) -> tuple[Array, Array, Array]:
-    """The cost, the repaired asset and the next node of each allowed pair of state and action."""
-    found = np.empty(len(states)), np.empty(len(states), np.int64), np.empty(len(states), np.int64)
-    _fill(build_process(instance), states, actions.astype(np.int64), found)
-    return found
-
-
-@kernel()
-def _fill(process: Process, states: Integers, actions: Integers, found: tuple[Array, ...]) -> None:
-    for pair in range(len(states)):
-        state, action = states[pair], actions[pair]
-        repair, downtime, travel = action_costs(process, state, action)
-        found[0][pair] = repair + (downtime + failure_cost(process, state)) + travel
-        found[1][pair] = repaired_asset(process, state, action)
-        found[2][pair] = destination(process, state, action)

@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from cbm_gym.encodings import checked_actions
-from cbm_gym.env_base import NO_STEP, EnvBase
+from cbm_gym.env_base import BY_RESOURCE, EnvBase
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError
@@ -34,7 +34,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
     - `DISABLED`: the caller resets.
 
     The copies share one random generator, and so take one seed. The options of `reset` may be a
-    list, with those of each copy.
+    list, with those of each copy. A team's `action_mask` is [num_envs, k, actions].
     """
 
     metadata: dict[str, Any] = {  # noqa: RUF012 (Gymnasium's convention)
@@ -76,7 +76,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
 
     @property
     def states(self) -> Integers:
-        """A copy of the states [num_envs, n + 1], whatever the encoding."""
+        """A copy of the states [num_envs, entries], whatever the encoding."""
         return self._states.copy()
 
     def reset(
@@ -95,7 +95,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         """Play one period in every copy."""
-        actions = checked_actions(actions, self.num_envs, self._choices.count)
+        actions = checked_actions(actions, self._last_actions.shape, self._choices.count)
         terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
         if self._out_of_time() and self.autoreset_mode is AutoresetMode.NEXT_STEP:
             observations, info = self._begin({})
@@ -112,8 +112,8 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         return observations, rewards, terminated, truncated, info
 
     def action_masks(self) -> Flags:
-        """Which actions are allowed now, as [num_envs, actions]."""
-        return self._masks().view(np.bool_)
+        """Which actions are allowed now, as [num_envs, actions]. A team's masks are joined."""
+        return self._masks().view(np.bool_).reshape(self.num_envs, -1)
 
     def render(self) -> tuple[Any, ...] | None:
         """One text or image for each copy, or None without a `render_mode`."""
@@ -121,17 +121,20 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
             return None
         return tuple(
             self._renderer.render(self.render_mode, state, self._period, action)
-            for state, action in zip(self._states, self._last_actions.tolist(), strict=True)
+            for state, action in zip(self._states, self._last_actions, strict=True)
         )
 
     def _begin(self, options: Options) -> tuple[Array, dict[str, Any]]:
         self._start(options)
-        self._period, self._last_actions = 0, np.full(self.num_envs, IDLE, np.int64)
-        info = {key: np.full(self.num_envs, value) for key, value in NO_STEP.items()}
+        self._period, self._last_actions = 0, np.full((self.num_envs, *self._team), IDLE, np.int64)
+        info = {
+            key: np.repeat([value], self.num_envs, axis=0) for key, value in self._no_step.items()
+        }
         return self._encode(self._states), self._marked(info | {"action_mask": self._masks()})
 
     def _play(self, actions: Integers) -> tuple[Array, dict[str, Any]]:
-        actions = self._choices.standard(self._nodes, actions)
+        chosen = self._choices.standard(self._part, actions)
+        actions = chosen.copy() if self._team else chosen  # the kernel settles a team's
         invalid, amounts = self._outputs()
         self._draw(actions)
         self._kernel.call(self._process, self._states, actions, self._draws, invalid, amounts)
@@ -143,6 +146,8 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
             "invalid_action": invalid,
             "action_mask": self._masks(),
         }
+        if self._team:
+            info[BY_RESOURCE] = actions != chosen
         return amounts[0], self._marked(info)
 
     def _outputs(self) -> tuple[Flags, Floats]:
@@ -154,7 +159,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         return self.max_episode_steps is not None and self._period >= self.max_episode_steps
 
     def _masks(self) -> NDArray[np.int8]:
-        return self._choices.masks(self._nodes)
+        return self._choices.masks(self._part)
 
     def _marked(self, info: dict[str, Any]) -> dict[str, Any]:
         """Add Gymnasium's `_key` arrays, which say that every copy has a value for `key`."""

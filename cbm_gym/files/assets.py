@@ -14,8 +14,9 @@ from cbm_gym.files.network import Network
 from cbm_gym.files.scales import Labels, runs_backwards
 from cbm_gym.files.text import as_number, as_numbers, folded
 from cbm_gym.model import checks
+from cbm_gym.model.asset import Asset
 from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.instance import Asset, check_asset_count
+from cbm_gym.model.instance import check_asset_count
 
 
 def read_deterioration(
@@ -44,6 +45,13 @@ def listed_assets(value: Any, network: Network) -> Sequence[Any]:
     return listed
 
 
+def listed_resources(value: Any, network: Network) -> Any:
+    """The entry under the key `resources`: a count, or the network's names of starting nodes."""
+    if isinstance(value, list | tuple):
+        return [network.name_of(node, f"resources[{j}]") for j, node in enumerate(value)]
+    return as_number(value)
+
+
 class AssetReader:
     """Builds assets. What several of them share is checked, and warned about, only once.
 
@@ -60,9 +68,12 @@ class AssetReader:
             if key == "deterioration" and value is not None:
                 self.matrix(value, field)
             elif value is not None:
-                is_list = key == "repair" and isinstance(value, list | tuple | np.ndarray)
-                for cost in as_numbers(value) if is_list else [as_number(value)]:
-                    checks.cost(cost, field)
+                is_list = key != "downtime" and isinstance(value, list | tuple | np.ndarray)
+                for entry in as_numbers(value) if is_list else [as_number(value)]:
+                    if key == "repair_periods":
+                        checks.whole_number(entry, field, 1)
+                    else:
+                        checks.cost(entry, field)
 
     def assets(self, listed: Sequence[Any]) -> list[Asset]:
         return [self.asset(item, f"assets[{i}]") for i, item in enumerate(listed)]
@@ -74,8 +85,12 @@ class AssetReader:
         repair = self.repair(*self.setting(own, "repair", field), len(matrix))
         downtime, source = self.setting(own, "downtime", field)
         downtime = checks.cost(as_number(downtime), source)
+        periods, source = self.setting(own, "repair_periods", field)
+        periods = checks.repair_periods(as_numbers(periods), len(matrix), source)
         with checks.within(field):
-            return Asset(node, matrix, repair, downtime, as_number(own.get("condition", 0)))
+            return Asset(
+                node, matrix, repair, downtime, as_number(own.get("condition", 0)), periods
+            )
 
     def setting(self, own: Mapping[str, Any], key: str, field: str) -> tuple[Any, str]:
         """An asset's own value or else the default, and the field that it comes from."""

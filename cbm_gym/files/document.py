@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cbm_gym.files.assets import AssetReader, listed_assets
+from cbm_gym.files.assets import AssetReader, listed_assets, listed_resources
 from cbm_gym.files.keys import entries_of, path_in, required
 from cbm_gym.files.network import Network, NetworkOptions
 from cbm_gym.files.syntax import format_of, parse
@@ -15,7 +15,7 @@ from cbm_gym.model.graph import checked_edges, named_nodes
 from cbm_gym.model.instance import Instance
 from cbm_gym.runtime.atomic import StrPath
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # for an instance with a variant; the others are written as 1
 
 
 def read_instance(path: Path) -> Instance:
@@ -40,6 +40,7 @@ def from_dict(document: Mapping[str, Any], *, folder: StrPath = ".") -> Instance
         "deterioration": (top.get("deterioration"), "deterioration"),
         "repair": (costs.get("repair"), "costs.repair"),
         "downtime": (costs.get("downtime"), "costs.downtime"),
+        "repair_periods": (top.get("repair_periods", 1), "repair_periods"),
     }
     return Instance(
         assets=AssetReader(network, defaults, Path(folder)).assets(listed),
@@ -50,6 +51,7 @@ def from_dict(document: Mapping[str, Any], *, folder: StrPath = ".") -> Instance
         name=top.get("name", ""),
         description=top.get("description", ""),
         positions=_positions(top.get("positions", {}), network),
+        resources=listed_resources(top.get("resources", 1), network),
     )
 
 

@@ -12,12 +12,12 @@ from cbm_gym.model.errors import InstanceError, suggestion
 _KEYS = {
     "": (
         *("format_version", "name", "description", "discount", "costs", "deterioration"),
-        *("assets", "edges", "network", "start", "positions"),
+        *("assets", "edges", "network", "start", "positions", "resources", "repair_periods"),
     ),
     "costs": ("repair", "downtime", "travel"),
     "network": ("file", "length", "speed", "reach", "degrees", "largest_part"),
     "deterioration": ("file", "scale"),
-    "assets": ("node", "condition", "deterioration", "repair", "downtime"),
+    "assets": ("node", "condition", "deterioration", "repair", "downtime", "repair_periods"),
 }
 
 

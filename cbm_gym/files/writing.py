@@ -14,7 +14,8 @@ from cbm_gym.files.document import FORMAT_VERSION
 from cbm_gym.files.syntax import Format, format_of, parse
 from cbm_gym.files.text import check_bytes
 from cbm_gym.model import checks
-from cbm_gym.model.instance import Asset, Instance
+from cbm_gym.model.asset import Asset
+from cbm_gym.model.instance import Instance
 from cbm_gym.model.kinds import by_matrix, groups, matrix_of
 from cbm_gym.runtime.atomic import StrPath, write_text
 
@@ -27,12 +28,15 @@ _COMMENTS = {
     "that an asset is failed or under repair. travel: per period travelled.",
     "deterioration": "Row x holds the probabilities of the conditions one period after condition "
     "x. The first condition, 0, is new and the last is failed.",
+    "repair_periods": "How long a repair lasts: one number, or one per condition at its start.",
     "start": "The node on which the resource starts.",
+    "resources": "How many there are, all at start, or the starting node of each.",
     "assets": "A node's name, or a mapping with node and any of condition (at the start), "
-    "deterioration, repair and downtime.",
+    "deterioration, repair, downtime and repair_periods.",
     "edges": "[u, v], or [u, v, periods] for a trip of several periods. They go both ways.",
     "positions": "[x, y] by node, for drawing only.",
 }
+_LEFT_OUT = {"repair_periods": 1, "resources": 1, "positions": {}}  # as is any empty text
 # JSON may hold these as they are, but YAML or TOML may not.
 _UNPRINTABLE = re.compile("[\x7f-\x9f\u2028\u2029\ufeff\ufffe\uffff]")
 _encode = json.JSONEncoder(ensure_ascii=False).encode
@@ -44,32 +48,38 @@ def document_of(instance: Instance) -> dict[str, Any]:
     sharing = [assets[i] for i in max(groups(assets, matrix_of), key=len)]
     repair = _commonest(asset.repair for asset in sharing)
     downtime = _commonest(asset.downtime for asset in assets)
+    periods = _commonest(asset.repair_periods for asset in sharing)
     rows = dict(zip(map(matrix_of, assets), by_matrix(assets, np.ndarray.tolist), strict=True))
     matrix = matrix_of(sharing[0])
 
     def entry(asset: Asset) -> str | dict[str, Any]:
         own: dict[str, Any] = {"condition": asset.condition} if asset.condition else {}
         if asset.repair != repair:
-            own["repair"] = _repair_entry(asset.repair)
+            own["repair"] = _one_or_all(asset.repair)
         if asset.downtime != downtime:
             own["downtime"] = asset.downtime
+        if asset.repair_periods != periods:
+            own["repair_periods"] = _one_or_all(asset.durations)
         if matrix_of(asset) != matrix:
             own["deterioration"] = rows[matrix_of(asset)]
         return {"node": asset.node, **own} if own else asset.node
 
+    together = isinstance(instance.resources, int)
     document = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if instance.variants else 1,
         "name": instance.name,
         "description": instance.description,
         "discount": instance.discount,
-        "costs": {"repair": _repair_entry(repair), "downtime": downtime, "travel": instance.travel},
+        "costs": {"repair": _one_or_all(repair), "downtime": downtime, "travel": instance.travel},
         "deterioration": rows[matrix],
-        "start": instance.start,
+        "repair_periods": list(periods) if isinstance(periods, tuple) else periods,
+        "start": instance.start if together else "",
+        "resources": instance.resources if together else list(instance.starts),
         "assets": [entry(asset) for asset in assets],
         "edges": [[u, v] if periods == 1 else [u, v, periods] for u, v, periods in instance.edges],
         "positions": {node: list(point) for node, point in instance.positions.items()},
     }
-    return {key: value for key, value in document.items() if value not in ("", {})}
+    return {key: value for key, value in document.items() if value != _LEFT_OUT.get(key, "")}
 
 
 def write_document(
@@ -93,8 +103,8 @@ def _commonest(values: Iterable[_T]) -> _T:
     return Counter(values).most_common(1)[0][0]
 
 
-def _repair_entry(costs: tuple[float, ...]) -> float | list[float]:
-    return costs[0] if len(set(costs)) == 1 else list(costs)
+def _one_or_all(entries: tuple[_T, ...]) -> _T | list[_T]:
+    return entries[0] if len(set(entries)) == 1 else list(entries)
 
 
 def _render(document: Mapping[str, Any], form: Format, notes: Mapping[str, str]) -> str:
@@ -122,7 +132,7 @@ def _value(key: str, value: Any, form: Format) -> str:
         if form == "JSON":
             return "{\n  " + ",\n  ".join(lines) + "\n}"
         return "".join(("\n  " if form == "YAML" else "\n") + line for line in lines)
-    if not isinstance(value, list) or not value:
+    if key not in ("deterioration", "assets", "edges") or not value:
         return _inline(value, form)
     lines = [_inline(item, form) for item in value]
     if form == "YAML":

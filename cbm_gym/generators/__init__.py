@@ -10,6 +10,8 @@ Every generator takes these keywords:
     downtime        10
     travel          0.5
     discount        0.99
+    repair_periods  one number or one per condition; 1
+    resources       a count, or their starting nodes; 1
     start, name, description
 
 Unless a generator says otherwise, every node holds an asset.
@@ -25,7 +27,13 @@ from typing import Unpack
 
 from cbm_gym.files.coordinates import Coordinates, Point, pairs_within
 from cbm_gym.files.network import Network, NetworkOptions
-from cbm_gym.generators.fleet import Settings, populate, random_numbers, stepwise_deterioration
+from cbm_gym.generators.fleet import (
+    Settings,
+    populate,
+    random_numbers,
+    start_at,
+    stepwise_deterioration,
+)
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.graph import (
@@ -74,7 +82,7 @@ def banana_tree(
             points[tips[-1]] = _polar(stem + 1, turn + spread)
             pairs.append((stalk[-1], tips[-1]))
     settings.setdefault("assets", tips)
-    settings.setdefault("start", "root")
+    start_at("root", settings)
     return _instance("banana-tree", points, pairs, settings)
 
 
@@ -95,7 +103,7 @@ def star(leaves: int, **settings: Unpack[Settings]) -> Instance:
     """The leaves 0, 1, … around a hub. Assets are on the leaves; the resource starts at the hub."""
     points = _ring(*_sizes(leaves=leaves))
     settings.setdefault("assets", list(points))
-    settings.setdefault("start", "hub")
+    start_at("hub", settings)
     return _instance("star", points | {"hub": (0, 0)}, [("hub", tip) for tip in points], settings)
 
 
@@ -132,7 +140,8 @@ def sites(
     assets = [leaf for _, leaf, _ in leaves]
     for taken in sorted(set(assets) & set(roads.nodes)):
         raise InstanceError(f"roads: the name {taken!r} is needed for an asset")
-    defaults: Settings = {"name": "sites", "assets": assets, "start": roads.nodes[0]}
+    defaults: Settings = {"name": "sites", "assets": assets}
+    start_at(roads.nodes[0], settings)
     whole = dataclasses.replace(roads, nodes=(*roads.nodes, *assets), edges=(*roads.edges, *leaves))
     return populate(whole, **defaults | settings)
 

@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cbm_gym.files.assets import AssetReader, listed_assets, read_deterioration
+from cbm_gym.files.assets import AssetReader, listed_assets, listed_resources, read_deterioration
 from cbm_gym.files.attributes import attributed, to_network
 from cbm_gym.files.network import Network, NetworkOptions
 from cbm_gym.files.scales import Labels
 from cbm_gym.files.text import as_number
 from cbm_gym.model import checks
+from cbm_gym.model.asset import Asset
 from cbm_gym.model.errors import InstanceError, suggestion
-from cbm_gym.model.instance import Asset, Instance
+from cbm_gym.model.instance import Instance
 from cbm_gym.model.limits import MAX_CONDITIONS
 from cbm_gym.runtime.atomic import StrPath
 
@@ -32,6 +33,8 @@ class Settings(TypedDict, total=False):
     downtime: float  # 10
     travel: float  # 0.5
     discount: float  # 0.99
+    repair_periods: int | Sequence[int]  # 1
+    resources: int | Sequence[Hashable]  # a count, or starting nodes; 1
     start: Hashable
     name: str
     description: str
@@ -60,9 +63,13 @@ def populate(network: Network, **settings: Unpack[Settings]) -> Instance:
         "deterioration": (matrix, "deterioration"),
         "repair": (settings.get("repair", [*wear, 8]), "repair"),
         "downtime": (settings.get("downtime", 10), "downtime"),
+        "repair_periods": (settings.get("repair_periods", 1), "repair_periods"),
     }
     listed = _assets(network, settings.get("assets", "all"), settings.get("seed", 0))
     start, travel = settings.get("start"), settings.get("travel", 0.5)
+    resources = settings.get("resources", 1)
+    if isinstance(resources, list | tuple):
+        resources = [str(node) for node in resources]
     name, description = settings.get("name"), settings.get("description")
     return Instance(
         assets=AssetReader(network, defaults).assets(listed_assets(listed, network)),
@@ -73,7 +80,14 @@ def populate(network: Network, **settings: Unpack[Settings]) -> Instance:
         name="" if name is None else name,
         description="" if description is None else description,
         positions=network.positions,
+        resources=listed_resources(resources, network),
     )
+
+
+def start_at(node: str, settings: Settings) -> None:
+    """Make `node` the start, unless the settings say where the resources are."""
+    if not isinstance(settings.get("resources"), list | tuple):
+        settings.setdefault("start", node)
 
 
 def from_networkx(

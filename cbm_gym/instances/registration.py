@@ -12,17 +12,18 @@ def time_limit(discount: float) -> int:
 
 def environment_id(name: str) -> str:
     """The id of a built-in instance."""
-    return f"CBMMobile-{name.capitalize()}-v0"
+    return f"CBMMobile-{name.title().replace('-', '')}-v0"
 
 
 def register_environments() -> None:
     """Register `CBMMobile-v0` and one id per built-in instance, without loading any."""
     names = {"CBMMobile-v0": "banana"} | {environment_id(name): name for name in BUILT_IN}
     for env_id, name in names.items():
+        discount = 0.99 if name.partition("-")[0] in EXACT_TIER else 0.995
         gymnasium.register(
             env_id,
             entry_point="cbm_gym.env:MaintenanceEnv",
             vector_entry_point="cbm_gym.vector_env:MaintenanceVectorEnv",
-            max_episode_steps=time_limit(0.99 if name in EXACT_TIER else 0.995),
+            max_episode_steps=time_limit(discount),
             kwargs={"instance": name},
         )

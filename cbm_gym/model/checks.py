@@ -14,8 +14,8 @@ from weakref import WeakValueDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.model.errors import InstanceError, InstanceWarning, suggestion
-from cbm_gym.model.limits import MAX_CONDITIONS, MAX_NAME_LENGTH
+from cbm_gym.model.errors import InputError, InstanceError, InstanceWarning, suggestion
+from cbm_gym.model.limits import MAX_CONDITIONS, MAX_NAME_LENGTH, MAX_REPAIR_PERIODS
 
 _EXACT_ROW_SUM = 1e-9
 _ROUNDED_ROW_SUM = 0.01 + 1e-12
@@ -35,14 +35,14 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def within(place: object) -> Iterator[None]:
+def within(place: object, kind: type[InputError] = InstanceError) -> Iterator[None]:
     """Put a file or field in front of errors and warnings. An error cancels the warnings."""
     held: list[str] = []
     token = _held_warnings.set(held)
     try:
         yield
-    except InstanceError as error:
-        raise InstanceError(f"{place}: {error}") from None
+    except kind as error:
+        raise kind(f"{place}: {error}") from None
     finally:
         _held_warnings.reset(token)
     for message in held:
@@ -145,16 +145,34 @@ def repair_costs(value: Any, conditions: int, field: str) -> RepairCosts:
         return value
     if isinstance(value, numbers.Real | str) or value is None:
         return RepairCosts((cost(value, field),) * conditions)
-    listed = items(value, field)
-    if len(listed) != conditions:
-        raise InstanceError(
-            f"{field}: has {len(listed)} costs, but deterioration has {conditions} conditions; "
-            "give one number, or one per condition"
-        )
+    listed = _by_condition(value, conditions, field, "costs")
     costs = RepairCosts(cost(item, f"{field}[{x}]") for x, item in enumerate(listed))
     if list(costs) != sorted(costs):
         warn(f"{field}: costs decrease with wear; they are listed from new to failed")
     return costs
+
+
+def repair_periods(value: Any, conditions: int, field: str) -> int | tuple[int, ...]:
+    """One number if all repairs last equally long, and else one per condition."""
+    if isinstance(value, numbers.Real | str) or value is None:
+        listed = {field: value}
+    else:
+        entries = _by_condition(value, conditions, field, "entries")
+        listed = {f"{field}[{x}]": entry for x, entry in enumerate(entries)}
+    periods = tuple(whole_number(entry, where, 1) for where, entry in listed.items())
+    if max(periods) > MAX_REPAIR_PERIODS:
+        raise InstanceError(f"{field}: the limit is {MAX_REPAIR_PERIODS:,}, not {max(periods):,g}")
+    return periods if len(set(periods)) > 1 else periods[0]
+
+
+def _by_condition(value: Any, conditions: int, field: str, what: str) -> list[Any]:
+    listed = items(value, field)
+    if len(listed) != conditions:
+        raise InstanceError(
+            f"{field}: has {len(listed)} {what}, but deterioration has {conditions} conditions; "
+            "give one number, or one per condition"
+        )
+    return listed
 
 
 class _Checked(bytes):

@@ -13,72 +13,19 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym.model import checks
+from cbm_gym.model.asset import Asset
 from cbm_gym.model.errors import InputError, InstanceError
 from cbm_gym.model.graph import Edge, Graph, build_graph, checked_edges
 from cbm_gym.model.kinds import by_matrix
-from cbm_gym.model.limits import MAX_ASSETS
+from cbm_gym.model.limits import MAX_ASSETS, MAX_RESOURCES
 
+# By key: what the article's model has, and what the variant has.
+_VARIANTS = {
+    "resources": ("one resource", "several"),
+    "repair_periods": ("repairs of one period", "longer ones"),
+}
 
-@dataclass(frozen=True, init=False, eq=False)
-class Asset:
-    """An asset on `node`, which starts in `condition`.
-
-    `deterioration[x][y]` is the probability of going from condition x to y in one period, where
-    0 is new and the last condition is failed. `repair` is one cost or one per condition.
-    `downtime` is the cost of a period spent failed or under repair.
-    """
-
-    node: str
-    deterioration: NDArray[np.float64] = field(repr=False)
-    repair: tuple[float, ...]
-    downtime: float
-    condition: int
-
-    def __init__(
-        self,
-        node: str | int,
-        deterioration: ArrayLike,
-        repair: float | Sequence[float],
-        downtime: float,
-        condition: int = 0,
-    ) -> None:
-        node = checks.node_name(node, "node")
-        where = f"asset {node!r}"
-        matrix = checks.stochastic_matrix(deterioration, f"{where}: deterioration")
-        condition = checks.whole_number(condition, f"{where}: condition", 0)
-        if condition >= len(matrix):
-            raise InstanceError(
-                f"{where}: condition: must be from 0 to {len(matrix) - 1}, not {condition}"
-            )
-        vars(self).update(
-            node=node,
-            deterioration=matrix,
-            repair=checks.repair_costs(repair, len(matrix), f"{where}: repair"),
-            downtime=checks.cost(downtime, f"{where}: downtime"),
-            condition=condition,
-        )
-
-    @property
-    def failed(self) -> int:
-        """The last condition, Δ."""
-        return len(self.repair) - 1
-
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Asset)
-            and self._scalars() == other._scalars()
-            and self.deterioration.base == other.deterioration.base
-        )
-
-    def __hash__(self) -> int:
-        return hash(self._scalars())
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        memory = self.deterioration.base  # unlike the array, it is still checked when unpickled
-        return Asset, (self.node, memory, self.repair, self.downtime, self.condition)
-
-    def _scalars(self) -> tuple[Any, ...]:
-        return self.node, self.repair, self.downtime, self.condition
+Nodes = str | int | Sequence[str | int]  # a name for all resources, or one for each
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -87,9 +34,10 @@ class Instance:
 
     An edge is `(u, v)` or `(u, v, periods)`. `travel` is the cost per period travelled. `start`
     defaults to the first asset's node. `positions` maps node names to (x, y), for drawing only.
+    `resources` is a count, all at `start`, or their starting nodes.
 
-    Asset i stands on node number i. A state is `[x_1, …, x_n, node number]`, and tables over
-    states have the shape `shape`.
+    Asset i stands on node number i. A state is `[x_1, …, x_n, node_1, …, node_k]`, followed by each
+    resource's busy periods if a repair can last more than one. Its entries are below `shape`.
     """
 
     assets: tuple[Asset, ...]
@@ -100,6 +48,7 @@ class Instance:
     name: str
     description: str
     positions: Mapping[str, tuple[float, float]] = field(hash=False)
+    resources: int | tuple[str, ...] = 1  # a count wherever all start together
 
     def __init__(
         self,
@@ -112,6 +61,7 @@ class Instance:
         name: str = "",
         description: str = "",
         positions: Mapping[str, Sequence[float]] | None = None,
+        resources: int | Sequence[str | int] = 1,
     ) -> None:
         discount = checks.number(discount, "discount")
         if not 0 <= discount < 1:
@@ -124,9 +74,10 @@ class Instance:
             name=checks.text(name, "name"),
             description=checks.text(description, "description"),
         )
-        start = self.assets[0].node if start is None else start
+        starts = _checked_starts(resources, start, self.graph)
         vars(self).update(
-            start=_known_node(start, self.graph, "start"),
+            start=starts[0],
+            resources=starts if len(set(starts)) > 1 else len(starts),
             positions=_checked_positions({} if positions is None else positions, self.graph),
         )
         if not math.isfinite(4 * self.largest_cost / (1 - discount)):
@@ -142,15 +93,49 @@ class Instance:
         """The names of all nodes, in the order of their numbers."""
         return self.graph.nodes
 
+    @property
+    def starts(self) -> tuple[str, ...]:
+        """Each resource's starting node."""
+        listed = self.resources
+        return listed if isinstance(listed, tuple) else (self.start,) * listed
+
+    @cached_property
+    def num_resources(self) -> int:
+        """The size of the team."""
+        return len(self.starts)
+
+    @cached_property
+    def longest_repair(self) -> int:
+        """The most periods that a repair lasts."""
+        return max(max(asset.durations) for asset in self.assets)
+
+    @property
+    def has_team_rules(self) -> bool:
+        """Whether a state holds more of the resources than one node."""
+        return self.num_resources > 1 or self.longest_repair > 1
+
+    @cached_property
+    def variants(self) -> tuple[str, ...]:
+        """The keys by which it departs from the article's model."""
+        used = {"resources": self.num_resources > 1, "repair_periods": self.longest_repair > 1}
+        return tuple(key for key in used if used[key])
+
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        """Each asset's count of conditions, then the count of nodes."""
-        return (*(asset.failed + 1 for asset in self.assets), len(self.nodes))
+        """How many values each entry of a state has."""
+        timers = (self.longest_repair,) * self.num_resources * (self.longest_repair > 1)
+        nodes = (len(self.nodes),) * self.num_resources
+        return (*(asset.failed + 1 for asset in self.assets), *nodes, *timers)
 
     @property
     def num_states(self) -> int:
-        """The count of states, exact however large."""
+        """The product of `shape`, exact however large. With long repairs, not all can occur."""
         return math.prod(self.shape)
+
+    @cached_property
+    def action_shape(self) -> tuple[int, ...]:
+        """That of one period's action: () for one resource, and (k,) for a team."""
+        return (self.num_resources,) * (self.num_resources > 1)
 
     @cached_property
     def num_actions(self) -> int:
@@ -161,7 +146,7 @@ class Instance:
     def largest_cost(self) -> float:
         """An upper bound on the cost of one period."""
         dearest = max(self.travel, *(max(asset.repair) for asset in self.assets))
-        return dearest + sum(asset.downtime for asset in self.assets)
+        return self.num_resources * dearest + sum(asset.downtime for asset in self.assets)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -177,12 +162,19 @@ class Instance:
         for asset, hashed in zip(self.assets, hashes, strict=True):
             digest.update(hashed)
             digest.update(np.array([asset.downtime, *asset.repair], "<f8").tobytes())
+        if self.variants:
+            periods = [asset.repair_periods for asset in self.assets]
+            digest.update(repr((self.num_resources, periods)).encode())
         return digest.hexdigest()
 
     def state(
-        self, conditions: ArrayLike | None = None, node: str | int | None = None
+        self, conditions: ArrayLike | None = None, node: Nodes | None = None, busy: ArrayLike = 0
     ) -> NDArray[np.int64]:
-        """Return `[x_1, …, x_n, node number]`. `node` is a name. Both default to the start's."""
+        """Return a checked state. What is not given is the start's.
+
+        `node` is a name, and `busy` the periods that a repair under way there still takes. Each is
+        one for all resources, or a list.
+        """
         if conditions is None:
             conditions = [asset.condition for asset in self.assets]
         listed = checks.items(conditions, "conditions")
@@ -195,12 +187,37 @@ class Instance:
                 raise InputError(
                     f"conditions[{i}]: must be from 0 to {asset.failed}, not {listed[i]}"
                 )
-        name = _known_node(self.start if node is None else node, self.graph, "node")
-        return np.array([*listed, self.graph.numbers[name]], dtype=np.int64)
+        names = self._by_resource(self.starts if node is None else node, "node")
+        nodes = [self.graph.numbers[_known_node(name, self.graph, "node")] for name in names]
+        timers = [checks.whole_number(t, "busy", 0) for t in self._by_resource(busy, "busy")]
+        self._check_repairs(listed, nodes, timers)
+        return np.array([*listed, *nodes, *timers][: len(self.shape)], dtype=np.int64)
 
     def replace(self, **changes: Any) -> "Instance":
         """Return a validated copy with some constructor arguments changed."""
+        if _is_list(changes.get("resources", 1)):
+            changes.setdefault("start", None)
         return dataclasses.replace(self, **changes)
+
+    def _by_resource(self, value: Any, field: str) -> list[Any]:
+        listed = checks.items(value, field) if _is_list(value) else [value] * self.num_resources
+        if len(listed) != self.num_resources:
+            raise InputError(
+                f"{field}: has {len(listed)} entries, but needs {self.num_resources}, "
+                "one for each resource"
+            )
+        return listed
+
+    def _check_repairs(self, conditions: list[int], nodes: list[int], timers: list[int]) -> None:
+        busy = [(node, left) for node, left in zip(nodes, timers, strict=True) if left]
+        for node, left in busy:
+            where = f"busy: no repair at {self.nodes[node]!r}"
+            if node >= len(self.assets) or left >= max(self.assets[node].durations):
+                raise InputError(f"{where} can have {left} more to go")
+            if conditions[node]:
+                raise InputError(f"{where} is under way, or its asset would be in condition 0")
+            if sum(node == other for other, _ in busy) > 1:
+                raise InputError(f"{where} keeps two resources busy")
 
     def __repr__(self) -> str:
         return f"<Instance {self.name!r}: {len(self.assets)} assets, {len(self.nodes)} nodes>"
@@ -219,7 +236,9 @@ class Instance:
 def graph_fingerprint(instance: Instance) -> str:
     """A SHA-256 of what gives observations and actions their meaning: conditions and graph."""
     parts = [len(instance.assets)], instance.shape, instance.graph.first, instance.graph.neighbours
-    return hashlib.sha256(np.concatenate(parts).astype("<i8").tobytes()).hexdigest()
+    return hashlib.sha256(
+        np.concatenate([*parts, instance.action_shape]).astype("<i8").tobytes()
+    ).hexdigest()
 
 
 def check_asset_count(count: int) -> None:
@@ -235,6 +254,39 @@ def _checked_assets(value: Any) -> tuple[Asset, ...]:
         if not isinstance(asset, Asset):
             raise InstanceError(f"assets[{i}]: must be an Asset, not {checks.shown(asset)}")
     return tuple(assets)
+
+
+def refuse_variants(instance: Instance, what: str, allowed: Sequence[str] = ()) -> None:
+    """Refuse an instance with a variant that is not `allowed`. `what` begins the sentence."""
+    for key in instance.variants:
+        if key not in allowed:
+            made_for, found = _VARIANTS[key]
+            raise InputError(
+                f"{what} {made_for}, and {instance.name or 'this instance'} has {found}"
+            )
+
+
+def _is_list(value: Any) -> bool:
+    return not isinstance(value, str | bytes) and np.iterable(value)
+
+
+def _checked_starts(resources: Any, start: Any, graph: Graph) -> tuple[str, ...]:
+    first = graph.nodes[0] if start is None else _known_node(start, graph, "start")
+    listed = checks.items(resources, "resources") if _is_list(resources) else None
+    count = checks.whole_number(resources, "resources", 1) if listed is None else len(listed)
+    if not 1 <= count <= MAX_RESOURCES:
+        raise InstanceError(
+            f"resources: needs from 1 to the limit of {MAX_RESOURCES}, not {count:,g}"
+        )
+    if listed is None:
+        return (first,) * count
+    starts = tuple(_known_node(node, graph, f"resources[{j}]") for j, node in enumerate(listed))
+    if start is not None and first != starts[0]:
+        raise InstanceError(
+            f"start: is {first!r}, but resources lists the starting nodes, {starts[0]!r} first; "
+            "leave start out, or give resources as a count"
+        )
+    return starts
 
 
 def _known_node(value: Any, graph: Graph, field: str) -> str:

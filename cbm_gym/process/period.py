@@ -1,17 +1,22 @@
 """One period of the process: what an action costs, and what follows.
 
-With D(x) the downtime cost of the assets that are failed in x, a period in state (x, l) costs
+With D(x) the downtime cost of the assets that are failed in x, a period costs D(x), and for each
+resource, at its node l,
 
-    idle           D(x)
-    travel to b    travel + D(x)                                    and the resource moves to b
-    repair         repair(x_l) + downtime of l + D(other assets)    and x_l becomes exactly 0
+    idle           nothing
+    travel to b    travel                                   and the resource moves to b
+    repair         repair(x_l), and downtime unless failed  and x_l becomes exactly 0
 
-and every asset that is not under repair follows its own chain P. An action that is not allowed
-acts as idle. Everything that simulates the process calls the kernels here. They take the `Process`
-and one state.
+Every asset that is not under repair follows its own chain P. A repair of r(x_l) periods keeps its
+resource *busy* in the r − 1 that follow. It can then only idle, which carries the repair on: the
+asset pays its downtime and stays at 0. An action that is not allowed acts as idle, and so does a
+repair that a resource with a lower number starts in the same period.
+
+Everything that simulates the process calls the kernels here. They take the `Process` and one
+state. `actions` holds one action for each resource; as a tuple of one, its loops are compiled away.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,20 +36,24 @@ class Process(NamedTuple):
     failed: Integers  # [assets], the last condition
     downtime: Floats  # [assets]
     repair: Floats  # [assets, most conditions]
+    durations: Integers  # [assets, most conditions], of a repair
     first_entry: Integers  # [assets], where the asset's matrix starts in `cumulative`
     cumulative: Floats  # running sums along each row of each distinct P, flattened
     first: Integers  # [nodes + 1], where the node's neighbours start
     neighbours: Integers
     travel: float
     discount: float
+    resources: int
+    timed: bool  # whether a repair can last more than one period
 
 
 def build_process(instance: Instance) -> Process:
     """Lay an instance out for the kernels."""
     assets = instance.assets
     repair = np.zeros((len(assets), max(condition_counts(instance))))
-    for costs, asset in zip(repair, assets, strict=True):
-        costs[: asset.failed + 1] = asset.repair
+    durations = np.ones(repair.shape, np.int64)
+    for costs, periods, asset in zip(repair, durations, assets, strict=True):
+        costs[: asset.failed + 1], periods[: asset.failed + 1] = asset.repair, asset.repair_periods
     first_entry, sums, size = np.zeros(len(assets), np.int64), [], 0
     for sharing in groups(assets, matrix_of):
         running = assets[sharing[0]].deterioration.cumsum(axis=1)
@@ -54,42 +63,84 @@ def build_process(instance: Instance) -> Process:
         failed=np.array([asset.failed for asset in instance.assets], dtype=np.int64),
         downtime=np.array([asset.downtime for asset in instance.assets]),
         repair=repair,
+        durations=durations,
         first_entry=first_entry,
         cumulative=np.concatenate(sums),
         first=instance.graph.first.copy(),
         neighbours=instance.graph.neighbours.copy(),
         travel=instance.travel,
         discount=instance.discount,
+        resources=instance.num_resources,
+        timed=instance.longest_repair > 1,
     )
 
 
 @kernel(inline=True)
-def node_in(process: Process, state: Integers) -> int:
+def node_in(process: Process, state: Integers, resource: int = 0) -> int:
     """The resource's node."""
-    return state[len(process.failed)]
+    return state[unsigned(len(process.failed) + resource)]
 
 
 @kernel(inline=True)
-def is_allowed(process: Process, state: Integers, action: int) -> bool:
-    """Whether an action of the action space is allowed."""
-    node = node_in(process, state)
+def busy_for(process: Process, state: Integers, resource: int = 0) -> int:
+    """The periods that the resource's repair still takes."""
+    return state[_timer(process, resource)] if process.timed else 0
+
+
+@kernel(inline=True)
+def _timer(process: Process, resource: int) -> int:
+    return unsigned(len(process.failed) + process.resources + resource)
+
+
+@kernel(inline=True)
+def is_allowed(process: Process, state: Integers, action: int, resource: int = 0) -> bool:
+    """Whether an action of the action space is allowed, whatever the other resources choose."""
+    node = node_in(process, state, resource)
+    if process.timed and action != IDLE:
+        for other in range(process.resources):
+            in_the_way = action == REPAIR and node_in(process, state, other) == node
+            if busy_for(process, state, other) and (other == resource or in_the_way):
+                return False
     degree = process.first[unsigned(node + 1)] - process.first[unsigned(node)]
     return (action < TRAVEL + degree) & ((action != REPAIR) | (node < len(process.failed)))
 
 
 @kernel(inline=True)
-def destination(process: Process, state: Integers, action: int) -> int:
+def settle(process: Process, state: Integers, actions: Integers) -> bool:
+    """Put `IDLE` in place of the actions that act as idle. Returns whether there were any."""
+    invalid = False
+    for resource in range(len(actions)):
+        allowed = is_allowed(process, state, actions[resource], resource)
+        for other in range(resource if actions[resource] == REPAIR else 0):
+            together = node_in(process, state, other) == node_in(process, state, resource)
+            allowed &= not (together and actions[other] == REPAIR)
+        actions[resource], invalid = actions[resource] if allowed else IDLE, invalid or not allowed
+    return invalid
+
+
+@kernel(inline=True)
+def destination(process: Process, state: Integers, action: int, resource: int = 0) -> int:
     """Where an allowed action leaves the resource."""
-    node = node_in(process, state)
+    node = node_in(process, state, resource)
     if action < TRAVEL:
         return node
     return process.neighbours[unsigned(process.first[unsigned(node)] + action - TRAVEL)]
 
 
 @kernel(inline=True)
-def repaired_asset(process: Process, state: Integers, action: int) -> int:
-    """The asset that an allowed action makes new, or `NO_ASSET`."""
-    return node_in(process, state) if action == REPAIR else NO_ASSET
+def repaired_asset(process: Process, state: Integers, action: int, resource: int = 0) -> int:
+    """The asset that the resource works on under an allowed action, or `NO_ASSET`."""
+    working = action == REPAIR or busy_for(process, state, resource) > 0
+    return node_in(process, state, resource) if working else NO_ASSET
+
+
+@kernel(inline=True)
+def work_periods(process: Process, state: Integers, action: int, resource: int = 0) -> int:
+    """For how many periods the resource works under an allowed action, this one included."""
+    if action != REPAIR:
+        return busy_for(process, state, resource)
+    asset = node_in(process, state, resource)
+    return process.durations[asset, state[asset]]
 
 
 @kernel(inline=True, reorder=True)
@@ -102,13 +153,15 @@ def failure_cost(process: Process, state: Integers) -> float:
 
 
 @kernel(inline=True)
-def action_costs(process: Process, state: Integers, action: int) -> tuple[float, float, float]:
+def action_costs(
+    process: Process, state: Integers, action: int, resource: int = 0
+) -> tuple[float, float, float]:
     """The repair, downtime and travel costs that an allowed action adds to D(x)."""
-    asset = repaired_asset(process, state, action)
+    asset = repaired_asset(process, state, action, resource)
     if asset != NO_ASSET:
         already_down = state[asset] == process.failed[asset]
         return (
-            process.repair[asset, state[asset]],
+            process.repair[asset, state[asset]] if action == REPAIR else 0.0,
             0.0 if already_down else process.downtime[asset],
             0.0,
         )
@@ -131,26 +184,43 @@ def next_condition(process: Process, asset: int, condition: int, draw: float) ->
 
 
 @kernel(inline=True)
-def carry_out(process: Process, state: Integers, action: int) -> None:
-    """Apply an allowed action, in place, once the assets have deteriorated."""
-    asset = repaired_asset(process, state, action)
-    if asset != NO_ASSET:
-        state[asset] = 0
-    state[len(process.failed)] = destination(process, state, action)
+def begin(process: Process, state: Integers, actions: Any) -> tuple[float, float, float]:
+    """Start the repairs among settled actions, in place. Returns what the actions add to D(x)."""
+    repair = downtime = travel = 0.0
+    for resource in range(len(actions)):
+        costs = action_costs(process, state, actions[resource], resource)
+        repair, downtime, travel = repair + costs[0], downtime + costs[1], travel + costs[2]
+        if process.timed:
+            state[_timer(process, resource)] = work_periods(
+                process, state, actions[resource], resource
+            )
+    return repair, downtime, travel
+
+
+@kernel(inline=True)
+def finish(process: Process, state: Integers, actions: Any) -> None:
+    """End the period in place, once the assets have deteriorated."""
+    for resource in range(len(actions)):
+        asset = repaired_asset(process, state, actions[resource], resource)
+        if asset != NO_ASSET:
+            state[asset] = 0
+            if process.timed:
+                state[_timer(process, resource)] -= 1
+        node = destination(process, state, actions[resource], resource)
+        state[unsigned(len(process.failed) + resource)] = node
 
 
 @kernel(inline=True)
 def advance(
-    process: Process, state: Integers, action: int, draws: Floats
+    process: Process, state: Integers, actions: Any, draws: Floats
 ) -> tuple[float, float, float]:
-    """Play one period in place, with a uniform draw per asset.
+    """Play one period of settled actions in place, with a uniform draw per asset.
 
     Returns its repair, downtime and travel costs.
     """
-    action = action if is_allowed(process, state, action) else IDLE
-    repair, downtime, travel = action_costs(process, state, action)
+    repair, downtime, travel = begin(process, state, actions)
     for i in range(len(process.failed)):
         downtime += process.downtime[i] * (state[i] == process.failed[i])
         state[i] = next_condition(process, i, state[i], draws[i])
-    carry_out(process, state, action)
+    finish(process, state, actions)
     return repair, downtime, travel

@@ -4,16 +4,17 @@ In most periods an asset's draw leaves it as it is, whatever its condition. Only
 kept, so that a period costs little more than the policy's decision. Scores never use these.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_gym.model.instance import Asset, Instance
+from cbm_gym.model.asset import Asset
+from cbm_gym.model.instance import Instance
 from cbm_gym.process.period import (
     NO_ASSET,
     Process,
-    action_costs,
-    carry_out,
+    begin,
+    finish,
     next_condition,
     repaired_asset,
 )
@@ -65,11 +66,11 @@ def advance_through(
     scenarios: Scenarios,
     period: int,
     state: Integers,
-    action: int,
+    actions: Any,
     downtime: float,
 ) -> tuple[float, float]:
-    """Play an allowed action in place, given D(x). Returns the period's cost and the next D(x)."""
-    repair, outage, travel = action_costs(process, state, action)
+    """Play settled actions in place, given D(x). Returns the period's cost and the next D(x)."""
+    repair, outage, travel = begin(process, state, actions)
     cost = downtime + repair + outage + travel
     for entry in range(unsigned(scenarios.first[period]), unsigned(scenarios.first[period + 1])):
         i = unsigned(scenarios.asset[entry])
@@ -77,8 +78,9 @@ def advance_through(
         state[i] = next_condition(process, scenarios.asset[entry], state[i], scenarios.draw[entry])
         is_failed = state[i] == process.failed[i]
         downtime += process.downtime[i] * is_failed - process.downtime[i] * was_failed
-    asset = repaired_asset(process, state, action)
-    if asset != NO_ASSET:
-        downtime -= process.downtime[asset] * (state[asset] == process.failed[asset])
-    carry_out(process, state, action)
+    for resource in range(len(actions)):
+        asset = repaired_asset(process, state, actions[resource], resource)
+        if asset != NO_ASSET:
+            downtime -= process.downtime[asset] * (state[asset] == process.failed[asset])
+    finish(process, state, actions)
     return cost, downtime

@@ -1,4 +1,7 @@
-"""The layout of a state, `[x_1, …, x_n, node number]`. `Instance.shape` gives its ranges.
+"""The layout of a state: `[x_1, …, x_n]`, then the resources' *configuration*.
+
+That is `[node_1, …, node_k]`, followed by `[busy_1, …, busy_k]` if a repair can last more than one
+period. `Instance.shape` gives the ranges. One resource's node and busy periods are its *place*.
 
 Array code takes a state apart through this module, and kernels through `period`.
 Functions take one state or a batch of them, as NumPy arrays or as tensors, and return views.
@@ -11,13 +14,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError, check_choice
 from cbm_gym.model.instance import Instance
 from cbm_gym.runtime.arrays import Array, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 
 Options = Mapping[str, Any] | Sequence[Mapping[str, Any]]  # for all copies, or for each
-_OPTIONS = ("conditions", "node", "random")
+_OPTIONS = ("conditions", "node", "busy", "random")
 
 STATES_PER_BATCH = 2**13
 
@@ -28,15 +32,39 @@ def conditions_of(instance: Instance, states: Any) -> Any:
 
 
 def nodes_of(instance: Instance, states: Any) -> Any:
-    """The resource's node number."""
-    return states[..., len(instance.assets)]
+    """The resource's node number, or for a team each one's: the shape is that of the actions."""
+    first, team = len(instance.assets), instance.num_resources
+    return states[..., first : first + team] if team > 1 else states[..., first]
+
+
+def configurations_of(instance: Instance, states: Any) -> Any:
+    """All but the conditions."""
+    return states[..., len(instance.assets) :]
+
+
+def places_of(instance: Instance, states: Array) -> tuple[Integers, Integers]:
+    """Each resource's node and its busy periods, both as [..., k], for any instance."""
+    own, team = configurations_of(instance, states), instance.num_resources
+    return own[..., :team], own[..., team:] if instance.longest_repair > 1 else np.zeros_like(own)
 
 
 def make_states(conditions: Array, nodes: ArrayLike) -> Integers:
-    """The states with these conditions [..., n] and these nodes, which are broadcast."""
+    """States of the article's model, from conditions [..., n] and nodes, which are broadcast."""
     batch = np.broadcast(conditions[..., 0], nodes).shape
     states = np.empty((*batch, conditions.shape[-1] + 1), int)
     states[..., :-1], states[..., -1] = conditions, nodes
+    return states
+
+
+def team_states(instance: Instance, conditions: Array, nodes: Array, busy: Array) -> Integers:
+    """States of any instance, from conditions [..., n] and what `places_of` gives."""
+    return np.concatenate([conditions, nodes, busy][: 2 + (instance.longest_repair > 1)], axis=-1)
+
+
+def random_states(instance: Instance, count: int, rng: np.random.Generator) -> Integers:
+    """States drawn uniformly from those in which no resource is busy."""
+    states = rng.integers(instance.shape, size=(count, len(instance.shape)))
+    places_of(instance, states)[1][:] = 0
     return states
 
 
@@ -69,9 +97,11 @@ def start_states(
     for key in options:
         check_choice("options", key, _OPTIONS)
     conditions, node = options.get("conditions"), options.get("node")
-    states = np.tile(instance.state(conditions, node), (count, 1))
+    states = np.tile(instance.state(conditions, node, options.get("busy", 0)), (count, 1))
     if options.get("random", random):
-        drawn = rng.integers(instance.shape, size=states.shape)
+        if places_of(instance, states)[1].any() and (conditions is None or node is None):
+            raise InputError("options: busy: needs conditions and node too, or no random start")
+        drawn = random_states(instance, count, rng)
         if conditions is None:
             conditions_of(instance, states)[:] = conditions_of(instance, drawn)
         if node is None:
@@ -91,6 +121,22 @@ def checked_observations(observations: ArrayLike, shape: tuple[int, ...]) -> Int
     if not _in_range(whole, np.array(shape)) or not (whole is states or (whole == states).all()):
         raise InputError("observations: hold a condition or node that the instance does not have")
     return whole
+
+
+def check_possible(instance: Instance, states: Integers) -> None:
+    """Refuse states within `shape` whose busy resources are at no repair that can be under way."""
+    nodes, busy = places_of(instance, states)
+    rows, resources = busy.nonzero()
+    at = nodes[rows, resources]
+    longest = np.ones(len(instance.nodes), int)
+    longest[: len(instance.assets)] = [max(asset.durations) for asset in instance.assets]
+    wrong = busy[rows, resources] >= longest[at]
+    wrong |= states[rows, np.minimum(at, len(instance.assets) - 1)] > 0
+    wrong |= ((nodes[rows] == at[:, None]) & (busy[rows] > 0)).sum(axis=1) > 1
+    for row in rows[wrong][:1]:
+        names = [instance.nodes[node] for node in nodes[row]]
+        with checks.within(f"observations: {states[row].tolist()} cannot occur", InputError):
+            instance.state(conditions_of(instance, states[row]), names, busy[row])
 
 
 def state_indices(observations: ArrayLike, shape: tuple[int, ...]) -> Integers:

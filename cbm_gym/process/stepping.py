@@ -5,9 +5,28 @@ from typing import Any
 
 import numba
 
-from cbm_gym.process.period import Process, advance, is_allowed
+from cbm_gym.process.actions import IDLE
+from cbm_gym.process.period import Process, advance, is_allowed, settle
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_gym.runtime.compiling import kernel
+
+
+@kernel(inline=True)
+def _alone(
+    process: Process, state: Integers, action: int, draws: Floats
+) -> tuple[bool, float, float, float]:
+    allowed = is_allowed(process, state, action)
+    repair, downtime, travel = advance(process, state, (action if allowed else IDLE,), draws)
+    return not allowed, repair, downtime, travel
+
+
+@kernel(inline=True)
+def _together(
+    process: Process, state: Integers, actions: Integers, draws: Floats
+) -> tuple[bool, float, float, float]:
+    invalid = settle(process, state, actions)
+    repair, downtime, travel = advance(process, state, actions, draws)
+    return invalid, repair, downtime, travel
 
 
 @kernel()
@@ -15,9 +34,15 @@ def step_one(
     process: Process, states: Integers, action: int, draws: Floats
 ) -> tuple[bool, float, float, float]:
     """Play one period of one row in place. Returns whether the action is invalid, and the costs."""
-    invalid = not is_allowed(process, states[0], action)
-    repair, downtime, travel = advance(process, states[0], action, draws[0])
-    return invalid, repair, downtime, travel
+    return _alone(process, states[0], action, draws[0])
+
+
+@kernel()
+def step_team(
+    process: Process, states: Integers, actions: Integers, draws: Floats
+) -> tuple[bool, float, float, float]:
+    """The same for a team, whose actions are settled in place."""
+    return _together(process, states[0], actions, draws[0])
 
 
 @kernel()
@@ -29,10 +54,14 @@ def step_many(
     invalid: Flags,
     amounts: Floats,
 ) -> None:
-    """The same for each row. `amounts` [4, N] receives the rewards and the three costs."""
+    """Either, for each row. `amounts` [4, N] receives the rewards and the three costs."""
     for e in range(len(states)):
-        invalid[e] = not is_allowed(process, states[e], actions[e])
-        repair, downtime, travel = advance(process, states[e], actions[e], draws[e])
+        if actions.ndim == 1:
+            invalid[e], repair, downtime, travel = _alone(process, states[e], actions[e], draws[e])
+        else:
+            invalid[e], repair, downtime, travel = _together(
+                process, states[e], actions[e], draws[e]
+            )
         amounts[0, e] = 0.0 - (repair + downtime + travel)
         amounts[1, e], amounts[2, e], amounts[3, e] = repair, downtime, travel
 

@@ -1,82 +1,30 @@
-"""The process as tables, for solvers and bounds.
+"""The article's model, packed for the tuned solver and the bounds.
 
-`choices` lists every allowed action with its cost and what follows, and the plain solver needs no
-more. `Problem` packs the same for tuned kernels, and can hold the article's model only. They all
-get it from `build_problem`, so that is where a variant that they cannot solve must be refused.
+They all get their `Problem` from `build_problem`, which refuses the variants.
 
 A tuned table over states is a C-ordered array [rows, nodes]. Its row is the C-order index of the
 conditions x, so one row holds all nodes of one x.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import reduce
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.model.instance import Instance
-from cbm_gym.process.actions import REPAIR, TRAVEL, action_masks, action_type
+from cbm_gym.model.instance import Instance, refuse_variants
+from cbm_gym.process.actions import REPAIR, TRAVEL, action_type
+from cbm_gym.process.choices import repair_costs_of
 from cbm_gym.process.period import (
-    NO_ASSET,
-    Process,
     action_costs,
     build_process,
-    destination,
-    repaired_asset,
 )
-from cbm_gym.process.states import condition_counts, make_states
 from cbm_gym.runtime.arrays import Array, Floats, Integers
 
 Actions = NDArray[np.unsignedinteger[Any]]
 # A policy in every state: actions [rows, nodes], or probabilities [rows, nodes, actions].
 PolicyTable = Array
-
-
-class Choice(NamedTuple):
-    """An action that is allowed at a node, for all conditions at once."""
-
-    node: int
-    action: int
-    cost: Floats  # what it adds to D(x); it broadcasts over a table of conditions
-    repaired: int  # the asset that it makes new, or `NO_ASSET`
-    destination: int
-
-
-def choices(instance: Instance) -> Iterator[Choice]:
-    """Every allowed action, by node and number."""
-    process, counts = build_process(instance), condition_counts(instance)
-    for node in range(len(instance.nodes)):
-        state = make_states(np.zeros(len(counts), int), node)
-        for action in np.flatnonzero(action_masks(instance, state[None])[0]).tolist():
-            asset = repaired_asset(process, state, action)
-            cost = np.array(sum(action_costs(process, state, action)))
-            if asset != NO_ASSET:
-                cost = repair_costs_of(process, asset).reshape(-1, *[1] * (len(counts) - 1 - asset))
-            yield Choice(node, action, cost, int(asset), int(destination(process, state, action)))
-
-
-def failure_costs(instance: Instance) -> Floats:
-    """D(x), as a table of conditions."""
-    costs = [asset.downtime * np.eye(asset.failed + 1)[-1] for asset in instance.assets]
-    return reduce(np.add.outer, costs)
-
-
-def repair_costs_of(process: Process, asset: int) -> Floats:
-    """What a repair adds to D(x), by the asset's condition."""
-    conditions = np.outer(range(process.failed[asset] + 1), np.ones_like(process.failed))
-    states = make_states(conditions, asset)
-    return np.array([sum(action_costs(process, state, REPAIR)) for state in states])
-
-
-def condition_matrices(instance: Instance, repaired: int) -> list[Floats]:
-    """Each asset's transition matrix in a period with a repair of `repaired`, or of `NO_ASSET`."""
-    matrices = [asset.deterioration for asset in instance.assets]
-    if repaired != NO_ASSET:
-        matrices[repaired] = np.zeros_like(matrices[repaired])
-        matrices[repaired][:, 0] = 1
-    return matrices
 
 
 class Problem(NamedTuple):
@@ -101,6 +49,7 @@ class Problem(NamedTuple):
 
 def build_problem(instance: Instance, assets: Sequence[int] | None = None) -> Problem:
     """The problem of an instance, or of some of its assets alone on the same graph."""
+    refuse_variants(instance, "this method is for")
     process, graph = build_process(instance), instance.graph
     chosen = np.arange(len(instance.assets)) if assets is None else np.array(assets, np.int64)
     sizes = process.failed[chosen] + 1

@@ -2,8 +2,15 @@
 
 from enum import IntEnum
 
-from cbm_gym.process.actions import TRAVEL
-from cbm_gym.process.period import NO_ASSET, Process, action_costs, failure_cost, repaired_asset
+from cbm_gym.process.actions import REPAIR, TRAVEL
+from cbm_gym.process.period import (
+    NO_ASSET,
+    Process,
+    action_costs,
+    failure_cost,
+    repaired_asset,
+    settle,
+)
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel
 
@@ -18,30 +25,36 @@ class Sum(IntEnum):
     REPAIRS = 4
     PREVENTIVE_REPAIRS = 5
     MOVES = 6
+    PERIODS_OF_REPAIR = 7
 
 
 @kernel(inline=True)
-def tally(process: Process, state: Integers, action: int, weight: float, sums: Floats) -> int:
-    """Add an allowed action's period to the `sums`. Returns how many assets are failed."""
-    failed, asset = 0, repaired_asset(process, state, action)
+def tally(process: Process, state: Integers, actions: Integers, weight: float, sums: Floats) -> int:
+    """Add a period of settled actions to the `sums`. Returns how many assets are failed."""
+    failed, stopped, downtime = 0, 0, failure_cost(process, state)
     for i in range(len(process.failed)):
         failed += state[i] == process.failed[i]
-    preventive = asset != NO_ASSET and state[asset] < process.failed[asset]
-    repair, downtime, travel = action_costs(process, state, action)
-    sums[Sum.REPAIR_COST.value] += weight * repair
-    sums[Sum.DOWNTIME_COST.value] += weight * (downtime + failure_cost(process, state))
-    sums[Sum.TRAVEL_COST.value] += weight * travel
-    sums[Sum.ASSETS_DOWN.value] += weight * (failed + preventive)
-    sums[Sum.REPAIRS.value] += weight * (asset != NO_ASSET)
-    sums[Sum.PREVENTIVE_REPAIRS.value] += weight * preventive
-    sums[Sum.MOVES.value] += weight * (action >= TRAVEL)
+    for resource, action in enumerate(actions):
+        asset = repaired_asset(process, state, action, resource)
+        preventive = asset != NO_ASSET and state[asset] < process.failed[asset]
+        repair, outage, travel = action_costs(process, state, action, resource)
+        stopped, downtime = stopped + preventive, downtime + outage
+        sums[Sum.REPAIR_COST.value] += weight * repair
+        sums[Sum.TRAVEL_COST.value] += weight * travel
+        sums[Sum.REPAIRS.value] += weight * (action == REPAIR)
+        sums[Sum.PREVENTIVE_REPAIRS.value] += weight * (preventive and action == REPAIR)
+        sums[Sum.MOVES.value] += weight * (action >= TRAVEL)
+        sums[Sum.PERIODS_OF_REPAIR.value] += weight * (asset != NO_ASSET)
+    sums[Sum.DOWNTIME_COST.value] += weight * downtime
+    sums[Sum.ASSETS_DOWN.value] += weight * (failed + stopped)
     return failed
 
 
 @kernel()
-def tally_all(process: Process, states: Integers, weights: Floats, sums: Floats) -> None:
-    """Add each state and action, with its weight in `weights` [states, actions]."""
+def tally_all(
+    process: Process, states: Integers, actions: Integers, weights: Floats, sums: Floats
+) -> None:
+    """Add each state with its actions [states, k] and its weight."""
     for row in range(len(states)):
-        for action in range(weights.shape[1]):
-            if weights[row, action]:
-                tally(process, states[row], action, weights[row, action], sums)
+        settle(process, states[row], actions[row])
+        tally(process, states[row], actions[row], weights[row], sums)

@@ -12,7 +12,7 @@ from cbm_gym.process.scenarios import draw_scenarios, most_scenario_periods
 from cbm_solvers import BASELINES, baseline, compare, score
 from cbm_solvers.heuristics import tuning
 from cbm_solvers.heuristics.families import FAMILIES
-from cbm_solvers.heuristics.rule import Heuristic
+from cbm_solvers.heuristics.policy import Heuristic
 from cbm_solvers.heuristics.survey import Survey
 
 

@@ -10,7 +10,6 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from cbm_gym import InputError
-from cbm_gym.env_base import NO_STEP
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.instances.registration import time_limit
 from cbm_gym.runtime.arrays import Array
@@ -69,7 +68,7 @@ class MaintenanceVecEnv(VecEnv):
         observations, rewards, _, truncated, info = self.env.step(self._actions)
         infos = self._split(info.get("final_info", info))
         if "final_obs" in info:
-            self.reset_infos = self._split({key: info[key] for key in (*NO_STEP, "action_mask")})
+            self.reset_infos = self._split({key: info[key] for key in info["final_info"]})
             for own, last in zip(infos, info["final_obs"], strict=True):
                 own.update({"terminal_observation": last, "TimeLimit.truncated": True})
         return observations, rewards.astype(np.float32), truncated, infos

@@ -12,13 +12,15 @@ from cbm_gym import Instance
 from cbm_gym.encodings import reset_of
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model import checks
+from cbm_gym.process.actions import as_probabilities
 from cbm_gym.process.states import STATES_PER_BATCH, condition_counts, conditions_of, make_states
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_solvers.analysis.playing import playable, warm_up_periods
+from cbm_solvers.exact.counting.solution import CountedSolution
 from cbm_solvers.exact.needs import is_enumerable
-from cbm_solvers.exact.solution import CountedSolution, Solution, TablePolicy
+from cbm_solvers.exact.solution import Solution, TablePolicy
 from cbm_solvers.runtime.threads import spans
-from cbm_solvers.scoring.policies import PolicyError, as_probabilities, ask
+from cbm_solvers.scoring.policies import PolicyError, ask
 from cbm_solvers.scoring.probing import probe
 from cbm_solvers.scoring.runs import play
 

@@ -11,12 +11,12 @@ from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model import checks
 from cbm_gym.model.errors import check_choice
 from cbm_gym.process.actions import IDLE
-from cbm_gym.process.states import nodes_of, start_index
-from cbm_gym.process.tables import build_problem
+from cbm_gym.process.states import nodes_of
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.analysis.decider import Decider
 from cbm_solvers.analysis.playing import warm_up_periods
 from cbm_solvers.exact.anderson import iteration_bytes
+from cbm_solvers.exact.evaluation import Evaluator
 from cbm_solvers.exact.needs import BACKUP_WINDOW
 from cbm_solvers.exact.occupancy import long_run_occupancy
 from cbm_solvers.runtime.memory import available_memory, require_memory
@@ -81,9 +81,10 @@ def _exact(decider: Decider, progress: bool | None) -> Whereabouts:
     if not decider.is_memoryless:
         raise PolicyError("method: 'exact' needs a policy that depends on the state alone")
     instance = decider.instance
-    table = tabulate(decider.policy, instance, progress)
-    shares = long_run_occupancy(build_problem(instance), table, start_index(instance))
-    idles = table == IDLE if table.ndim == 2 else table[:, :, IDLE]
+    evaluator = Evaluator(instance)
+    table = tabulate(decider.policy, evaluator, progress)
+    shares = long_run_occupancy(evaluator.chain(table)).reshape(-1, len(instance.nodes))
+    idles = (table == IDLE if table.ndim == 1 else table[:, IDLE]).reshape(shares.shape)
     time, idle = np.array([shares.sum(axis=0), (shares * idles).sum(axis=0)]) / shares.sum()
     time[time < _NEGLIGIBLE] = idle[idle < _NEGLIGIBLE] = 0
     return Whereabouts(instance, time, idle, 0.0, "exact")

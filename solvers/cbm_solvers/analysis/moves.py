@@ -22,6 +22,7 @@ from cbm_gym.process.states import (
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_solvers.analysis.decider import Decider
 from cbm_solvers.analysis.sensitivity import PolicyMaker, make_policy, vary
+from cbm_solvers.exact.evaluation import Evaluator
 from cbm_solvers.exact.solving import solve_closely
 from cbm_solvers.scoring.enumeration import policy_values, tabulate
 
@@ -129,9 +130,9 @@ def _values(decider: Decider) -> Floats | None:
     instance = decider.instance
     if decider.solution or not decider.exhaustive:
         return None
-    return policy_values(instance, tabulate(decider.policy, instance)).values.reshape(
-        instance.shape
-    )
+    evaluator = Evaluator(instance)
+    values, _ = policy_values(evaluator, tabulate(decider.policy, evaluator))
+    return values.reshape(instance.shape)
 
 
 def _decisions(decider: Decider, conditions: ArrayLike | None, values: Floats | None) -> Decisions:

@@ -16,8 +16,7 @@ from cbm_gym.model.errors import check_choice
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.analysis.playing import playable
 from cbm_solvers.exact.solving import exact_method
-from cbm_solvers.heuristics.baselines import baseline
-from cbm_solvers.heuristics.families import FAMILIES
+from cbm_solvers.heuristics.baselines import baseline, rules_for
 from cbm_solvers.runtime.progress import progress_bar
 from cbm_solvers.scoring.results import Score
 from cbm_solvers.scoring.scores import score
@@ -99,7 +98,7 @@ def sweep(
     values = _default_values(instance, parameter) if values is None else values
     varied = {value: vary(instance, parameter, value) for value in values}
     if policies is None:
-        policies = ["optimal", *FAMILIES] if exact_method(instance) else list(FAMILIES)
+        policies = ["optimal"] * bool(exact_method(instance)) + rules_for(instance)
     names = [policies] if isinstance(policies, str) else policies
     makers = names if isinstance(names, Mapping) else {name: name for name in names}
     if not varied or not makers:

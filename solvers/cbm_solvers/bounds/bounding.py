@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from cbm_gym import Instance
 from cbm_gym.instances.catalog import InstanceLike, load, published_bound
 from cbm_gym.model import checks
@@ -15,7 +17,10 @@ from cbm_solvers.bounds.prices import no_prices, price_group
 from cbm_solvers.bounds.proof import least_cost
 from cbm_solvers.bounds.relaxation import Bound, relaxed_bounds
 from cbm_solvers.bounds.workload import workload_bounds
+from cbm_solvers.exact.iteration import Iterate
 from cbm_solvers.exact.solving import usual_tolerance
+from cbm_solvers.exact.teams.converge import converge_team, is_team_enumerable, team_size
+from cbm_solvers.exact.teams.solution import TeamSolution
 from cbm_solvers.runtime.cache import Entry, cached
 from cbm_solvers.runtime.progress import progress_bar
 from cbm_solvers.runtime.threads import using_threads
@@ -29,6 +34,9 @@ CUT_SHORT = (
 _SOURCE = source_digest(__file__)
 _OVERRUN = 1.5  # times the budget, so that a slow machine too finishes, and proves the same number
 _SMALL_SHARE = 0.1  # of the budget, for a bound that is only there to fall back on
+_PER_TEAM_TERM = 5e-8  # seconds of a whole solve, for each term of a backup; see `budget`
+_WORKLOAD = "each asset alone, charged for the resource's time"
+_OPTIMUM = "the optimum, less the solver's error"
 
 
 class BestBound(NamedTuple):
@@ -118,15 +126,36 @@ def _best_in_time(
 def _bounds(
     instance: Instance, planned: float, size: int, check: Callable[[], None]
 ) -> Iterator[Bound]:
+    if instance.variants:
+        yield from _variant_bounds(instance, planned, size, check)
+        return
     times, whole = WorkTimes(instance), whole_cover(len(instance.assets))
     solving = times.proof(whole, 0) if size == len(instance.assets) else math.inf
     fallback = min(_SMALL_SHARE * planned, solving)
     for value in workload_bounds(instance, fallback, check):
-        yield Bound(value, "each asset alone, charged for the resource's time")
+        yield Bound(value, _WORKLOAD)
     if solving > planned:
         yield from relaxed_bounds(instance, planned, size, check)
         return
     yield from relaxed_bounds(instance, fallback, max(size - 1, 1), check)
     group = price_group(instance, no_prices(size, times.slots), whole[0])
     value = least_cost(group, usual_tolerance(instance) / 2, check)
-    yield Bound(value, "the optimum, less the solver's error")
+    yield Bound(value, _OPTIMUM)
+
+
+def _variant_bounds(
+    instance: Instance, planned: float, size: int, check: Callable[[], None]
+) -> Iterator[Bound]:
+    """The relaxation by groups does not apply."""
+    for value in workload_bounds(instance, planned / 2, check):
+        yield Bound(value, _WORKLOAD)
+    whole = size == len(instance.assets) and is_team_enumerable(instance)
+    if whole and team_size(instance).work <= planned / _PER_TEAM_TERM:
+        current, tolerance = (
+            Iterate(np.zeros(team_size(instance).states)),
+            usual_tolerance(instance),
+        )
+        solution = TeamSolution._of(
+            instance, *converge_team(instance, tolerance / 2, current, lambda _: check())
+        )
+        yield Bound(solution.cost - solution.error_bound, _OPTIMUM)

@@ -57,6 +57,13 @@ def divide(cover: Cover, size: int, separation: Floats) -> Cover:
     return divided
 
 
+def districts(instance: Instance, count: int) -> Integers:
+    """A label below `count` for each asset, so that equally many near ones share it."""
+    among, count = separations(instance), min(count, len(instance.assets))
+    restarts = min(_MOST_RESTARTS, max(1, _ASSETS_TRIED // len(among)))
+    return _partition(among, count, restarts, np.random.default_rng(0))
+
+
 def _partition(separation: Floats, count: int, restarts: int, rng: np.random.Generator) -> Integers:
     """The best that swaps reach from several random starts, as a label for each asset."""
     if count in (1, len(separation)):

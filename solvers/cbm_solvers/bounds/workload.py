@@ -1,9 +1,9 @@
 """A bound that charges each asset for the resource's time. It needs no table over nodes.
 
-An asset is alone, with a flag that says whether it was the last one repaired. A repair takes a
-period. Without the flag, it also takes the trip from the nearest place that the resource can have
-come from. Periods cost `wage` and the flag costs `rent`; the fleet uses at most one of each per
-period, which is paid back. The proof is in docs/lower-bound.md.
+An asset is alone, with a flag that says whether it is the last one that some resource repaired. A
+repair takes its periods. Without the flag, it also takes the trip from the nearest place that a
+resource can have come from. Periods cost `wage` and the flag costs `rent`; the fleet uses at most
+one of each per resource and period, which is paid back. The proof is in docs/lower-bound.md.
 """
 
 import math
@@ -34,7 +34,8 @@ class _Batch(NamedTuple):
     """Kinds of asset with equally many conditions."""
 
     deterioration: list[Floats]
-    repair: Floats  # [kinds, conditions], with the period's downtime
+    repair: Floats  # [kinds, conditions], paid in the first period
+    durations: Integers  # [kinds, conditions]
     downtime: Floats  # [kinds]
     trip: Floats  # [kinds]
     start: Integers  # [kinds], flag × conditions + condition
@@ -56,14 +57,14 @@ def workload_bounds(
         for batch in batches:
             check()
             total += float(batch.assets @ _least_costs(instance, batch, wage, rent))
-        paid_back = (wage + rent) / (1 - instance.discount)
+        paid_back = instance.num_resources * (wage + rent) / (1 - instance.discount)
         return float(
             total - paid_back - (len(instance.assets) + 4) * _ROUNDOFF * (total + paid_back)
         )
 
     unpriced = bound(0, 0)
     yield unpriced
-    wage = (1 - instance.discount) * max(unpriced, 0) / 2
+    wage = (1 - instance.discount) * max(unpriced, 0) / 2 / instance.num_resources
     charges = np.array([wage, wage / len(instance.assets)])
     factor, best, failures = _FIRST_FACTOR, -math.inf, 0
     for _ in range(int(min(_MOST_TRIALS, planned / trial))):
@@ -76,7 +77,7 @@ def workload_bounds(
 
 
 def shortest_trips(instance: Instance) -> Floats:
-    """For each asset, the periods from the nearest other asset, or from the start if nearer."""
+    """For each asset, the periods from the nearest other asset, or from a start if nearer."""
     from scipy.sparse.csgraph import dijkstra
 
     graph, nodes = instance.graph, len(instance.nodes)
@@ -97,20 +98,21 @@ def shortest_trips(instance: Instance) -> Floats:
 
 def _batches(instance: Instance) -> list[_Batch]:
     matrices = {matrix_of(asset): asset.deterioration for asset in instance.assets}
-    start = nodes_of(instance, instance.state())
+    starts = set(np.ravel(nodes_of(instance, instance.state())))
     counts: defaultdict[int, Counter[tuple[object, ...]]] = defaultdict(Counter)
     for i, (asset, trip) in enumerate(zip(instance.assets, shortest_trips(instance), strict=True)):
         size = asset.failed + 1
-        state = (i == start) * size + asset.condition
-        counts[size][matrix_of(asset), asset.repair, asset.downtime, trip, state] += 1
+        state = (i in starts) * size + asset.condition
+        counts[size][
+            matrix_of(asset), asset.repair, asset.durations, asset.downtime, trip, state
+        ] += 1
     batches = []
     for size, counted in counts.items():
         kinds = [(*kind, count) for kind, count in counted.items()]
         for span in spans(len(kinds), max(1, _ENTRIES_PER_BATCH // size**2)):
             keys, *columns = zip(*kinds[slice(*span)], strict=True)
-            repair, downtime, *rest = map(np.array, columns)
             listed = [matrices[key] for key in keys]
-            batches.append(_Batch(listed, repair + downtime[:, None], downtime, *rest))
+            batches.append(_Batch(listed, *map(np.array, columns)))
     return batches
 
 
@@ -124,29 +126,31 @@ def _least_costs(instance: Instance, batch: _Batch, wage: float, rent: float) ->
     costs = np.zeros((3, kinds, 2, size))
     costs[[_DROP, _KEEP], :, :, -1] = batch.downtime[:, None]
     costs[_KEEP] += [[math.inf], [rent]]
-    costs[_REPAIR] = batch.repair[:, None] + wage + rent
+    waits = discount ** batch.durations[:, None]  # a repair is one step, with a discount of its own
+    periods = np.cumsum(discount ** np.arange(batch.durations.max()))[batch.durations[:, None] - 1]
+    costs[_REPAIR] = batch.repair[:, None] + periods * (batch.downtime[:, None, None] + wage + rent)
     costs[_REPAIR, :, 0] += (wage + instance.travel) * batch.trip[:, None]
 
     def evaluate(policy: Integers) -> Floats:
         chain = np.zeros((kinds, 2, size, 2, size))
         for action in (_DROP, _KEEP):
-            chain[..., action, :] = (policy == action)[..., None] * matrices[:, None]
-        chain[..., 1, 0] += policy == _REPAIR
-        system = np.eye(2 * size) - discount * chain.reshape(kinds, 2 * size, -1)
+            chain[..., action, :] = discount * (policy == action)[..., None] * matrices[:, None]
+        chain[..., 1, 0] += waits * (policy == _REPAIR)
+        system = np.eye(2 * size) - chain.reshape(kinds, 2 * size, -1)
         paid = np.choose(policy, costs).reshape(kinds, -1, 1)
         return np.asarray(np.linalg.solve(system, paid), float).reshape(policy.shape)
 
     policy = costs.argmin(axis=0)
     for _ in range(_MOST_IMPROVEMENTS):
         values = evaluate(policy)
-        waiting = values @ matrices.transpose(0, 2, 1)
-        future = np.broadcast_arrays(waiting[:, :1], waiting[:, 1:], values[:, 1:, :1])
-        q = costs + discount * np.array(future)
+        waiting = discount * values @ matrices.transpose(0, 2, 1)
+        future = np.broadcast_arrays(waiting[:, :1], waiting[:, 1:], waits * values[:, 1:, :1])
+        q = costs + np.array(future)
         largest = np.abs(values).max(axis=(1, 2)) + costs[_REPAIR].max(axis=(1, 2))
-        rounding = (size + 12) * _ROUNDOFF * largest
+        rounding = (size + 12 + 2 * batch.durations.max()) * _ROUNDOFF * largest
         least_change = (q.min(axis=0) - values).min(axis=(1, 2))
         if (least_change >= -rounding).all():
             break
         policy = q.argmin(axis=0)
     at_start = values.reshape(kinds, -1)[np.arange(kinds), batch.start]
-    return (at_start + (least_change - rounding) / (1 - discount)).clip(min=0)
+    return (at_start + (least_change.clip(max=0) - rounding) / (1 - discount)).clip(min=0)

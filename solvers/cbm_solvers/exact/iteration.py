@@ -22,7 +22,7 @@ import numpy as np
 from cbm_gym import InputError
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.exact.anderson import Step, iterate, response_of_backups
-from cbm_solvers.exact.needs import BACKUP_WINDOW
+from cbm_solvers.exact.needs import BACKUP_WINDOW, backups_can_be_accelerated
 from cbm_solvers.runtime.threads import parallel_map, spans
 
 _BACKUPS_PER_STEP = 6
@@ -129,6 +129,17 @@ def prove(
             return Proof(bound, (gain + discount * (low + high) / 2) / (1 - discount), gain, margin)
         watch(bound)
         gain += (low + high) / 2
+
+
+def settle_values(
+    bellman: Bellman, current: Iterate, tolerance: float, watch: Watcher, *, ties: bool
+) -> Proof:
+    """Make `current.point` the fixed point, by backups alone."""
+    if backups_can_be_accelerated(len(current.point)):
+        follow(bellman, accelerated_backups(bellman, current), tolerance, current, watch)
+    proof = prove(bellman, current.point, current.gain, tolerance, watch, ties)
+    add(current.point, proof.offset)
+    return proof
 
 
 def _pieces(table: Floats) -> list[Floats]:

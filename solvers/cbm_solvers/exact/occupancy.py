@@ -1,6 +1,7 @@
 """How often a policy is in each state: the backup, run forwards."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,29 +22,41 @@ _PERIODS_PER_STEP = 8
 _MOST_REPEATS = 2**16
 
 
-def discounted_occupancy(
-    problem: Problem, policy: PolicyTable, start: int, tolerance: float = 1e-7
-) -> Floats:
-    """(1−λ)·Σ_t λ^t·Prob(state at t) from the flat state `start`, as [rows, nodes].
+class Chain(NamedTuple):
+    """A policy's chain over a flat table of states."""
 
-    The errors of all entries sum to about `tolerance` at most.
-    """
-    discount = problem.discount
+    size: int
+    start: int
+    push: Callable[[Floats], Floats]  # from a distribution to that of the next period
+
+
+def article_chain(problem: Problem, policy: PolicyTable, start: int) -> Chain:
+    """That of a policy for the article's model."""
+    shape = table_shape(problem)
+    flows = Lookahead(np.empty(shape), np.empty(problem.first_repair[-1]))
+
+    def push(shares: Floats) -> Floats:
+        _push(problem, policy, shares.reshape(shape), flows)
+        return flows.after_move.reshape(-1)
+
+    return Chain(flows.after_move.size, start, push)
+
+
+def discounted_occupancy(chain: Chain, discount: float, tolerance: float = 1e-7) -> Floats:
+    """(1−λ)·Σ_t λ^t·Prob(state at t). The errors of all entries sum to about `tolerance`."""
 
     def period(shares: Floats, moved: Floats) -> None:
         np.multiply(moved, discount, out=shares)
-        shares.flat[start] += 1 - discount
+        shares[chain.start] += 1 - discount
 
-    return _settle(problem, policy, start, period, max(tolerance * (1 - discount), 1e-14))
+    return _settle(chain, period, max(tolerance * (1 - discount), 1e-14))
 
 
-def long_run_occupancy(
-    problem: Problem, policy: PolicyTable, start: int, residual: float = 1e-10
-) -> Floats:
-    """The long-run share of periods in each state from the flat state `start`, as [rows, nodes].
+def long_run_occupancy(chain: Chain, residual: float = 1e-10) -> Floats:
+    """The long-run share of periods in each state.
 
     A chain that now and then stands still has the same shares and is not periodic. Every iterate
-    combines that chain's distributions from `start`, so each recurrent class keeps its weight.
+    combines that chain's distributions from the start, so each recurrent class keeps its weight.
     """
 
     def period(shares: Floats, moved: Floats) -> None:
@@ -51,29 +64,19 @@ def long_run_occupancy(
         shares *= 0.125
         shares += moved
 
-    return _settle(problem, policy, start, period, residual)
+    return _settle(chain, period, residual)
 
 
-def _settle(
-    problem: Problem,
-    policy: PolicyTable,
-    start: int,
-    period: Callable[[Floats, Floats], None],
-    residual: float,
-) -> Floats:
-    """Iterate `period` from `start`, until one period changes the shares by `residual` in sum."""
-    shape = table_shape(problem)
-    flows = Lookahead(np.empty(shape), np.empty(problem.first_repair[-1]))
-    point, change = np.zeros(shape).ravel(), np.inf
-    point[start] = 1
+def _settle(chain: Chain, period: Callable[[Floats, Floats], None], residual: float) -> Floats:
+    """Iterate `period` from the start, until one period changes the shares by `residual` in sum."""
+    point, change = np.zeros(chain.size), np.inf
+    point[chain.start] = 1
 
     def apply(point: Floats, image: Floats, gain: float, repeats: int) -> None:
         nonlocal change
         image[:] = point
-        shares = image.reshape(shape)
         for repeat in range(repeats):
-            _push(problem, policy, shares, flows)
-            period(shares, flows.after_move)
+            period(image, chain.push(image))
             if repeat == 0:
                 change = float(np.abs(image - point).sum())
 
@@ -85,7 +88,7 @@ def _settle(
             break
         if step.repeats > _MOST_REPEATS:
             raise ConvergenceError("the policy's chain mixes too slowly to find its state shares")
-    return np.maximum(point, 0).reshape(shape)
+    return np.maximum(point, 0)
 
 
 def _push(problem: Problem, policy: PolicyTable, shares: Floats, flows: Lookahead) -> None:

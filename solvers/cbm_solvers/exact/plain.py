@@ -1,8 +1,8 @@
 """Value iteration in plain NumPy: the solver to read first, and the tuned one's yardstick.
 
-With x the conditions and l the resource's node, the optimal values v* solve v = Tv, where
+With x the conditions and c the resources' configuration, the optimal values v* solve v = Tv, where
 
-    (Tv)(x, l) = D(x) + min over a of [ cost(x, l, a) + λ · E v(next conditions, next node) ].
+    (Tv)(x, c) = D(x) + min over a of [ cost(x, c, a) + λ · E v(next x, next c) ].
 
 Assets deteriorate independently, so the expectation is Σ_y Π_i P_i[x_i, y_i] · v(y, ·). That is one
 small matrix product along each asset's axis of the table, and no transition matrix is ever built.
@@ -17,18 +17,26 @@ The iteration stops when they are close, and returns their midpoint. The actions
 a policy whose values obey the same bounds, so it loses at most their distance.
 """
 
+from functools import cache
+
 import numpy as np
 
 from cbm_gym import Instance
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.process.actions import action_type
-from cbm_gym.process.period import NO_ASSET
+from cbm_gym.process.choices import (
+    Choice,
+    choices,
+    condition_matrices,
+    configurations,
+    failure_costs,
+)
 from cbm_gym.process.states import condition_counts
-from cbm_gym.process.tables import Choice, choices, condition_matrices, failure_costs
 from cbm_gym.runtime.arrays import Array, Floats
 from cbm_solvers.exact.iteration import ConvergenceError
 from cbm_solvers.exact.solution import Solution
+from cbm_solvers.exact.teams.solution import TeamSolution
 from cbm_solvers.runtime.memory import require_memory
 
 _BYTES_PER_STATE = 64  # NumPy holds several tables at a time
@@ -39,7 +47,7 @@ def value_iteration(instance: InstanceLike, tolerance: float = 1e-6) -> Solution
     instance, tolerance = load(instance), checks.positive(tolerance, "tolerance")
     require_memory(instance, _BYTES_PER_STATE * instance.num_states)
     discount, options = instance.discount, list(choices(instance))
-    values = np.zeros(instance.shape)
+    values = np.zeros((len(configurations(instance)), *condition_counts(instance)))
     while True:
         improved, actions = backup(instance, options, values)
         change = improved - values
@@ -48,26 +56,28 @@ def value_iteration(instance: InstanceLike, tolerance: float = 1e-6) -> Solution
         rounding = _rounding(instance, improved) / (1 - discount)
         if spread + rounding <= tolerance:
             midpoint = improved + discount * (low + high) / 2 / (1 - discount)
-            return Solution(instance, midpoint, actions, spread + rounding)
+            return _solution(instance, midpoint, actions, spread + rounding)
         if spread <= rounding:
             raise ConvergenceError(f"tolerance: {tolerance:g} cannot be proven in float64")
         values = improved - improved.min()  # a constant changes no choice, and small is accurate
 
 
 def backup(instance: Instance, options: list[Choice], values: Floats) -> tuple[Floats, Array]:
-    """Tv, and in each state the lowest-numbered action that attains it."""
-    best = np.full(instance.shape, np.inf)
-    actions = np.zeros(instance.shape, action_type(instance.num_actions))
-    unrepaired = expectation(values, condition_matrices(instance, NO_ASSET))
-    for node, action, cost, repaired, destination in options:
-        if repaired == NO_ASSET:  # most actions share one expectation
-            future = unrepaired[..., destination]
-        else:
-            future = expectation(values[..., destination], condition_matrices(instance, repaired))
-        q = cost + instance.discount * future
-        actions[..., node][q < best[..., node]] = action
-        best[..., node] = np.minimum(best[..., node], q)
-    return failure_costs(instance)[..., None] + best, actions
+    """Tv, and in each state the lowest-numbered actions that attain it."""
+
+    @cache  # many choices share one expectation
+    def future(destination: int, repaired: frozenset[int]) -> Floats:
+        return instance.discount * expectation(
+            values[destination], condition_matrices(instance, repaired)
+        )
+
+    best = np.full(values.shape, np.inf)
+    chosen = np.zeros((*values.shape, instance.num_resources), action_type(instance.num_actions))
+    for configuration, actions, cost, repaired, destination in options:
+        q = cost + future(destination, repaired)
+        chosen[configuration][q < best[configuration]] = actions
+        best[configuration] = np.minimum(best[configuration], q)
+    return failure_costs(instance) + best, chosen
 
 
 def expectation(table: Floats, matrices: list[Floats]) -> Floats:
@@ -77,7 +87,14 @@ def expectation(table: Floats, matrices: list[Floats]) -> Floats:
     return table
 
 
+def _solution(instance: Instance, values: Floats, actions: Array, error_bound: float) -> Solution:
+    if instance.has_team_rules:
+        return TeamSolution.from_tables(instance, values, actions, error_bound)
+    by_node = np.moveaxis(values, 0, -1).copy(), np.moveaxis(actions[..., 0], 0, -1).copy()
+    return Solution(instance, *by_node, error_bound)
+
+
 def _rounding(instance: Instance, values: Floats) -> float:
     """What float64 can do to one backup: a rounding for each term of a product, and a few more."""
-    terms = sum(count + 3 for count in condition_counts(instance)) + 12
+    terms = sum(count + 3 for count in condition_counts(instance)) + 12 * instance.num_resources
     return float(np.finfo(float).eps * terms * (np.abs(values).max() + instance.largest_cost))

@@ -9,15 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym import InputError, Instance, from_dict, to_dict
-from cbm_gym.process.period import Process, build_process
-from cbm_gym.process.states import checked_observations, state_indices
+from cbm_gym.model.instance import Nodes
+from cbm_gym.process.actions import TRAVEL, destinations
+from cbm_gym.process.states import (
+    conditions_of,
+    make_states,
+    nodes_of,
+    state_indices,
+)
 from cbm_gym.process.tables import Actions, Problem, build_problem, table_shape
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_gym.runtime.atomic import StrPath
 from cbm_gym.runtime.formatting import format_count
 from cbm_solvers.exact.backup import Lookahead, look_ahead, q_values, rounding_error
-from cbm_solvers.exact.counting.lookup import counted_indices, counted_q_values
-from cbm_solvers.exact.counting.twins import Counting, Twins, build_counting, find_twins
 from cbm_solvers.runtime.cache import Entry
 from cbm_solvers.runtime.memory import TooLargeError, require_memory
 from cbm_solvers.runtime.storage import Arrays, read_file, write_file
@@ -43,14 +47,16 @@ class Solution:
     observation: `values[x_1, …, x_n, node number]`. Every value is within `error_bound` of the
     optimum. Methods that ask about one state take its conditions and its node's name.
 
-    A solution that was found by counting has no such tables, but answers all else alike.
+    One that was found by counting, or is of a variant, has no such tables but answers all else.
+    For a team, `node` is a list, an action is a tuple, and Q-values have an axis for each resource.
+    `busy` is as for `Instance.state`.
     """
 
     instance: Instance
     values: Floats = field(repr=False)
     actions: Actions = field(repr=False)
     error_bound: float
-    _version = 1  # of the file
+    _version, _mark = 1, "values"  # of the file, and the array that tells its kind
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = self.actions.flags.writeable = False
@@ -68,25 +74,27 @@ class Solution:
         """
         return TablePolicy(self.actions)
 
-    def value(self, conditions: ArrayLike, node: str | int) -> float:
+    def value(self, conditions: ArrayLike, node: Nodes, busy: ArrayLike = 0) -> float:
         """The least expected discounted cost from one state."""
-        return self._value(self.instance.state(conditions, node))
+        return self._value(self.instance.state(conditions, node, busy))
 
-    def action(self, conditions: ArrayLike, node: str | int) -> int:
+    def action(self, conditions: ArrayLike, node: Nodes, busy: ArrayLike = 0) -> Any:
         """The policy's action in one state."""
-        return int(self.policy(self.instance.state(conditions, node)[None])[0])
+        return _plain(self.policy(self.instance.state(conditions, node, busy)[None])[0])
 
-    def q_values(self, conditions: ArrayLike, node: str | int) -> Floats:
+    def q_values(self, conditions: ArrayLike, node: Nodes, busy: ArrayLike = 0) -> Floats:
         """The cost of each action followed by optimal play. Infinite where it is not allowed."""
-        return self.q_table(self.instance.state(conditions, node)[None])[0]
+        return self.q_table(self.instance.state(conditions, node, busy)[None])[0]
 
-    def best_actions(self, conditions: ArrayLike, node: str | int) -> tuple[int, ...]:
+    def best_actions(
+        self, conditions: ArrayLike, node: Nodes, busy: ArrayLike = 0
+    ) -> tuple[Any, ...]:
         """All actions tied for best: those that the error bound cannot tell from the best."""
-        q = self.q_values(conditions, node)
-        return tuple(np.flatnonzero(q <= q.min() + self.tie_tolerance).tolist())
+        q = self.q_values(conditions, node, busy)
+        return tuple(map(_plain, np.argwhere(q <= q.min() + self.tie_tolerance)))
 
     def q_table(self, observations: ArrayLike) -> Floats:
-        """The Q-values of many observations [N, n + 1] at once, as [N, actions]."""
+        """The Q-values of many observations at once, as [N, actions]."""
         states = state_indices(observations, self.instance.shape)
         return q_values(self._problem, self._lookahead, states, self.instance.num_actions)
 
@@ -117,12 +125,30 @@ class Solution:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
+    @classmethod
+    def _of(cls, instance: Instance, fields: dict[str, Any], arrays: Arrays) -> "Solution":
+        if not arrays["values"].shape == arrays["actions"].shape == instance.shape:
+            raise InputError("the tables do not have the instance's shape")
+        return cls(instance, arrays["values"], arrays["actions"], fields["error_bound"])
+
     def _value(self, state: Integers) -> float:
         return float(self.values[tuple(state)])
 
     def _indices(self, states: Integers) -> Integers:
         """A number for each state, the same for states that the solution does not tell apart."""
         return state_indices(states, self.instance.shape)
+
+    def _regrets(self, states: Integers, rows: Integers, actions: Integers) -> Floats:
+        """Q − v of the allowed `actions` in `states[rows]`."""
+        q = self.q_table(states)
+        return q[rows, actions] - q.min(axis=1)[rows]
+
+    def _outcomes(self, states: Integers, actions: Integers) -> Integers:
+        """A number for each action, the same for those that it does not tell apart in a state."""
+        instance = self.instance
+        ends = destinations(instance, nodes_of(instance, states))[np.arange(len(states)), actions]
+        there = self._indices(make_states(conditions_of(instance, states), ends))
+        return np.where(actions < TRAVEL, -1 - actions, there)
 
     def _content(self) -> Entry:
         return {"error_bound": self.error_bound}, {"values": self.values, "actions": self.actions}
@@ -137,79 +163,24 @@ class Solution:
         return look_ahead(self._problem, self.values.reshape(table_shape(self._problem)))
 
 
-class CountedSolution(Solution):
-    """It keeps the lookahead of the backup that proved it, and works out each answer from that."""
+def solution_from(instance: Instance, fields: dict[str, Any], arrays: Arrays) -> Solution:
+    """From what a file or the cache holds."""
+    kinds = (kind for kind in Solution.__subclasses__() if kind._mark in arrays)
+    return next(kinds, Solution)._of(instance, fields, arrays)
 
-    _version = 2
-    _twins: Twins
-    _ahead: Floats
-    _fields: dict[str, Any]
 
-    def __init__(self, twins: Twins, ahead: Floats, fields: dict[str, Any]) -> None:
-        fields = {
-            name: float(fields[name]) for name in ("error_bound", "shift", "margin", "rounding")
-        }
-        vars(self).update(instance=twins.instance, error_bound=fields["error_bound"])
-        vars(self).update(_twins=twins, _ahead=ahead, _fields=fields)
+def no_table(cause: str) -> Any:
+    """In place of `values` and `actions`, for a solution that is stored in another form."""
 
-    def _no_table(self) -> NoReturn:
+    def refuse(self: Solution) -> NoReturn:
         raise TooLargeError(
-            f"{self.instance} was solved by counting, so there is no table of its "
+            f"{self.instance} {cause}, so there is no table of its "
             f"{format_count(self.instance.num_states)} states; value, q_values, q_table and "
             "policy answer for any of them"
         )
 
-    values = actions = property(_no_table)
-
-    @property
-    def policy(self) -> Callable[..., Integers]:
-        return _GreedyPolicy(self)
-
-    @property
-    def tie_tolerance(self) -> float:
-        return 2 * (self.error_bound + self._fields["rounding"])
-
-    def q_table(self, observations: ArrayLike) -> Floats:
-        return self._relative_q(observations) + self._fields["shift"]
-
-    def _relative_q(self, observations: ArrayLike) -> Floats:
-        states = checked_observations(observations, self.instance.shape)
-        return counted_q_values(*self._tables, self._ahead, states, self.instance.num_actions)
-
-    def _value(self, state: Integers) -> float:
-        return float(self.q_table(state[None]).min())
-
-    def _indices(self, states: Integers) -> Integers:
-        return counted_indices(*self._tables, states)
-
-    def _content(self) -> Entry:
-        return self._fields | {"classes": self._twins.classes}, {"lookahead": self._ahead}
-
-    @cached_property
-    def _tables(self) -> tuple[Counting, Process]:
-        return build_counting(self._twins), build_process(self.instance)
+    return property(refuse)
 
 
-@dataclass(frozen=True)
-class _GreedyPolicy:
-    solution: CountedSolution
-    _repeatable = True
-
-    def __call__(self, observations: ArrayLike, masks: Flags | None = None) -> Integers:
-        q, margin = self.solution._relative_q(observations), self.solution._fields["margin"]
-        return (q <= q.min(axis=1, keepdims=True) + margin).argmax(axis=1)
-
-
-def solution_from(instance: Instance, fields: dict[str, Any], arrays: Arrays) -> Solution:
-    """From what a file or the cache holds."""
-    if "lookahead" not in arrays:
-        if not arrays["values"].shape == arrays["actions"].shape == instance.shape:
-            raise InputError("the tables do not have the instance's shape")
-        return Solution(instance, arrays["values"], arrays["actions"], fields["error_bound"])
-    twins, ahead = find_twins(instance), arrays["lookahead"]
-    if fields["classes"] != twins.classes or (ahead.shape, ahead.dtype) != (
-        (twins.num_states,),
-        float,
-    ):
-        raise InputError("the lookahead does not fit the instance's twins")
-    return CountedSolution(twins, ahead, fields)
+def _plain(actions: Integers) -> Any:
+    return actions.item() if actions.size == 1 else tuple(actions.tolist())

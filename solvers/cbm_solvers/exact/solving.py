@@ -15,15 +15,19 @@ from cbm_gym import InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.model.errors import check_choice
+from cbm_gym.model.instance import refuse_variants
 from cbm_gym.process.tables import build_problem
 from cbm_gym.runtime.atomic import StrPath
 from cbm_gym.runtime.sources import source_digest
 from cbm_solvers.exact.converge import converge, first_iterate
 from cbm_solvers.exact.counting.converge import converge_counted, counting_bytes, is_countable
+from cbm_solvers.exact.counting.solution import CountedSolution
 from cbm_solvers.exact.counting.twins import find_twins
 from cbm_solvers.exact.iteration import ConvergenceError, Iterate, Watcher
 from cbm_solvers.exact.needs import is_enumerable, memory_needed
-from cbm_solvers.exact.solution import Solution, solution_from
+from cbm_solvers.exact.solution import Solution
+from cbm_solvers.exact.teams.converge import converge_team, is_team_enumerable, team_size
+from cbm_solvers.exact.teams.solution import TeamSolution
 from cbm_solvers.runtime.cache import Entry, cached
 from cbm_solvers.runtime.memory import available_memory, require_memory
 from cbm_solvers.runtime.progress import progress_bar
@@ -80,6 +84,8 @@ def solve_closely(
 
 def exact_method(instance: Instance) -> Literal["enumeration", "counting"] | None:
     """How to find the optimum when the user has not asked for it; None if that takes too much."""
+    if instance.has_team_rules:
+        return "enumeration" if is_team_enumerable(instance) else None
     return (
         "enumeration" if is_enumerable(instance) else "counting" if is_countable(instance) else None
     )
@@ -89,20 +95,27 @@ class Outlook(NamedTuple):
     """What an exact solution would take."""
 
     solvable: str  # without being asked for: "enumerable", "countable" or "neither"
-    counted_states: int
+    counted_states: int  # with twins counted, or a team's places sorted
     memory: int  # by the method that `solve` takes
 
 
 def outlook(instance: Instance) -> Outlook:
     """Nothing large is allocated."""
-    twins, counted = find_twins(instance), _only_counting_fits(instance)
     words = {"enumeration": "enumerable", "counting": "countable", None: "neither"}
-    memory = counting_bytes(twins) if counted else memory_needed(instance)
-    return Outlook(words[exact_method(instance)], twins.num_states, memory)
+    if instance.has_team_rules:
+        states, _, memory = team_size(instance)
+    else:
+        twins, counted = find_twins(instance), _only_counting_fits(instance)
+        states, memory = (
+            twins.num_states,
+            counting_bytes(twins) if counted else memory_needed(instance),
+        )
+    return Outlook(words[exact_method(instance)], states, memory)
 
 
 def _only_counting_fits(instance: Instance) -> bool:
-    return memory_needed(instance) > available_memory() and find_twins(instance).exist
+    too_large = not instance.variants and memory_needed(instance) > available_memory()
+    return too_large and find_twins(instance).exist
 
 
 def usual_tolerance(instance: Instance) -> float:
@@ -146,14 +159,28 @@ def _solve(
         return {"error_bound": found.error_bound}, {"values": values, "actions": actions}
 
     def count_states() -> Entry:
+        refuse_variants(instance, "method: counting is for")
         twins = find_twins(instance)
         require_memory(instance, counting_bytes(twins), counted=twins.num_states)
         with watched(current := Iterate(np.zeros(twins.num_states))) as watch:
             return converge_counted(twins, tolerance, current, watch)
 
+    def enumerate_team() -> Entry:
+        states, _, memory = team_size(instance)
+        require_memory(instance, memory)
+        with watched(current := Iterate(np.zeros(states))) as watch:
+            return converge_team(instance, tolerance, current, watch)
+
+    kind: type[Solution]
+    kind, compute = (
+        (CountedSolution, count_states)
+        if counted
+        else (TeamSolution, enumerate_team)
+        if instance.has_team_rules
+        else (Solution, enumerate_states)
+    )
     key = f"solution {_SOURCE} {instance.fingerprint} {float(tolerance)!r} {counted}"
-    entry = cached(key, count_states if counted else enumerate_states, enabled=cache)
-    return solution_from(instance, *entry)
+    return kind._of(instance, *cached(key, compute, enabled=cache))
 
 
 @contextmanager

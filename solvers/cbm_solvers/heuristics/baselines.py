@@ -1,24 +1,27 @@
 """The policies that come with the project, by name."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model.errors import check_choice
-from cbm_gym.process.actions import IDLE
-from cbm_gym.process.states import checked_observations
+from cbm_gym.model.instance import Instance, refuse_variants
+from cbm_gym.process.actions import IDLE, REPAIR
+from cbm_gym.process.states import checked_observations, nodes_of
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_solvers.exact.solving import solve_closely
 from cbm_solvers.heuristics.families import FAMILIES
+from cbm_solvers.heuristics.policy import Heuristic
 from cbm_solvers.heuristics.rollout import rollout_over
-from cbm_solvers.heuristics.rule import Heuristic
 from cbm_solvers.heuristics.tuning import tuned_heuristic
 from cbm_solvers.scoring.policies import Policy
 
 BASELINES = ("optimal", "idle", "random", *FAMILIES, "rollout")
 _ROLLOUTS = {"rollout": "index"} | {f"rollout-{name}": name for name in FAMILIES}
+_FOR_ONE = ("patrol", *_ROLLOUTS)
 _NAMES = tuple(dict.fromkeys([*BASELINES, *_ROLLOUTS]))
 
 
@@ -32,10 +35,20 @@ def baseline(name: str, instance: InstanceLike, *, progress: bool | None = None)
     if name == "optimal":
         return solve_closely(instance, progress=progress).policy
     if name in ("idle", "random"):
-        return _idle if name == "idle" else _random
+        return partial(_idle if name == "idle" else _random, instance)
+    if name in _FOR_ONE:
+        refuse_variants(instance, f"baseline: {name} is for", allowed=["repair_periods"])
+    if not instance.action_shape:  # one resource has one district
+        name = name.replace("districts", "index")
     base = tuned_heuristic(_ROLLOUTS.get(name, name), instance, progress)
     policy = rollout_over(base) if name in _ROLLOUTS else base
     return _OnTour(policy) if len(base.rule.tour) else policy
+
+
+def rules_for(instance: Instance) -> list[str]:
+    """The names of the distinct rules that apply to an instance."""
+    left_out = _FOR_ONE if instance.action_shape else ("districts",)
+    return [name for name in FAMILIES if name not in left_out]
 
 
 def is_baseline(name: str) -> bool:
@@ -43,12 +56,18 @@ def is_baseline(name: str) -> bool:
     return name in _NAMES
 
 
-def _idle(observations: Integers, masks: Flags) -> Integers:
-    return np.full(len(observations), IDLE)
+def _idle(instance: Instance, observations: Integers, masks: Flags) -> Integers:
+    return np.full((len(observations), *instance.action_shape), IDLE)
 
 
-def _random(observations: Integers, masks: Flags) -> Floats:
-    return masks / np.sum(masks, axis=1, keepdims=True)
+def _random(instance: Instance, observations: Integers, masks: Flags) -> Floats:
+    """Of several resources at one asset, only the first may repair it."""
+    allowed, nodes = np.array(masks, bool), nodes_of(instance, np.asarray(observations))
+    for resource in range(1, instance.num_resources):
+        allowed[:, resource, REPAIR] &= (nodes[:, :resource] != nodes[:, resource, None]).all(
+            axis=1
+        )
+    return allowed / allowed.sum(axis=-1, keepdims=True)
 
 
 @dataclass(eq=False)

@@ -1,4 +1,4 @@
-"""The four rules, each as a function from its parameters to a `Rule`."""
+"""The rules, each as a function from its parameters to a `Rule`."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -52,6 +52,7 @@ def _nearest(survey: Survey, visit: float, repair: float) -> Rule:
         near=near,
         far=near,
         home=np.zeros(len(near)),
+        distances=survey.distances,
     )
 
 
@@ -90,32 +91,37 @@ def _index(survey: Survey, parameters: Parameters) -> Rule:
         near=survey.by_distance((1.0 + survey.steps / parameters["radius"]) ** -1),
         far=survey.by_distance(far / crowd),
         home=np.zeros(len(survey.distances)),
+        distances=survey.distances,
         busy=parameters["busy"] / parameters["wear_weight"],
         patience=1 + parameters["patience"],
         toll=parameters["toll"] * survey.instance.travel / scale,
     )
 
 
+def _districts(survey: Survey, parameters: Parameters) -> Rule:
+    return _index(survey, parameters)._replace(district=survey.districts)
+
+
+_INDEX_RANGES = {
+    "call_rate": Range(0.08, 1.0, ratio=True),
+    "margin": Range(0.04, 0.06),
+    "busy": Range(0.1, 0.15),
+    "watch": Range(1.5, 1.0, ratio=True),
+    "lead": Range(-0.02, 0.06),
+    "urgency_power": Range(0.7, 0.5, ratio=True),
+    "radius": Range(3.0, 0.8, ratio=True),
+    "wear_weight": Range(2.0, 1.0, ratio=True),
+    "wear_power": Range(2.0, 0.5, ratio=True),
+    "wear_floor": Range(0.02, 1.0, ratio=True),
+    "reach": Range(6.0, 0.9, ratio=True),
+    "patience": Range(0.003, 0.8, ratio=True),
+    "toll": Range(0.05, 0.8, ratio=True),
+}
+
 FAMILIES = {
     "reactive": Family(lambda survey, parameters: _nearest(survey, 1, 1)),
     "threshold": Family(_threshold, _threshold_choices),
     "patrol": Family(_patrol, lambda survey: [{"threshold": x} for x in _thresholds(survey)]),
-    "index": Family(
-        _index,
-        ranges={
-            "call_rate": Range(0.08, 1.0, ratio=True),
-            "margin": Range(0.04, 0.06),
-            "busy": Range(0.1, 0.15),
-            "watch": Range(1.5, 1.0, ratio=True),
-            "lead": Range(-0.02, 0.06),
-            "urgency_power": Range(0.7, 0.5, ratio=True),
-            "radius": Range(3.0, 0.8, ratio=True),
-            "wear_weight": Range(2.0, 1.0, ratio=True),
-            "wear_power": Range(2.0, 0.5, ratio=True),
-            "wear_floor": Range(0.02, 1.0, ratio=True),
-            "reach": Range(6.0, 0.9, ratio=True),
-            "patience": Range(0.003, 0.8, ratio=True),
-            "toll": Range(0.05, 0.8, ratio=True),
-        },
-    ),
+    "index": Family(_index, ranges=_INDEX_RANGES),
+    "districts": Family(_districts, ranges=_INDEX_RANGES),
 }

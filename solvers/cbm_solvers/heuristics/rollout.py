@@ -17,7 +17,8 @@ from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_gym.runtime.compiling import kernel
 from cbm_solvers.heuristics.families import FAMILIES
 from cbm_solvers.heuristics.playing import Playout, rollout_cost
-from cbm_solvers.heuristics.rule import Heuristic, decide, new_situation, set_state
+from cbm_solvers.heuristics.policy import Heuristic
+from cbm_solvers.heuristics.rule import decide, new_situation, set_state
 from cbm_solvers.heuristics.survey import CALL_RATES, Survey
 from cbm_solvers.heuristics.tuning import estimate_costs
 from cbm_solvers.runtime.threads import parallel_map, spans
@@ -42,7 +43,7 @@ class Rollout(Heuristic):
         luck = self.scenarios, _PERIODS, self.terminal
 
         def task(span: tuple[int, int]) -> None:
-            play = Playout(self.process, rule, new_situation(rule), *luck)
+            play = Playout(self.process, rule, new_situation(self.process, rule), *luck)
             costs = np.empty((self.instance.num_actions, _SCENARIOS))
             rows = (table[slice(*span)] for table in (states, stops, actions))
             _improve_rows(play, costs, np.empty(len(costs), np.bool_), *rows)
@@ -92,7 +93,7 @@ def _improve_rows(
             before, played = played, min(max(2 * played, _FIRST_SCENARIOS), _SCENARIOS)
             for action in range(len(racing)):
                 for k in range(before, played if racing[action] else 0):
-                    costs[action, k] = rollout_cost(play, state, stop, action, k)
+                    costs[action, k] = rollout_cost(play, None, state, stop, action, k)
             best, rivals = _thin_out(costs, racing, played, usual)
         lead, noise = _lead(costs, played, best, usual)
         actions[row] = best if lead > _SWITCH * noise else usual

@@ -1,4 +1,4 @@
-"""The one compiled rule of which `reactive`, `threshold`, `patrol` and `index` are settings.
+"""The one compiled rule of which `reactive`, `threshold`, `index` and the others are settings.
 
 The resource stays, or moves to a neighbour, wherever this is largest, with a bonus for staying:
 
@@ -7,23 +7,19 @@ The resource stays, or moves to a neighbour, wherever this is largest, with a bo
 The asset that it stands on is *due* if the advantage of repairing it exceeds `busy` times the
 summed wear of the others. A due asset is repaired, unless the resource would stay anyway and the
 others' summed urgency is below the asset's `slack`: then it keeps watch. On a tour, only the next
-stop has any appeal.
+stop has any appeal. A team shares the assets out first; see `team.py`.
 """
 
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
-from cbm_gym import Instance
 from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
-from cbm_gym.process.period import Process, is_allowed, node_in
-from cbm_gym.process.states import checked_observations
-from cbm_gym.runtime.arrays import Flags, Floats, Integers
+from cbm_gym.process.period import Process, busy_for, node_in
+from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.runtime import simd
-from cbm_solvers.runtime.threads import parallel_map, spans
 
 
 class Rule(NamedTuple):
@@ -40,6 +36,8 @@ class Rule(NamedTuple):
     patience: float = 1.0  # staying multiplies the appeal by this
     toll: float = 0.0  # and moving lowers it by this
     tour: Integers = np.empty(0, np.int64)  # assets in the order of visits, if there is a tour
+    distances: NDArray[np.int32] = np.empty((0, 0), np.int32)  # [nodes, assets], for a team
+    district: Integers = np.empty(0, np.int64)  # [assets], the resource that serves each, if fixed
 
 
 class Situation(NamedTuple):
@@ -50,10 +48,11 @@ class Situation(NamedTuple):
     wear: Floats  # [width]
 
 
-def new_situation(rule: Rule) -> Situation:
+def new_situation(process: Process, rule: Rule) -> Situation:
     """Scratch space for one thread."""
     urgency, wear = simd.aligned_zeros(2, rule.near.shape[1])
-    return Situation(np.zeros(len(rule.advantage) + 1, np.int64), urgency, wear)
+    entries = len(process.failed) + process.resources * (1 + process.timed)
+    return Situation(np.zeros(entries, np.int64), urgency, wear)
 
 
 @kernel(inline=True)
@@ -74,7 +73,7 @@ def set_state(rule: Rule, situation: Situation, state: Integers) -> None:
 
 
 @kernel(inline=True)
-def _pulls(rule: Rule, situation: Situation, node: int) -> tuple[float, float]:
+def pulls(rule: Rule, situation: Situation, node: int) -> tuple[float, float]:
     """The strongest pull of one asset at `node`, and the summed pull of all."""
     width = rule.near.shape[1]
     strongest, summed = simd.full(0.0), simd.full(0.0)
@@ -94,16 +93,30 @@ def _can_keep_watch(rule: Rule, situation: Situation, asset: int) -> bool:
 
 
 @kernel(inline=True)
+def is_due(rule: Rule, situation: Situation, asset: int, summed: float) -> bool:
+    """Whether to repair the asset underfoot, given the summed pull there."""
+    others = summed - situation.wear[asset] * rule.far[asset, asset]
+    return rule.advantage[asset, situation.state[asset]] > rule.busy * others
+
+
+@kernel(inline=True)
 def decide(process: Process, rule: Rule, situation: Situation, stop: int) -> tuple[int, int]:
-    """The rule's action, and the stop of the tour that comes next, given the one that did."""
+    """A lone resource's action, and the tour's next stop, given the one that was."""
+    if busy_for(process, situation.state):
+        return IDLE, stop
     node = node_in(process, situation.state)
-    strongest, summed = _pulls(rule, situation, node)
-    due = False
-    if is_allowed(process, situation.state, REPAIR):
-        others = summed - situation.wear[node] * rule.far[node, node]
-        due = rule.advantage[node, situation.state[node]] > rule.busy * others
-        if due and not _can_keep_watch(rule, situation, node):
-            return REPAIR, stop
+    return decide_at(process, rule, situation, node, node < len(process.failed), stop)
+
+
+@kernel(inline=True)
+def decide_at(
+    process: Process, rule: Rule, situation: Situation, node: int, may_repair: bool, stop: int
+) -> tuple[int, int]:
+    """The same for a free resource at a node."""
+    strongest, summed = pulls(rule, situation, node)
+    due = may_repair and is_due(rule, situation, node, summed)
+    if due and not _can_keep_watch(rule, situation, node):
+        return REPAIR, stop
     touring = len(rule.tour) > 0
     best, action = rule.patience * (strongest + summed) + rule.home[node] + rule.toll, IDLE
     if touring:
@@ -115,49 +128,8 @@ def decide(process: Process, rule: Rule, situation: Situation, stop: int) -> tup
         if touring:
             appeal = rule.near[other, rule.tour[stop]]
         else:
-            strongest, summed = _pulls(rule, situation, other)
+            strongest, summed = pulls(rule, situation, other)
             appeal = strongest + summed + rule.home[unsigned(other)]
         action = TRAVEL + link - first if appeal > best else action
         best = max(best, appeal)
     return REPAIR if due and action != IDLE else action, stop
-
-
-@kernel()
-def _decide_rows(
-    process: Process,
-    rule: Rule,
-    situation: Situation,
-    states: Integers,
-    stops: Integers,
-    actions: Integers,
-) -> None:
-    for row in range(len(states)):
-        set_state(rule, situation, states[row])
-        actions[row], stops[row] = decide(process, rule, situation, stops[row])
-
-
-@dataclass(frozen=True, eq=False)
-class Heuristic:
-    """A rule as a policy. `parameters` are the settings that were tuned for the instance."""
-
-    name: str
-    instance: Instance
-    parameters: dict[str, float]
-    process: Process = field(repr=False)
-    rule: Rule = field(repr=False)
-    _repeatable = True
-
-    def __call__(self, observations: ArrayLike, masks: Flags | None = None) -> Integers:
-        states = checked_observations(observations, self.instance.shape)
-        return self.act(states, np.zeros(len(states), np.int64))
-
-    def act(self, states: Integers, stops: Integers) -> Integers:
-        """The actions in checked `states`. Each row's next stop is updated in place."""
-        actions = np.empty(len(states), np.int64)
-
-        def task(span: tuple[int, int]) -> None:
-            rows = (table[slice(*span)] for table in (states, stops, actions))
-            _decide_rows(self.process, self.rule, new_situation(self.rule), *rows)
-
-        parallel_map(task, spans(len(states), 1 + 2**16 // states.shape[1]))
-        return actions

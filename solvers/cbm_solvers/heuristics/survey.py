@@ -12,6 +12,7 @@ from cbm_gym.process.period import Process, build_process
 from cbm_gym.process.states import nodes_of
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.formatting import format_bytes
+from cbm_solvers.bounds.grouping import districts
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.memory import TooLargeError, available_memory
 from cbm_solvers.runtime.threads import spans, thread_count
@@ -85,6 +86,16 @@ class Survey:
                     tour[i + 1 : end], improved = tour[i + 1 : end][::-1].copy(), True
         return tour[:-1].copy()
 
+    @cached_property
+    def districts(self) -> Integers:
+        """For each asset its resource: equally many near ones each, from near their starts."""
+        from scipy.optimize import linear_sum_assignment
+
+        labels = districts(self.instance, self.instance.num_resources)
+        starts = self.distances[np.ravel(nodes_of(self.instance, self.instance.state()))]
+        ways = [starts[:, labels == label].mean(axis=1) for label in range(labels.max() + 1)]
+        return linear_sum_assignment(ways)[1][labels]
+
     def alone(self, call_rate: float) -> tuple[Floats, Floats]:
         """Each asset's values, and the advantage of a repair now, as [assets, most conditions].
 
@@ -110,14 +121,15 @@ def _solve_alone(asset: Asset, discount: float) -> Floats:
     """Policy iteration for all call rates at once: [rates, (values, advantages), conditions]."""
     size = asset.failed + 1
     waiting = asset.downtime * np.eye(size)[-1]
-    repairing = np.add(asset.repair, asset.downtime)
+    later = discount ** (np.array(asset.durations) - 1)  # than after a repair of one period
+    repairing = asset.repair + asset.downtime * (1 + discount * (1 - later) / (1 - discount))
     chance = np.zeros((len(CALL_RATES), size))
     for _ in range(20):
         moves = (1 - chance[..., None]) * asset.deterioration
-        moves[..., 0] += chance
+        moves[..., 0] += chance * later
         costs = waiting + chance * (repairing - waiting)
         values = np.linalg.solve(np.eye(size) - discount * moves, costs[..., None])[..., 0]
-        saved = values @ asset.deterioration.T - values[:, :1]
+        saved = values @ asset.deterioration.T - later * values[:, :1]
         advantages = waiting - repairing + discount * saved
         before, chance = chance, CALL_RATES[:, None] * (advantages > 0)
         if (before == chance).all():

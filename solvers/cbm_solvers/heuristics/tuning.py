@@ -15,8 +15,10 @@ from cbm_gym.runtime.arrays import Floats
 from cbm_gym.runtime.sources import source_digest
 from cbm_solvers.heuristics.families import FAMILIES, Family, Parameters, Range
 from cbm_solvers.heuristics.playing import Playout, mean_cost
-from cbm_solvers.heuristics.rule import Heuristic, new_situation
+from cbm_solvers.heuristics.policy import Heuristic
+from cbm_solvers.heuristics.rule import new_situation
 from cbm_solvers.heuristics.survey import Survey
+from cbm_solvers.heuristics.team import new_jobs
 from cbm_solvers.runtime.cache import Entry, cached
 from cbm_solvers.runtime.progress import Report, progress_bar
 from cbm_solvers.runtime.threads import parallel_map
@@ -26,6 +28,7 @@ _POPULATION = 32  # candidates per generation, in mirrored pairs; the best third
 _MOST_EPISODES = 1000  # per candidate in the last generation
 _WORK = 5e9  # products in the rule's sums, per generation
 _WORK_PER_NODE, _WORK_PER_PERIOD = 32, 3  # overheads: in assets per node rated, in nodes per period
+_WORK_PER_SHARE = 40  # for each resource of a team and each asset, to share them out
 _HORIZONS = 2.5  # an episode's length in 1/(1−λ); terminal values stand for the last 8% of weight
 _MOST_PERIODS = 2000
 _CALL_RATE = 0.1  # of those terminal values: a resource that is neither idle nor overrun
@@ -63,6 +66,8 @@ def estimate_costs(
     per_period = (len(instance.assets) + _WORK_PER_NODE) * (
         _WORK_PER_PERIOD + instance.graph.degrees.mean()
     )
+    if instance.num_resources > 1:
+        per_period = instance.num_resources * (per_period + _WORK_PER_SHARE * len(instance.assets))
     affordable = _WORK / per_period / periods / _POPULATION
     episodes = math.ceil(effort * min(affordable, _MOST_EPISODES))
     episodes = max(min(episodes, most_scenario_periods(instance) // periods), 1)
@@ -71,8 +76,10 @@ def estimate_costs(
 
     def cost(parameters: Parameters) -> float:
         rule = family.build(survey, parameters)
-        play = Playout(survey.process, rule, new_situation(rule), scenarios, periods, terminal)
-        return mean_cost(play, start)
+        play = Playout(
+            survey.process, rule, new_situation(survey.process, rule), scenarios, periods, terminal
+        )
+        return mean_cost(play, new_jobs(survey.process, rule), start)
 
     return np.array(parallel_map(cost, candidates))
 

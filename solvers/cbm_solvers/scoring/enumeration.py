@@ -7,21 +7,24 @@ import numpy as np
 
 from cbm_gym import Instance
 from cbm_gym.encodings import reset_of
-from cbm_gym.process.actions import action_type, idle_where_not_allowed
+from cbm_gym.process.actions import (
+    action_type,
+    as_probabilities,
+    idle_where_not_allowed,
+    possible_actions,
+)
 from cbm_gym.process.period import build_process
-from cbm_gym.process.states import all_states, start_index
-from cbm_gym.process.tables import PolicyTable, build_problem
 from cbm_gym.process.tallies import Sum, tally_all
-from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.exact.converge import Converged, converge
-from cbm_solvers.exact.needs import memory_needed
+from cbm_gym.runtime.arrays import Array, Floats
+from cbm_solvers.exact.evaluation import Evaluator
 from cbm_solvers.exact.occupancy import discounted_occupancy
 from cbm_solvers.exact.solution import TablePolicy
 from cbm_solvers.exact.solving import usual_tolerance, warn_if_loose, watching
+from cbm_solvers.exact.teams.evaluation import TeamEvaluator
 from cbm_solvers.runtime.memory import available_memory, require_memory
 from cbm_solvers.runtime.progress import progress_bar
 from cbm_solvers.scoring.mistakes import Regrets
-from cbm_solvers.scoring.policies import Policy, PolicyError, as_probabilities, ask
+from cbm_solvers.scoring.policies import Policy, PolicyError, ask
 from cbm_solvers.scoring.probing import BATCH_DEPENDENT, Probe, probe, table_stands_for
 from cbm_solvers.scoring.wrapped import AsTrained
 
@@ -30,6 +33,7 @@ _ADVICE = (
     "mode, and a memory is only played rightly with a method reset(count)"
 )
 _SECONDS_TO_ENUMERATE = 120.0
+_MOST_TEAM_BYTES = 2**31  # each backup reads them all, so beyond that regret is far quicker
 _PERIODS_OF_REGRET = 3000  # times 1/(1−λ): the least that the regret method asks of a policy
 
 
@@ -38,7 +42,8 @@ class Evaluated(NamedTuple):
 
     cost: float
     error_bound: float
-    table: PolicyTable
+    table: Array
+    evaluator: Evaluator
 
 
 def evaluate_exactly(
@@ -65,70 +70,73 @@ def evaluate_exactly(
     if found and found.fault:
         give_up(found.fault)
         return None
-    if found and not (insist or _is_affordable(found, instance)):
+    evaluator = (TeamEvaluator if instance.has_team_rules else Evaluator)(instance)
+    if found and not (insist or _is_affordable(found, evaluator)):
         return None
-    table = tabulate(policy, instance, progress)
-    values, _, error_bound = policy_values(instance, table, progress)
-    if found and not table_stands_for(found, instance, table, values):
+    table = tabulate(policy, evaluator, progress)
+    values, error_bound = policy_values(evaluator, table, progress)
+    if found and not table_stands_for(found, evaluator, table, values):
         give_up(BATCH_DEPENDENT)
         return None
-    cost = max(float(values.flat[start_index(instance)]), 0.0)
+    cost = max(float(values[evaluator.indices(instance.state()[None])[0]]), 0.0)
     warn_if_loose("the policy's cost", instance, cost, error_bound)
-    return Evaluated(cost, error_bound, table)
+    return Evaluated(cost, error_bound, table, evaluator)
 
 
-def _is_affordable(found: Probe, instance: Instance) -> bool:
-    quick = found.seconds_per_state * instance.num_states <= _SECONDS_TO_ENUMERATE
-    few = instance.num_states <= _PERIODS_OF_REGRET / (1 - instance.discount)
-    fits = found.answers.ndim == 1 or 2 * probability_bytes(instance) <= available_memory()
-    return fits and (quick or few)
+def _is_affordable(found: Probe, evaluator: Evaluator) -> bool:
+    instance, mixed = evaluator.instance, found.answers.dtype.kind == "f"
+    needed = evaluator.memory(mixed=mixed)
+    if 2 * needed > available_memory() or (instance.has_team_rules and needed > _MOST_TEAM_BYTES):
+        return False
+    quick = found.seconds_per_state * evaluator.size <= _SECONDS_TO_ENUMERATE
+    return quick or evaluator.size <= _PERIODS_OF_REGRET / (1 - instance.discount)
 
 
-def probability_bytes(instance: Instance) -> int:
-    """The memory that evaluating a table of probabilities needs."""
-    return memory_needed(instance) + 9 * instance.num_states * instance.num_actions
-
-
-def tabulate(policy: Policy, instance: Instance, progress: bool | None = None) -> PolicyTable:
-    """The policy's allowed actions [rows, nodes], or their probabilities [rows, nodes, actions]."""
-    require_memory(instance, memory_needed(instance))
-    nodes, actions = len(instance.nodes), instance.num_actions
-    kind = action_type(actions)
-    if isinstance(policy, TablePolicy) and policy.actions.shape == instance.shape:
-        table = np.array(policy.actions, kind).reshape(-1, nodes)
+def tabulate(policy: Policy, evaluator: Evaluator, progress: bool | None = None) -> Array:
+    """The policy's answer in each of the evaluator's states."""
+    instance, actions = evaluator.instance, evaluator.instance.num_actions
+    require_memory(instance, evaluator.memory(mixed=False))
+    if (
+        isinstance(policy, TablePolicy)
+        and policy.actions.shape == instance.shape
+        and not instance.has_team_rules
+    ):
+        table = np.array(policy.actions, action_type(actions))
         idle_where_not_allowed(instance, table)
-        return table
-    table = np.zeros(instance.num_states, kind)
+        return table.reshape(-1)
+    table = np.zeros((evaluator.size, *instance.action_shape), action_type(actions))
     with progress_bar("asking the policy in every state", progress) as report:
-        for batch, states in all_states(instance):
+        for batch, states in evaluator.all_states():
             answers = ask(policy, instance, states)
             if answers.ndim > table.ndim:
-                require_memory(instance, probability_bytes(instance))
+                require_memory(instance, evaluator.memory(mixed=True))
                 table = as_probabilities(table, actions)
-            table[batch] = as_probabilities(answers, actions) if table.ndim == 2 else answers
+            table[batch] = (
+                as_probabilities(answers, actions) if answers.ndim < table.ndim else answers
+            )
             report(batch.stop / len(table), "")
-    return table.reshape(-1, nodes, *table.shape[1:])
+    return table
 
 
 def policy_values(
-    instance: Instance, table: PolicyTable, progress: bool | None = None
-) -> Converged:
-    """The policy's expected discounted cost from every state, as closely as float64 allows."""
-    tolerance = usual_tolerance(instance)
+    evaluator: Evaluator, table: Array, progress: bool | None = None
+) -> tuple[Floats, float]:
+    """The policy's values, as closely as float64 allows, and their error bound."""
+    tolerance = usual_tolerance(evaluator.instance)
     with watching("evaluating the policy", tolerance, progress) as watch:
-        return converge(build_problem(instance), tolerance, table, watch=watch)
+        return evaluator.values(table, tolerance, watch)
 
 
-def exact_sums(instance: Instance, table: PolicyTable, regrets: Regrets | None) -> Floats:
+def exact_sums(exact: Evaluated, regrets: Regrets | None) -> Floats:
     """The expected `Sum`s, from the discounted visits of each state. `regrets` hears them all."""
-    process = build_process(instance)
-    shares = discounted_occupancy(build_problem(instance), table, start_index(instance))
-    all_visits = np.where(shares > 1e-13, shares, 0).ravel() / (1 - instance.discount)
-    all_answers, sums = table.reshape(-1, *table.shape[2:]), np.zeros(len(Sum))
-    for batch, states in all_states(instance):
-        visits, answers = all_visits[batch], all_answers[batch]
+    _, _, table, evaluator = exact
+    process, sums = build_process(evaluator.instance), np.zeros(len(Sum))
+    shares = discounted_occupancy(evaluator.chain(table), process.discount)
+    visits = np.where(shares > 1e-13, shares, 0) / (1 - process.discount)
+    for batch, states in evaluator.all_states():
         if regrets:
-            regrets.observe(states, answers, visits)
-        weights = visits[:, None] * as_probabilities(answers, instance.num_actions)
-        tally_all(process, states, weights, sums)
+            regrets.observe(states, table[batch], visits[batch])
+        rows, actions, chances = possible_actions(table[batch])
+        weights = visits[batch][rows] * chances
+        tally_all(process, states[rows], actions.reshape(len(rows), -1), weights, sums)
     return sums

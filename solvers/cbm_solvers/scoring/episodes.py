@@ -19,7 +19,7 @@ from cbm_gym import Instance
 from cbm_gym.encodings import reset_of
 from cbm_gym.model.kinds import by_matrix
 from cbm_gym.model.lifetime import failure_outlook
-from cbm_gym.process.period import NO_ASSET, Process, advance, build_process, repaired_asset
+from cbm_gym.process.period import NO_ASSET, Process, advance, build_process, repaired_asset, settle
 from cbm_gym.process.states import condition_counts
 from cbm_gym.process.tallies import Sum, tally
 from cbm_gym.runtime.arrays import Array, Floats, Integers
@@ -152,15 +152,18 @@ class Simulator:
         weights: Floats,
         totals: Floats,
     ) -> None:
-        actions = answers
-        if answers.ndim == 2:
-            actions = np.empty(len(states), np.int64)
-            _draw_actions(np.ascontiguousarray(answers), keys, period, actions)
+        actions = np.empty((len(states), self._instance.num_resources), np.int64)
+        if answers.dtype.kind == "f":
+            _draw_actions(
+                np.ascontiguousarray(answers).reshape(*actions.shape, -1), keys, period, actions
+            )
+        else:
+            actions[:] = answers.reshape(actions.shape)
 
         def task(span: tuple[int, int]) -> None:
             tables: tuple[Any, ...] = states, actions, keys, weights, totals
             rows = (table[slice(*span)] for table in tables)
-            scratch = np.empty(states.shape[1]), np.empty(states.shape[1], np.int64)
+            scratch = np.empty(states.shape[1]), np.empty_like(states[0]), np.empty_like(actions[0])
             _advance_rows(self._process, self._risks, period, *scratch, *rows)
 
         parallel_map(task, spans(len(states), 1 + 2**15 // states.shape[1]))
@@ -179,11 +182,12 @@ def _risks(instance: Instance) -> _Risks:
 @kernel()
 def _draw_actions(probabilities: Floats, keys: Keys, period: int, actions: Integers) -> None:
     for row in range(len(probabilities)):
-        left = uniform(keys[row, keys.shape[1] - 2], period)
-        for action in range(probabilities.shape[1]):
-            if probabilities[row, action] > 0 and left >= 0:
-                actions[row] = action
-                left -= probabilities[row, action]
+        for resource, chances in enumerate(probabilities[row]):
+            left = uniform(keys[row, keys.shape[1] - 2], period * actions.shape[1] + resource)
+            for action, chance in enumerate(chances):
+                if chance > 0 and left >= 0:
+                    actions[row, resource] = action
+                    left -= chance
 
 
 @kernel()
@@ -193,6 +197,7 @@ def _advance_rows(
     period: int,
     draws: Floats,
     before: Integers,
+    repaired: Integers,
     states: Integers,
     actions: Integers,
     keys: Keys,
@@ -203,18 +208,21 @@ def _advance_rows(
     that are down already, since a failure costs more when the resource is busy."""
     assets = unsigned(len(process.failed))
     for row in range(len(states)):
-        state, action, weight, total = states[row], actions[row], weights[row], totals[row]
+        state, own, weight, total = states[row], actions[row], weights[row], totals[row]
         for i in range(assets):
             draws[i], before[i] = uniform(keys[row, i], period), state[i]
-        down = tally(process, state, action, weight, total)
-        new = repaired_asset(process, state, action)
-        advance(process, state, action, draws)
+        settle(process, state, own)
+        down = tally(process, state, own, weight, total)
+        for resource, action in enumerate(own):
+            repaired[resource] = repaired_asset(process, state, action, resource)
+        advance(process, state, own, draws)
         for k in range(_OUTLOOK_COUNT):
             surprise = 0.0
             for i in range(assets):
                 was, now = unsigned(before[i]), unsigned(state[i])
                 surprise += risks.now[i, now, k] - risks.expected[i, was, k]
-            if new != NO_ASSET:  # that asset's course is certain
-                surprise -= risks.now[new, 0, k] - risks.expected[new, before[new], k]
+            for new in repaired:
+                if new != NO_ASSET:  # that asset's course is certain
+                    surprise -= risks.now[new, 0, k] - risks.expected[new, before[new], k]
             total[_CONTROLS + 2 * k] += weight * surprise
             total[_CONTROLS + 2 * k + 1] += weight * surprise * down

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_gym.process.actions import TRAVEL, describe_action, destinations
-from cbm_gym.process.states import conditions_of, make_states, nodes_of
+from cbm_gym.process.actions import (
+    describe_actions,
+    possible_actions,
+)
+from cbm_gym.process.states import conditions_of, places_of
 from cbm_gym.runtime.arrays import Array, Floats, Integers
 from cbm_solvers.exact.solution import Solution
-from cbm_solvers.scoring.policies import as_probabilities
 from cbm_solvers.scoring.results import Mistake
 
 _LISTED = 10
@@ -18,7 +20,7 @@ _MOST_KEPT = 2**23  # entries of states; of more mistakes, those that have lost 
 class _Noted(NamedTuple):
     """One row per mistake. It stands for all that differ from it only by exchanging twins."""
 
-    key: Array  # see `_key`
+    key: Array  # the numbers of the state and of the action's outcome, as one that can be sorted
     states: Array
     actions: Integers
     visits: Array
@@ -35,20 +37,25 @@ class Regrets:
 
     def observe(self, states: Integers, answers: Array, visits: Floats) -> Floats:
         """The expected Q(s, a) − v(s) of each row's answer, which is noted with its `visits`."""
-        solution, actions = self.solution, self.solution.instance.num_actions
-        regrets, rows = np.zeros(len(states)), np.arange(len(states))
-        if answers.ndim == 1:  # a good policy mostly takes the optimal policy's own action
-            rows = np.flatnonzero(answers != solution.policy(states))
-        states, visits, q = states[rows], visits[rows], solution.q_table(states[rows])
-        chances = as_probabilities(answers[rows], actions)
-        excess = np.where(chances > 0, q - q.min(axis=1, keepdims=True), 0)
-        regrets[rows] = (chances * excess).sum(axis=1)
+        solution, regrets, rows = self.solution, np.zeros(len(states)), np.arange(len(states))
+        if answers.dtype.kind != "f":  # a good policy mostly takes the optimal policy's own action
+            same = (answers == solution.policy(states)).reshape(len(states), -1)
+            rows = np.flatnonzero(~same.all(axis=1))
+        states, visits = states[rows], visits[rows]
+        owners, actions, chances = possible_actions(answers[rows])
+        excess = solution._regrets(states, owners, actions)
+        regrets[rows] = np.bincount(owners, chances * excess, len(rows))
         losses = np.where(excess > solution.tie_tolerance, chances * excess, 0)
-        wrong = np.flatnonzero(losses.any(axis=1) & (visits > 0))
-        if len(wrong):
-            states, taken, visits = states[wrong], losses[wrong].argmax(axis=1), visits[wrong]
-            lost = visits * losses[wrong].sum(axis=1)
-            key = self._key(states, taken)
+        lost = visits * np.bincount(owners, losses, len(rows))
+        if len(wrong := np.flatnonzero(lost > 0)):
+            costliest = np.lexsort((-losses, owners))[np.searchsorted(owners, wrong)]
+            states, taken, visits, lost = (
+                states[wrong],
+                actions[costliest],
+                visits[wrong],
+                lost[wrong],
+            )
+            key = solution._indices(states) + 1j * solution._outcomes(states, taken)
             self._noted.append(_Noted(key, states.astype(np.int32), taken, visits, lost))
             self._pending += len(wrong)
         if self._pending > self._room:
@@ -61,26 +68,24 @@ class Regrets:
         for _, state, action, visits, loss in (
             zip(*self._merge(_LISTED), strict=True) if self._noted else ()
         ):
-            node, (best,) = int(nodes_of(instance, state)), self.solution.policy(state[None])
+            where = (
+                instance.nodes[node] + f" (busy for {busy})" * bool(busy)
+                for node, busy in zip(*places_of(instance, state), strict=True)
+            )
             found.append(
                 Mistake(
                     conditions=tuple(conditions_of(instance, state).tolist()),
-                    node=instance.nodes[node],
-                    action=describe_action(instance, node, action),
-                    best_action=describe_action(instance, node, best),
+                    node=", ".join(where),
+                    action=describe_actions(instance, state, action),
+                    best_action=describe_actions(
+                        instance, state, self.solution.policy(state[None])
+                    ),
                     regret=float(loss / visits),
                     visits=float(visits / episodes),
                     loss=float(loss / episodes),
                 )
             )
         return tuple(found)
-
-    def _key(self, states: Integers, actions: Integers) -> Array:
-        """Where the resource is and where the action takes it, as one number that can be sorted."""
-        instance, indices = self.solution.instance, self.solution._indices
-        ends = destinations(instance, nodes_of(instance, states))[np.arange(len(states)), actions]
-        there = indices(make_states(conditions_of(instance, states), ends))
-        return indices(states) + 1j * np.where(actions < TRAVEL, -1 - actions, there)
 
     def _merge(self, most: int) -> _Noted:
         """Add up equal mistakes, and keep so many of the costliest."""

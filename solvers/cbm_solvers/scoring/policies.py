@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cbm_gym import InputError, Instance
 from cbm_gym.encodings import as_numbers
 from cbm_gym.process.actions import IDLE, action_masks
-from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
+from cbm_gym.runtime.arrays import Array, Flags, Integers
 
 Policy = Callable[[Integers, Flags], ArrayLike]
 
@@ -26,46 +26,40 @@ def is_repeatable(policy: object) -> bool:
 
 
 def ask(policy: Policy, instance: Instance, observations: Integers) -> Array:
-    """The policy's checked answer, as allowed actions [N] or as probabilities [N, A] of them."""
+    """The policy's checked answer, as allowed actions or as probabilities of them."""
     masks = action_masks(instance, observations)
     answer: Any = policy(observations.copy(), masks.copy())
     try:
         array = as_numbers(answer)
     except ValueError:
         raise PolicyError("the policy returned a ragged list, not an array") from None
-    if array.shape not in (masks.shape, masks.shape[:1]):
+    if array.shape not in (masks.shape, masks.shape[:-1]):
         raise PolicyError(
             f"the policy returned the shape {list(array.shape)}; it must return actions "
-            f"[{len(masks)}] or probabilities {list(masks.shape)}"
+            f"{list(masks.shape[:-1])} or probabilities {list(masks.shape)}"
         )
     if array.dtype.kind not in "biuf":
         raise PolicyError(f"the policy returned {array.dtype.name} values, not numbers")
 
     def refuse(wrong: Any, cause: str) -> None:
         if wrong.any():
-            row = int(wrong.argmax())
+            row = int(wrong.reshape(len(wrong), -1).any(axis=1).argmax())
             raise PolicyError(
                 f"the policy returned {array[row].tolist()} for the observation "
                 f"{observations[row].tolist()}: {cause}"
             )
 
     if array.dtype.kind == "f":
-        refuse(~np.isfinite(array).reshape(len(array), -1).all(axis=1), "NaN or infinite")
-    if array.ndim == 1:
-        wrong = (array < 0) | (array >= masks.shape[1]) | (array.astype(np.int64) != array)
-        refuse(wrong, f"an action is a whole number from 0 to {masks.shape[1] - 1}")
+        refuse(~np.isfinite(array), "NaN or infinite")
+    if array.ndim < masks.ndim:
+        wrong = (array < 0) | (array >= masks.shape[-1]) | (array.astype(np.int64) != array)
+        refuse(wrong, f"an action is a whole number from 0 to {masks.shape[-1] - 1}")
         actions = array.astype(np.int64)
-        return np.where(
-            masks.take(np.arange(0, masks.size, masks.shape[1]) + actions), actions, IDLE
-        )
-    totals = array.sum(axis=1, dtype=np.float64)
-    wrong = (array < 0).any(axis=1) | (np.abs(totals - 1) > _PROBABILITY_SUM)
+        first = np.arange(0, masks.size, masks.shape[-1]).reshape(actions.shape)
+        return np.where(masks.take(first + actions), actions, IDLE)
+    totals = array.sum(axis=-1, dtype=np.float64)
+    wrong = (array < 0).any(axis=-1) | (np.abs(totals - 1) > _PROBABILITY_SUM)
     refuse(wrong, "probabilities are not negative and sum to 1")
-    probabilities = array / totals[:, None]
-    probabilities[:, IDLE] += probabilities.sum(axis=1, where=~masks)
+    probabilities = array / totals[..., None]
+    probabilities[..., IDLE] += probabilities.sum(axis=-1, where=~masks)
     return probabilities * masks
-
-
-def as_probabilities(answers: Array, actions: int) -> Floats:
-    """What `ask` returns, always as probabilities [N, actions]."""
-    return answers if answers.ndim == 2 else (answers[:, None] == np.arange(actions)).astype(float)

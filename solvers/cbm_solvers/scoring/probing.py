@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_gym.process.states import state_indices
-from cbm_gym.process.tables import PolicyTable, build_problem
+from cbm_gym.process.actions import as_probabilities, possible_actions
+from cbm_gym.process.states import random_states
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
-from cbm_solvers.exact.backup import look_ahead, q_values
-from cbm_solvers.scoring.policies import Policy, as_probabilities, ask, is_repeatable
+from cbm_solvers.exact.evaluation import Evaluator
+from cbm_solvers.scoring.policies import Policy, ask, is_repeatable
 from cbm_solvers.scoring.runs import play
 
 UNSTEADY = "draws its own actions, or has a memory that it does not declare"
@@ -60,25 +60,25 @@ def probe(policy: Policy, instance: Instance) -> Probe:
     return Probe(fault, seconds, np.concatenate([states, states[shuffled]]), again)
 
 
-def table_stands_for(found: Probe, instance: Instance, table: PolicyTable, values: Floats) -> bool:
+def table_stands_for(found: Probe, evaluator: Evaluator, table: Array, values: Floats) -> bool:
     """Whether the answers seen in play are those of the table, whose `values` are given.
 
     A network may break a tie by rounding, and so by its batch. That is harmless if the actions are
     equally good: playing a for b changes the cost by Q(s, a) − Q(s, b), with the table's own Q.
     """
-    indices = state_indices(found.states, instance.shape)
-    tabulated = table.reshape(-1, *table.shape[2:])[indices]
-    rows = np.flatnonzero(_differ(tabulated, found.answers))
+    indices = evaluator.indices(found.states)
+    rows = np.flatnonzero(_differ(table[indices], found.answers))
     if not len(rows):
         return True
-    problem, actions = build_problem(instance), instance.num_actions
-    q = q_values(problem, look_ahead(problem, values), indices[rows], actions)
-    change = as_probabilities(found.answers[rows], actions) - as_probabilities(
-        tabulated[rows], actions
-    )
-    effects = np.abs((change * np.where(change == 0, 0, q)).sum(axis=1))
-    effect = effects.sum() / len(indices) / (1 - instance.discount)
-    return bool(effect <= _NEGLIGIBLE_EFFECT * values.flat[indices[0]])
+
+    def mean_q(answers: Array) -> Floats:
+        owners, actions, chances = possible_actions(answers[rows])
+        q = evaluator.q_values(values, found.states[rows[owners]], actions)
+        return np.bincount(owners, chances * q).astype(float)
+
+    effects = np.abs(mean_q(found.answers) - mean_q(table[indices]))
+    effect = effects.sum() / len(indices) / (1 - evaluator.instance.discount)
+    return bool(effect <= _NEGLIGIBLE_EFFECT * values[indices[0]])
 
 
 def _ask_twice(
@@ -87,7 +87,7 @@ def _ask_twice(
     """Whether growing batches get the same answers twice, and the seconds that a state takes."""
     count, spent = 32, 0.0
     while True:
-        states = generator.integers(instance.shape, size=(count, len(instance.shape)))
+        states = random_states(instance, count, generator)
         first, started = ask(policy, instance, states), time.perf_counter()
         second, seconds = ask(policy, instance, states), time.perf_counter() - started
         steady, spent = not _differ(first, second).any(), spent + 2 * seconds
@@ -98,21 +98,20 @@ def _ask_twice(
 
 def _ask_often(policy: Policy, instance: Instance, generator: np.random.Generator) -> bool:
     """Whether one small batch keeps its answers over many calls, each of which may draw once."""
-    states = generator.integers(instance.shape, size=(8, len(instance.shape)))
+    states = random_states(instance, 8, generator)
     first, stop = ask(policy, instance, states), time.perf_counter() + _SECONDS
     calls = takewhile(lambda _: time.perf_counter() < stop, range(_MOST_CALLS))
     return not any(_differ(first, ask(policy, instance, states)).any() for _ in calls)
 
 
 def _differ(first: Array, second: Array, tolerance: float = _SAME_PROBABILITY) -> Flags:
-    if first.ndim == second.ndim == 1:
-        return first != second
-    actions = (first if first.ndim == 2 else second).shape[1]
-    change = as_probabilities(first, actions) - as_probabilities(second, actions)
-    return np.abs(change).max(axis=1) > tolerance
+    mixed = [answers.shape[-1] for answers in (first, second) if answers.dtype.kind == "f"]
+    if mixed:
+        first, second = as_probabilities(first, mixed[0]), as_probabilities(second, mixed[0])
+    return (np.abs(first - second) > tolerance).reshape(len(first), -1).any(axis=1)
 
 
 def _joined(batches: list[Array], instance: Instance) -> Array:
-    if any(batch.ndim == 2 for batch in batches):
+    if any(batch.dtype.kind == "f" for batch in batches):
         batches = [as_probabilities(batch, instance.num_actions) for batch in batches]
     return np.concatenate(batches)

@@ -23,7 +23,7 @@ class Breakdown:
     travel_cost: float
     availability: float  # the share of assets that are neither failed nor under repair
     preventive_share: float  # of the repairs, those before failure; 0 if there are none
-    idle_share: float  # of the periods
+    idle_share: float  # of the resources' periods
     travel_share: float
     repair_share: float
     exact: bool  # or else simulated
@@ -31,7 +31,7 @@ class Breakdown:
 
 @dataclass(frozen=True)
 class Mistake:
-    """A state in which the policy loses."""
+    """A state in which the policy loses. For a team, the texts list each resource in turn."""
 
     conditions: tuple[int, ...]
     node: str
@@ -119,13 +119,14 @@ def breakdown_of(instance: Instance, sums: Floats, cost: float, *, exact: bool) 
     parts = sums[: Sum.TRAVEL_COST + 1]
     repair, downtime, travel = (parts * (cost / parts.sum() if parts.any() else 0)).tolist()
     shares = ((1 - instance.discount) * sums).tolist()
-    repairs, moves = min(shares[Sum.REPAIRS], 1.0), min(shares[Sum.MOVES], 1.0)
+    started, team = shares[Sum.REPAIRS], instance.num_resources
+    repairs, moves = (min(shares[key] / team, 1.0) for key in (Sum.PERIODS_OF_REPAIR, Sum.MOVES))
     return Breakdown(
         repair_cost=repair,
         downtime_cost=downtime,
         travel_cost=travel,
         availability=max(1 - shares[Sum.ASSETS_DOWN] / len(instance.assets), 0.0),
-        preventive_share=min(shares[Sum.PREVENTIVE_REPAIRS] / repairs, 1.0) if repairs else 0.0,
+        preventive_share=min(shares[Sum.PREVENTIVE_REPAIRS] / started, 1.0) if started else 0.0,
         idle_share=max(1 - repairs - moves, 0.0),
         travel_share=moves,
         repair_share=repairs,

@@ -32,9 +32,10 @@ def play(policy: Policy, instance: Instance, runs: int, seed: int) -> Iterator[P
         reset(runs)
     while True:
         actions = answers = ask(policy, instance, states)
-        if answers.ndim == 2:
-            running = answers.cumsum(axis=1)
-            actions = (running > choices.random((runs, 1)) * running[:, -1:]).argmax(axis=1)
+        if answers.dtype.kind == "f":
+            running = answers.cumsum(axis=-1)
+            drawn = choices.random((*answers.shape[:-1], 1)) * running[..., -1:]
+            actions = (running > drawn).argmax(axis=-1)
         following, rewards, *_ = environments.step(actions)
         yield Period(states, answers, actions, 0.0 - rewards)
         states = following

@@ -26,6 +26,7 @@ from cbm_gym.encodings import (
 )
 from cbm_gym.env_base import EnvBase
 from cbm_gym.model.instance import graph_fingerprint
+from cbm_gym.process.actions import TRAVEL
 from cbm_solvers.runtime.threads import spans
 from cbm_solvers.scoring.policies import Policy
 from cbm_solvers.scoring.stacks import layers
@@ -69,9 +70,13 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     for name in (name for name, certain in wrappers.items() if certain):
         _refuse(f"plays through {name}, which changes its observations or actions")
     action_space = (env or model).action_space
-    actions = "assets" if isinstance(action_space, AssetChoice) else "moves"
+    origin = Origin.of(action_space)
+    heads = isinstance(action_space, AssetChoice) or (origin and origin.actions == "assets")
+    actions = "assets" if heads else "moves"
     observation = _observation_name(model.observation_space, instance)
-    if not observation or getattr(action_space, "n", 0) != action_encoding(actions, instance).count:
+    if not observation or _counts(action_space) != _counts(
+        action_encoding(actions, instance).space
+    ):
         _refuse(
             f"does not fit {instance}: it observes {model.observation_space} and acts in "
             f"{action_space}. If that is the work of wrappers"
@@ -88,7 +93,9 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     def predict(observations: Any, masks: Any) -> Any:
         chosen = []
         for start, stop in spans(len(observations), rows):
-            masking = {"action_masks": masks[start:stop]} if masked else {}
+            masking = (
+                {"action_masks": masks[start:stop].reshape(stop - start, -1)} if masked else {}
+            )
             chosen.append(model.predict(observations[start:stop], deterministic=True, **masking)[0])
         return np.concatenate(chosen)
 
@@ -106,6 +113,10 @@ def warn_of_another_env(model: Any, env: Any, instance: Instance) -> None:
     elif not any(given.values()) and _was_normalised(model, env):
         _warn("may have been trained on normalised observations, which this environment lacks")
     _warn_of_another_graph(model, None, instance)
+
+
+def _counts(space: Any) -> Any:
+    return np.asarray(getattr(space, "nvec", getattr(space, "n", 0))).tolist()
 
 
 def _refuse(cause: str) -> NoReturn:
@@ -169,7 +180,9 @@ def _looks_encoded(seen: Any, observation: str, instance: Instance) -> bool:
         return bool(np.isin(seen, (0, 1)).all() and (seen.sum(1) == len(instance.shape)).all())
     features = seen.reshape(len(seen), len(instance.assets), -1)
     wear, failed, distance, there = (features[..., k] for k in (0, 1, 5, 6))
-    in_range = (features[..., :7] >= 0).all() and np.isin(features[..., 7:], (-1, 0, 1)).all()
+    in_range = (features[..., :7] >= 0).all() and np.isin(
+        features[..., 7:][..., : instance.num_actions - TRAVEL], (-1, 0, 1)
+    ).all()
     return bool(in_range and (failed == (wear == 1)).all() and (there == (distance == 0)).all())
 
 

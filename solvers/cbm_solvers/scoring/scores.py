@@ -173,14 +173,14 @@ def _explain(
     progress: bool | None,
 ) -> _Found:
     """An exact cost, with its breakdown and mistakes if `details` are wanted."""
-    cost, _, table = exact
+    cost, _, table, evaluator = exact
     if not details:
         return _Found(cost)
-    if instance.num_states <= _MOST_STATES_FOR_EXACT_DETAILS:
+    if evaluator.size <= _MOST_STATES_FOR_EXACT_DETAILS:
         regrets = Regrets(solution) if solution else None
-        breakdown = breakdown_of(instance, exact_sums(instance, table, regrets), cost, exact=True)
+        breakdown = breakdown_of(instance, exact_sums(exact, regrets), cost, exact=True)
         return _Found(cost, None, breakdown, regrets.costliest() if regrets else ())
-    if table.ndim == 2:
+    if table.ndim == 1 and not instance.has_team_rules:
         policy = TablePolicy(table.reshape(instance.shape))
     goal = Goal(goal.precision, goal.episodes or _EPISODES_FOR_DETAILS, goal.seed)
     found = _simulate(policy, instance, solution, solution is not None, goal, progress, cost)

@@ -44,6 +44,15 @@ def layers(env: Any) -> list[Any]:
     return [env] if inner is None else [env, *layers(inner)]
 
 
+def _flat(masks: Any) -> np.ndarray:
+    """A team's masks come joined, as a tuple, or from a vector of environments as tuples."""
+    return np.ravel(masks.tolist() if getattr(masks, "dtype", None) == "O" else masks) != 0
+
+
+def _same(masks: Any, others: Any) -> bool:
+    return np.array_equal(_flat(masks), _flat(others))
+
+
 class Stack:
     """`bases` are our environments at the bottom: one for each copy, or one for all."""
 
@@ -138,10 +147,10 @@ class Stack:
         outer = next((layer for layer in self._layers if hasattr(layer, "action_masks")), None)
         masks = np.asarray(outer.action_masks() if outer else self._call("action_masks"))
         shown = self._info.get("action_mask", masks)
-        if np.array_equal(shown, masks):
+        if shown is masks or _same(shown, masks):
             return masks
         ours = self._bottom.action_masks() if self._local else self._call("_mask")
-        return masks if np.array_equal(shown, ours) else np.asarray(shown, bool)
+        return masks if _same(shown, ours) else _flat(shown).reshape(masks.shape)
 
     def _call(self, method: str, *arguments: Any) -> Sequence[Any]:
         return (self._bottom.env_method if self._sb3 else self._bottom.call)(method, *arguments)

@@ -86,14 +86,18 @@ class AsTrained:
     ) -> np.ndarray:
         """The standard actions [periods, episodes] of episodes with this luck, longest first."""
         stack = self._stack
-        actions = np.zeros((lengths[0], len(keys)), action_type(instance.num_actions))
+        actions = np.zeros(
+            (lengths[0], len(keys), instance.num_resources), action_type(instance.num_actions)
+        )
         with stack.scoring():
             for start, stop in spans(len(keys), stack.copies):
                 rows = np.arange(start, start + stack.copies).clip(max=stop - 1)
                 played = self._play(keys[rows, : len(instance.assets)], int(lengths[start]))
-                actions[: len(played), start:stop] = played[:, : stop - start]
+                actions[: len(played), start:stop] = played.reshape(len(played), stack.copies, -1)[
+                    :, : stop - start
+                ]
                 report(lengths[:stop].sum() / lengths.sum())
-        return actions
+        return actions.reshape(*actions.shape[:2], *instance.action_shape)
 
     def _play(self, keys: Keys, periods: int) -> np.ndarray:
         stack = self._stack
@@ -112,7 +116,7 @@ class AsTrained:
                 observation, begun = stack.step(self._actor(observation, begun))
             played = [recording.actions for recording in stack.get("cbm_recording")]
             steps, done = steps + count, min(map(len, played))
-        return np.column_stack([np.array(actions[:periods]) for actions in played])
+        return np.column_stack([np.reshape(actions[:periods], (periods, -1)) for actions in played])
 
 
 class _ModelActor:

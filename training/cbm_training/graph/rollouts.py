@@ -78,10 +78,10 @@ def _paired_rollout(
     for played in range(1, rollouts.periods + 1):
         now = start + played
         our_cost, our_downtime = advance_through(
-            process, scenarios, now, ours, action, our_downtime
+            process, scenarios, now, ours, (action,), our_downtime
         )
         their_cost, their_downtime = advance_through(
-            process, scenarios, now, theirs, rival, their_downtime
+            process, scenarios, now, theirs, (rival,), their_downtime
         )
         excess, weight = excess + weight * (their_cost - our_cost), weight * process.discount
         our_code, their_code = _hash(rollouts, ours), _hash(rollouts, theirs)
@@ -128,7 +128,9 @@ def compare_actions(
                 comparisons.states[row, i] = state[i]
             explores = stop > 1 - _EXPLORING * min(closeness, 1.0)
             taken = rival if explores else action
-            advance_through(process, rollouts.scenarios, int(place * stretches), state, taken, 0.0)
+            advance_through(
+                process, rollouts.scenarios, int(place * stretches), state, (taken,), 0.0
+            )
             played += 1
             for i in range(len(state) if restart > process.discount else 0):
                 state[i] = rollouts.start[i]

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from cbm_gym import Instance
 from cbm_gym.model.kinds import asset_kind
+from cbm_gym.process.choices import repair_costs_of
 from cbm_gym.process.period import build_process
-from cbm_gym.process.tables import repair_costs_of
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_solvers.exact.counting.counts import (
     all_counts,

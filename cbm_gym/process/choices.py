@@ -1,0 +1,168 @@
+"""The rules as lists, for solvers: what one resource can do, and what all can do together."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_gym.model.instance import Instance
+from cbm_gym.process.actions import REPAIR, TRAVEL
+from cbm_gym.process.period import (
+    NO_ASSET,
+    Process,
+    action_costs,
+    build_process,
+    destination,
+    failure_cost,
+    is_allowed,
+    repaired_asset,
+    settle,
+    work_periods,
+)
+from cbm_gym.process.states import make_states
+from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
+from cbm_gym.runtime.compiling import kernel
+
+
+class Place(NamedTuple):
+    """Where a resource is, and for how many periods it is at work there."""
+
+    node: int
+    periods: int
+
+    def a_period_later(self) -> "Place":
+        return Place(self.node, max(self.periods - 1, 0))
+
+
+class Option(NamedTuple):
+    """An allowed action of one resource. A repair is one option for each of its durations."""
+
+    action: int
+    cost: Floats  # what it adds to D(x), by the asset's condition; infinite for another duration
+    asset: int  # which it works on, or `NO_ASSET`
+    place: Place  # to which it leads, with this period's work still counted
+
+
+class Choice(NamedTuple):
+    """An option for each resource, for all conditions at once. Configurations go by number."""
+
+    configuration: int
+    actions: tuple[int, ...]
+    cost: Floats  # it broadcasts over a table of conditions
+    repaired: frozenset[int]
+    destination: int
+
+
+class Decided(NamedTuple):
+    """For some states with their actions: the period's cost, and each resource's `Option.place`."""
+
+    costs: Floats
+    invalid: Flags  # whether any action acts as idle
+    nodes: Integers  # [states, k]
+    periods: Integers
+
+
+def places(instance: Instance, *, decided: bool = False) -> list[Place]:
+    """All that can occur, in order. Once actions are `decided`, work counts one period more."""
+    most = [max(asset.durations) + decided for asset in instance.assets]
+    most += [1] * (len(instance.nodes) - len(most))
+    return [Place(node, periods) for node, stop in enumerate(most) for periods in range(stop)]
+
+
+def options(process: Process, place: Place) -> Iterator[Option]:
+    """What a resource can do at a place, unless another works on the same asset."""
+    alone, state = process._replace(resources=1), np.array([*(0 * process.failed), *place])
+    for action in range(TRAVEL + process.first[place.node + 1] - process.first[place.node]):
+        if is_allowed(alone, state, action):
+            asset, node = repaired_asset(alone, state, action), destination(alone, state, action)
+            states = state[None] if asset == NO_ASSET else _by_condition(process, state, asset)
+            costs = np.array([sum(action_costs(alone, own, action)) for own in states])
+            lasts = np.array([work_periods(alone, own, action) for own in states])
+            for periods in np.unique(lasts).tolist():
+                cost = np.where(lasts == periods, costs, np.inf)
+                yield Option(action, cost, int(asset), Place(int(node), periods))
+
+
+def configurations(instance: Instance) -> list[tuple[Place, ...]]:
+    """All that can occur, in order: no two resources work on one asset."""
+    every = itertools.product(places(instance), repeat=instance.num_resources)
+    return [own for own in every if _apart(own)]
+
+
+def choices(instance: Instance) -> Iterator[Choice]:
+    """Every allowed choice, by configuration and then by actions."""
+    process, last = build_process(instance), len(instance.assets) - 1
+    offered = {place: list(options(process, place)) for place in places(instance)}
+    numbers = {own: number for number, own in enumerate(configurations(instance))}
+    for own, number in numbers.items():
+        for chosen in itertools.product(*(offered[place] for place in own)):
+            actions, costs, assets, ends = zip(*chosen, strict=True)
+            if _apart(ends):
+                along = (
+                    c.reshape(-1, *[1] * min(last - i, last))
+                    for c, i in zip(costs, assets, strict=True)
+                )
+                following = numbers[tuple(place.a_period_later() for place in ends)]
+                yield Choice(
+                    number,
+                    actions,
+                    reduce(np.add, along),
+                    frozenset(assets) - {NO_ASSET},
+                    following,
+                )
+
+
+def decide(process: Process, states: Integers, actions: Array) -> Decided:
+    """What follows from checked states and actions, before the assets deteriorate."""
+    actions = np.array(actions, np.int64, order="C").reshape(len(states), process.resources)
+    rows = np.empty(len(states)), np.empty(len(states), bool)
+    found = Decided(*rows, np.empty_like(actions), np.empty_like(actions))
+    _decide(process, np.ascontiguousarray(states), actions, found)
+    return found
+
+
+def failure_costs(instance: Instance) -> Floats:
+    """D(x), as a table of conditions."""
+    costs = [asset.downtime * np.eye(asset.failed + 1)[-1] for asset in instance.assets]
+    return reduce(np.add.outer, costs)
+
+
+def repair_costs_of(process: Process, asset: int) -> Floats:
+    """What a repair adds to D(x), by the asset's condition."""
+    states = _by_condition(process, make_states(0 * process.failed, asset), asset)
+    return np.array([sum(action_costs(process, state, REPAIR)) for state in states])
+
+
+def condition_matrices(instance: Instance, repaired: Iterable[int]) -> list[Floats]:
+    """Each asset's transition matrix in a period in which some are `repaired`."""
+    matrices = [asset.deterioration for asset in instance.assets]
+    for asset in set(repaired) - {NO_ASSET}:
+        matrices[asset] = np.zeros_like(matrices[asset])
+        matrices[asset][:, 0] = 1
+    return matrices
+
+
+def _apart(own: Iterable[Place]) -> bool:
+    working = [place.node for place in own if place.periods]
+    return len(set(working)) == len(working)
+
+
+def _by_condition(process: Process, state: Integers, asset: int) -> Integers:
+    states = np.tile(state, (process.failed[asset] + 1, 1))
+    states[:, asset] = range(len(states))
+    return states
+
+
+@kernel()
+def _decide(process: Process, states: Integers, actions: Integers, found: Decided) -> None:
+    for row in range(len(states)):
+        state, own = states[row], actions[row]
+        found.invalid[row] = settle(process, state, own)
+        found.costs[row] = failure_cost(process, state)
+        for j, action in enumerate(own):
+            repair, downtime, travel = action_costs(process, state, action, j)
+            found.costs[row] = repair + (downtime + found.costs[row]) + travel
+            found.nodes[row, j] = destination(process, state, action, j)
+            found.periods[row, j] = work_periods(process, state, action, j)
