@@ -83,7 +83,8 @@ def _share_out(process: Process, rule: Rule, situation: Situation, jobs: Jobs) -
     for i in range(assets):
         jobs.taker[i], least = _NOBODY, np.inf
         for resource in range(process.resources):
-            if (delay := _delay(process, rule, state, resource, i)) < least:
+            delay = _delay(process, rule, state, resource, i)
+            if delay < least:
                 jobs.nearest[i], least = resource, delay
     for resource in range(process.resources):
         jobs.job[resource], node = NO_ASSET, node_in(process, state, resource)
