@@ -39,7 +39,8 @@ def test_every_id_passes_the_checker_and_has_a_limit_that_suits_its_discount(env
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 def test_a_copy_made_in_mid_episode_plays_on_alike_and_apart(env_id, clone):
     env = gym.make(env_id)
-    actions = np.random.default_rng(0).integers(env.action_space.n, size=200)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(200)]
     env.reset(seed=1)
     play(env, actions)
     twin = clone(env)

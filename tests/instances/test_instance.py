@@ -30,6 +30,8 @@ SUITE = {
     "sites30": (30, 37, "7.6e15", "b12ef817e353"),
     "sites60": (60, 69, "2.9e30", "73cb91809589"),
     "sites100": (100, 108, "5.6e49", "5856c2b50fb0"),
+    "grid6-team": (6, 25, "40,960,000", "1b7be12f8725"),
+    "hornsrev-team": (80, 80, "1.2e60", "7f20d2e9ff2b"),
 }
 
 
@@ -149,7 +151,7 @@ COSTS = {"repair": 1, "downtime": 1, "travel": 1}
         ({"positions": {"z": [0, 0]}}, "positions: unknown node 'z'"),
         ({"positions": {"a": [0]}}, "positions['a']: must be [x, y]"),
         ({"name": "\ud800"}, "not valid Unicode"),
-        ({"format_version": 2, "resources": 2}, "newer than the 1"),
+        ({"format_version": 3, "weather": 2}, "newer than the 2"),
     ],
 )
 def test_refusals_name_the_field_and_the_cause(document, change, message):

@@ -1,12 +1,14 @@
 """A rule for several resources: share the assets out, and let each follow the rule on its share.
 
-1. Each asset's wear pulls on the resource that can be there first. So idle ones spread out.
+1. Each asset's wear pulls on the resource that can be there first, or of several on the one with
+   the least wear so far. So idle ones spread out.
 2. A resource that stands on a due asset takes that as its *job*.
-3. Other jobs are given out greedily, the strongest pull first. A busy resource counts as further
-   away by its remaining periods, so a job next to it can wait for it.
+3. Other jobs are given out greedily, the strongest pull first, one to each resource. A busy one
+   counts as further away by its remaining periods, so a job next to it can wait for it.
+4. What is left goes to the resource of step 1.
 
-A resource feels the urgency of its own job only, so no two head for the same one. With districts,
-each feels all of its own district, and nothing else.
+An asset's urgency thus pulls on one resource only, and no two head for the same job. With
+districts, each feels its own district, and nothing else.
 """
 
 from typing import NamedTuple
@@ -29,6 +31,7 @@ class Jobs(NamedTuple):
     job: Integers  # [resources]
     taker: Integers  # [assets], whose job it is
     nearest: Integers  # [assets]
+    load: Floats  # [resources], the wear that pulls on each
     share: Situation  # as one resource feels it
     near: Floats  # by distance
 
@@ -41,10 +44,10 @@ def new_jobs(process: Process, rule: Rule) -> Jobs | None:
     near[rule.distances] = rule.near[:, : len(process.failed)]
     actions, job = np.zeros((2, process.resources), np.int64)
     taker, nearest = np.zeros((2, len(process.failed)), np.int64)
-    return Jobs(actions, job, taker, nearest, new_situation(process, rule), near)
+    return Jobs(actions, job, taker, nearest, np.zeros(len(job)), new_situation(process, rule), near)
 
 
-@kernel()
+@kernel(inline=True)
 def decide_together(process: Process, rule: Rule, situation: Situation, jobs: Jobs) -> None:
     """Set `jobs.actions`, which need no settling."""
     state, share, assets = situation.state, jobs.share, len(process.failed)
@@ -80,12 +83,16 @@ def _delay(process: Process, rule: Rule, state: Integers, resource: int, asset: 
 @kernel(inline=True)
 def _share_out(process: Process, rule: Rule, situation: Situation, jobs: Jobs) -> None:
     state, assets = situation.state, len(process.failed)
+    for resource in range(process.resources):
+        jobs.load[resource] = 0
     for i in range(assets):
-        jobs.taker[i], least = _NOBODY, np.inf
-        for resource in range(process.resources):
+        first, least = 0, _delay(process, rule, state, 0, i)
+        for resource in range(1, process.resources):
             delay = _delay(process, rule, state, resource, i)
-            if delay < least:
-                jobs.nearest[i], least = resource, delay
+            if (delay, jobs.load[resource]) < (least, jobs.load[first]):
+                first, least = resource, delay
+        jobs.taker[i], jobs.nearest[i] = _NOBODY, first
+        jobs.load[first] += situation.wear[i]
     for resource in range(process.resources):
         jobs.job[resource], node = NO_ASSET, node_in(process, state, resource)
         if node < assets and jobs.taker[node] == _NOBODY and _can_start(process, state, node):
@@ -95,13 +102,16 @@ def _share_out(process: Process, rule: Rule, situation: Situation, jobs: Jobs) -
     for _ in range(process.resources):
         if not _give_out_one(process, rule, situation, jobs):
             break
+    for i in range(assets):
+        if jobs.taker[i] == _NOBODY and _can_start(process, state, i):
+            jobs.taker[i] = jobs.nearest[i]
 
 
 @kernel(inline=True)
 def _can_start(process: Process, state: Integers, asset: int) -> bool:
     """Whether no repair of the asset is under way."""
     busy = False
-    for resource in range(process.resources):
+    for resource in range(process.resources * process.timed):
         busy |= (
             node_in(process, state, resource) == asset and busy_for(process, state, resource) > 0
         )
