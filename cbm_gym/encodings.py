@@ -1,11 +1,14 @@
 """The observations and actions that an agent can use in place of the standard ones.
 
-An observation encoding turns N states into N observations. An action encoding gives the masks in
+An observation encoding turns N standard observations into its own, so none can show a hidden
+condition. An action encoding gives the masks in
 some states, and turns the agent's actions there into standard ones. It is given only the part of
 the states that it has asked for, which is quicker.
 """
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -15,7 +18,17 @@ from numpy.typing import NDArray
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model.errors import InputError, check_choice
 from cbm_gym.model.instance import Instance
-from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL, action_masks, destinations, masks_at
+from cbm_gym.model.stand_ins import in_full_sight
+from cbm_gym.process.actions import (
+    IDLE,
+    REPAIR,
+    TRAVEL,
+    action_masks,
+    destinations,
+    draw_actions,
+    masks_at,
+)
+from cbm_gym.process.sight import Beliefs, signal_table
 from cbm_gym.process.states import condition_counts, conditions_of, nodes_of, places_of
 from cbm_gym.runtime.arrays import Array, Integers
 from cbm_gym.runtime.formatting import format_count
@@ -53,7 +66,7 @@ class PlainState:
     """The state itself."""
 
     def __init__(self, instance: Instance) -> None:
-        self.space: spaces.Space[Any] = spaces.MultiDiscrete(list(instance.shape))
+        self.space: spaces.Space[Any] = spaces.MultiDiscrete(list(instance.observation_shape))
 
     def __call__(self, states: Array) -> Array:
         return states.copy()
@@ -63,7 +76,7 @@ class OneHot:
     """Each entry of the state as a block with a single 1."""
 
     def __init__(self, instance: Instance) -> None:
-        *self._starts, self._size = np.cumsum([0, *instance.shape]).tolist()
+        *self._starts, self._size = np.cumsum([0, *instance.observation_shape]).tolist()
         self.space: spaces.Space[Any] = spaces.Box(0, 1, (self._size,), np.float32)
 
     def __call__(self, states: Array) -> Array:
@@ -73,19 +86,37 @@ class OneHot:
 
 
 class StateIndex:
-    """The state's position in a C-ordered table of the shape `instance.shape`."""
+    """The state's position in a C-ordered table of the shape `instance.observation_shape`."""
 
     def __init__(self, instance: Instance) -> None:
-        if instance.num_states > np.iinfo(np.int64).max:
+        count = math.prod(instance.observation_shape)
+        if count > np.iinfo(np.int64).max:
             raise InputError(
-                f"observation: {format_count(instance.num_states)} states are too many for an "
+                f"observation: {format_count(count)} states are too many for an "
                 "index; use 'state', 'one_hot' or 'features'"
             )
-        self._strides = np.cumprod([1, *instance.shape[:0:-1]])[::-1]
-        self.space: spaces.Space[Any] = spaces.Discrete(instance.num_states)
+        self._strides = np.cumprod([1, *instance.observation_shape[:0:-1]])[::-1]
+        self.space: spaces.Space[Any] = spaces.Discrete(count)
 
     def __call__(self, states: Array) -> Array:
         return states @ self._strides
+
+
+class ExactBeliefs:
+    """`OneHot` of the true state, with each asset's block replaced by its belief.
+
+    It has a memory: whoever plays must tell `beliefs` of each start and action.
+    """
+
+    def __init__(self, instance: Instance) -> None:
+        self.beliefs, self._one_hot = Beliefs(instance), OneHot(in_full_sight(instance))
+        self.space, self._real = self._one_hot.space, signal_table(instance) >= 0
+
+    def __call__(self, states: Array) -> Array:
+        self.beliefs.see(states)
+        encoded, chances = self._one_hot(states), self.beliefs.chances[:, self._real]
+        encoded[:, : chances.shape[1]] = chances
+        return encoded
 
 
 class GraphFeatures:
@@ -109,6 +140,9 @@ class GraphFeatures:
             table[: len(wear)] = np.column_stack(
                 [wear, wear == 1, asset.deterioration[:, -1], costs]
             )
+            if asset.signals:  # a signal has the mean features of its conditions
+                members = np.equal.outer(range(max(asset.signals) + 1), asset.signals)
+                table[: len(members)] = members @ table[: len(wear)] / members.sum(1, keepdims=True)
         self._instance = instance
         self._distances = _distances_to_assets(instance)
         self._farthest = max(int(self._distances.max()), 1)
@@ -215,13 +249,16 @@ OBSERVATIONS: dict[str, Callable[[Instance], Encoding]] = {
     "one_hot": OneHot,
     "features": GraphFeatures,
     "index": StateIndex,
+    "belief": ExactBeliefs,
 }
 
 
 def observation_encoding(name: str, instance: Instance) -> Encoding:
     """The observation encoding of that name."""
     check_choice("observation", name, OBSERVATIONS)
-    return OBSERVATIONS[name](instance)
+    return OBSERVATIONS["one_hot" if name == "belief" and not instance.has_signals else name](
+        instance
+    )
 
 
 def action_encoding(name: str, instance: Instance) -> Moves | HeadForAsset | EachResource:
@@ -259,9 +296,38 @@ def standard_policy(
             ]
         return probabilities
 
+    if isinstance(encode, ExactBeliefs):
+        return _OnBeliefs(translated, reset_of(policy), encode.beliefs, instance.state())
     if reset := reset_of(policy):
         vars(translated)["reset"] = reset
     return translated
+
+
+@dataclass
+class _OnBeliefs:
+    """Keeps the beliefs up to date. For that it must know the actions, so it draws them itself."""
+
+    policy: Callable[[Array, Array], Array]
+    reset_policy: Callable[..., Any] | None
+    beliefs: Beliefs
+    start: Integers
+    generator: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+
+    def reset(self, count: int) -> None:
+        self.beliefs.begin(np.tile(self.start, (count, 1)), known=True)
+        if self.reset_policy:
+            self.reset_policy(count)
+
+    def __call__(self, observations: Array, masks: Array) -> Array:
+        if len(observations) != len(self.beliefs.chances):
+            self.reset(len(observations))
+        actions = self.policy(observations, masks)
+        if actions.dtype.kind == "f":
+            if not ((actions >= 0).all() and np.allclose(actions.sum(axis=-1), 1, atol=1e-4)):
+                raise InputError("policy: probabilities are not negative and sum to 1")
+            actions = draw_actions(actions, self.generator)
+        self.beliefs.act(observations, actions)
+        return actions
 
 
 def reset_of(policy: Any) -> Callable[..., Any] | None:

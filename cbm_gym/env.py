@@ -46,9 +46,13 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
     `MultiDiscrete`, `action_mask` is a tuple of k masks, and `invalid_by_resource` says whose
     action was replaced.
 
+    ## Signals and average cost
+    With signals, observations and pictures show those in place of the conditions; `state` has the
+    truth. With average cost, the objective is the mean reward per step in the long run.
+
     ## Arguments
     - `instance`: a built-in name, a path, an `Instance` or its `to_dict`.
-    - `observation`: "state", "one_hot", "features" or "index".
+    - `observation`: "state", "one_hot", "features", "index" or "belief".
     - `actions`: "moves", or "assets", where 0 idles and 1 + i heads for asset i and repairs it.
     - `random_start`: the default of the option `random`.
     - `render_mode`: "ansi" (text), "rgb_array" (an image) or "human" (a window).
@@ -76,7 +80,7 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
 
     @property
     def state(self) -> Integers:
-        """A copy of the state, whatever the encoding."""
+        """A copy of the true state, whatever the encoding and the signals."""
         return self._states[0].copy()
 
     def reset(
@@ -119,7 +123,9 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
 
     def render(self) -> Any:
         """The state as text or as an image [height, width, 3], or else None, by `render_mode`."""
-        return self._renderer.render(self.render_mode, self.state, self._period, self._last_action)
+        return self._renderer.render(
+            self.render_mode, self._seen()[0], self._period, self._last_action
+        )
 
     def close(self) -> None:
         """Close the window of the mode "human"."""
@@ -141,7 +147,7 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
         return int(self._choices.standard(self._part[0], number))
 
     def _observe(self) -> Any:
-        return self._encode(self._states)[0]
+        return self._encode(self._seen())[0]
 
     def _mask(self) -> Any:
         masks = self._choices.masks(self._part[0])

@@ -10,14 +10,15 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from cbm_gym import Instance, from_dict, load, to_dict
-from cbm_gym.encodings import Origin, action_encoding, observation_encoding
+from cbm_gym.encodings import ExactBeliefs, Origin, action_encoding, observation_encoding
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import InputError
 from cbm_gym.model.instance import graph_fingerprint
 from cbm_gym.process.period import build_process
-from cbm_gym.process.states import Options, start_states
+from cbm_gym.process.sight import signal_table, translate
+from cbm_gym.process.states import Options, are_drawn, start_states
 from cbm_gym.rendering import Renderer
-from cbm_gym.runtime.arrays import Floats
+from cbm_gym.runtime.arrays import Array, Floats
 
 # What `info` says of a step. After a reset it is all 0: data collectors want the same keys.
 NO_STEP = {"repair_cost": 0.0, "downtime_cost": 0.0, "travel_cost": 0.0, "invalid_action": False}
@@ -73,6 +74,8 @@ class EnvBase:
         self._renderer = Renderer(self.instance, render_mode, self.metadata["render_modes"])
         self._process = build_process(self.instance)
         self._encode = observation_encoding(observation, self.instance)
+        self._signals = signal_table(self.instance) if self.instance.has_signals else None
+        self._beliefs = self._encode.beliefs if isinstance(self._encode, ExactBeliefs) else None
         self._choices = action_encoding(actions, self.instance)
         origin = Origin(self.instance.name, graph_fingerprint(self.instance), actions)
         origin.mark(self._choices.space)
@@ -112,7 +115,17 @@ class EnvBase:
                 self.instance, copies, options, self.random_start, self.np_random
             )
         elif not recording.actions:
-            self._states[:] = self.instance.state()
+            self._states[:], options = self.instance.state(), {"random": False}
+        else:
+            return
+        if self._beliefs:
+            self._beliefs.begin(self._states, ~np.array(are_drawn(options, self.random_start)))
+
+    def _seen(self) -> Array:
+        """The states as agents may see them."""
+        if self._signals is None:
+            return self._states
+        return translate(self._instance, self._signals, self._states)
 
     def _overrun(self) -> bool:
         """Whether a recording has reached its limit. Without one, that is never so."""
@@ -121,6 +134,8 @@ class EnvBase:
 
     def _draw(self, actions: Any) -> None:
         """Draw the luck of a period in which these standard actions are taken."""
+        if self._beliefs:
+            self._beliefs.act(self._states, actions)
         if self.cbm_recording is None:
             self.np_random.random(out=self._draws)
         else:

@@ -51,7 +51,7 @@ class SparseMDP(NamedTuple):
 def transitions(
     instance: InstanceLike, state: ArrayLike, action: ArrayLike, *, max_outcomes: int = 1_000_000
 ) -> Transitions:
-    """The next states of a state, as the environment shows it. A team takes a list of actions."""
+    """The next states of a state, with its true conditions. A team takes a list of actions."""
     instance = load(instance)
     state = _checked_state(instance, state)
     actions = checks.items(action, "action") if instance.action_shape else [action]
@@ -83,7 +83,7 @@ def transitions(
 def sparse_mdp(instance: InstanceLike, *, max_entries: int = 200_000_000) -> SparseMDP:
     """The whole process. An entry of the matrix takes 12 bytes, and 16 while it is built."""
     instance = load(instance)
-    refuse_variants(instance, "sparse_mdp is for")
+    refuse_variants(instance, "sparse_mdp is for", allowed=["objective"])
     entries = _count_entries(instance)
     if entries > max_entries:
         raise InputError(
@@ -126,7 +126,7 @@ def _checked_state(instance: Instance, value: ArrayLike) -> Integers:
     state = np.asarray(value)
     if state.shape != (len(instance.shape),) or state.dtype.kind not in "iu":
         raise InputError(
-            f"state: must be {len(instance.shape)} whole numbers, as the environment shows"
+            f"state: must be {len(instance.shape)} whole numbers, as env.unwrapped.state has them"
         )
     for i, size in enumerate(instance.shape):
         if not 0 <= state[i] < size:

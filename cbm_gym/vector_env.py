@@ -76,7 +76,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
 
     @property
     def states(self) -> Integers:
-        """A copy of the states [num_envs, entries], whatever the encoding."""
+        """A copy of the true states [num_envs, entries], whatever the encoding."""
         return self._states.copy()
 
     def reset(
@@ -102,7 +102,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
             return observations, np.zeros(self.num_envs), terminated, truncated, info
 
         rewards, info = self._play(actions)
-        observations = self._encode(self._states)
+        observations = self._encode(self._seen())
         if self._out_of_time():
             truncated[:] = True
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
@@ -121,7 +121,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
             return None
         return tuple(
             self._renderer.render(self.render_mode, state, self._period, action)
-            for state, action in zip(self._states, self._last_actions, strict=True)
+            for state, action in zip(self._seen(), self._last_actions, strict=True)
         )
 
     def _begin(self, options: Options) -> tuple[Array, dict[str, Any]]:
@@ -130,7 +130,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         info = {
             key: np.repeat([value], self.num_envs, axis=0) for key, value in self._no_step.items()
         }
-        return self._encode(self._states), self._marked(info | {"action_mask": self._masks()})
+        return self._encode(self._seen()), self._marked(info | {"action_mask": self._masks()})
 
     def _play(self, actions: Integers) -> tuple[Array, dict[str, Any]]:
         chosen = self._choices.standard(self._part, actions)

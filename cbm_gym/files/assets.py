@@ -70,8 +70,8 @@ class AssetReader:
             elif value is not None:
                 is_list = key != "downtime" and isinstance(value, list | tuple | np.ndarray)
                 for entry in as_numbers(value) if is_list else [as_number(value)]:
-                    if key == "repair_periods":
-                        checks.whole_number(entry, field, 1)
+                    if key in ("repair_periods", "signals"):
+                        checks.whole_number(entry, field, int(key != "signals"))
                     else:
                         checks.cost(entry, field)
 
@@ -87,9 +87,11 @@ class AssetReader:
         downtime = checks.cost(as_number(downtime), source)
         periods, source = self.setting(own, "repair_periods", field)
         periods = checks.repair_periods(as_numbers(periods), len(matrix), source)
+        shown, source = self.setting(own, "signals", field)
+        signals = checks.signals(as_numbers(shown), len(matrix), source)
         with checks.within(field):
             return Asset(
-                node, matrix, repair, downtime, as_number(own.get("condition", 0)), periods
+                node, matrix, repair, downtime, as_number(own.get("condition", 0)), periods, signals
             )
 
     def setting(self, own: Mapping[str, Any], key: str, field: str) -> tuple[Any, str]:
@@ -97,7 +99,7 @@ class AssetReader:
         if key in own:
             return own[key], f"{field}.{key}"
         value, source = self.defaults[key]
-        if value is None:
+        if value is None and key != "signals":
             raise InstanceError(f"{source}: is missing, and {field} has no {key} of its own")
         return value, source
 

@@ -8,7 +8,7 @@ from cbm_gym.files.assets import AssetReader, listed_assets, listed_resources
 from cbm_gym.files.keys import entries_of, path_in, required
 from cbm_gym.files.network import Network, NetworkOptions
 from cbm_gym.files.syntax import format_of, parse
-from cbm_gym.files.text import as_number, as_numbers, read_text, warn_of_similar_names
+from cbm_gym.files.text import as_number, as_numbers, folded, read_text, warn_of_similar_names
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.graph import checked_edges, named_nodes
@@ -30,7 +30,10 @@ def from_dict(document: Mapping[str, Any], *, folder: StrPath = ".") -> Instance
     top = entries_of(document, "", "")
     _check_version(top)  # its key may have been written in another case
     costs = entries_of(required(top, "costs"), "costs", "costs")
-    discount = as_number(required(top, "discount"))
+    objective = folded(checks.text(top.get("objective", "discounted"), "objective"))
+    if objective == "average" and "discount" in top:
+        raise InstanceError("discount: the objective average takes none")
+    discount = as_number(required(top, "discount")) if objective == "discounted" else None
     network = _network(top, Path(folder))
     listed = listed_assets(required(top, "assets"), network)
     if len(listed) > 1 and "edges" not in top and "network" not in top:
@@ -41,12 +44,14 @@ def from_dict(document: Mapping[str, Any], *, folder: StrPath = ".") -> Instance
         "repair": (costs.get("repair"), "costs.repair"),
         "downtime": (costs.get("downtime"), "costs.downtime"),
         "repair_periods": (top.get("repair_periods", 1), "repair_periods"),
+        "signals": (top.get("signals"), "signals"),
     }
     return Instance(
         assets=AssetReader(network, defaults, Path(folder)).assets(listed),
         edges=network.edges,
         travel=checks.cost(as_number(travel), "costs.travel"),
         discount=discount,
+        objective=objective,
         start=network.name_of(top["start"], "start") if "start" in top else None,
         name=top.get("name", ""),
         description=top.get("description", ""),

@@ -13,11 +13,20 @@ _KEYS = {
     "": (
         *("format_version", "name", "description", "discount", "costs", "deterioration"),
         *("assets", "edges", "network", "start", "positions", "resources", "repair_periods"),
+        *("signals", "objective"),
     ),
     "costs": ("repair", "downtime", "travel"),
     "network": ("file", "length", "speed", "reach", "degrees", "largest_part"),
     "deterioration": ("file", "scale"),
-    "assets": ("node", "condition", "deterioration", "repair", "downtime", "repair_periods"),
+    "assets": (
+        "node",
+        "condition",
+        "deterioration",
+        "repair",
+        "downtime",
+        "repair_periods",
+        "signals",
+    ),
 }
 
 

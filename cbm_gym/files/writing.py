@@ -24,19 +24,29 @@ _T = TypeVar("_T", bound=Hashable)
 _COMMENTS = {
     "format_version": "A cbm-gym instance. `cbm show FILE` prints how it is understood.",
     "discount": "The weight of the next period's cost: at least 0 and below 1.",
+    "objective": "discounted, or average: the cost per period in the long run, with no discount.",
     "costs": "repair: one cost, or one per condition from new to failed. downtime: per period "
     "that an asset is failed or under repair. travel: per period travelled.",
     "deterioration": "Row x holds the probabilities of the conditions one period after condition "
     "x. The first condition, 0, is new and the last is failed.",
     "repair_periods": "How long a repair lasts: one number, or one per condition at its start.",
+    "signals": "What agents see of each condition, from new to failed.",
     "start": "The node on which the resource starts.",
     "resources": "How many there are, all at start, or the starting node of each.",
     "assets": "A node's name, or a mapping with node and any of condition (at the start), "
-    "deterioration, repair, downtime and repair_periods.",
+    "deterioration, repair, downtime, repair_periods and signals.",
     "edges": "[u, v], or [u, v, periods] for a trip of several periods. They go both ways.",
     "positions": "[x, y] by node, for drawing only.",
 }
-_LEFT_OUT = {"repair_periods": 1, "resources": 1, "positions": {}}  # as is any empty text
+# What is not written, as is any empty text.
+_LEFT_OUT = {
+    "discount": 1,
+    "objective": "discounted",
+    "signals": [],
+    "repair_periods": 1,
+    "resources": 1,
+    "positions": {},
+}
 # JSON may hold these as they are, but YAML or TOML may not.
 _UNPRINTABLE = re.compile("[\x7f-\x9f\u2028\u2029\ufeff\ufffe\uffff]")
 _encode = json.JSONEncoder(ensure_ascii=False).encode
@@ -49,6 +59,7 @@ def document_of(instance: Instance) -> dict[str, Any]:
     repair = _commonest(asset.repair for asset in sharing)
     downtime = _commonest(asset.downtime for asset in assets)
     periods = _commonest(asset.repair_periods for asset in sharing)
+    signals = _commonest(asset.signals for asset in sharing)
     rows = dict(zip(map(matrix_of, assets), by_matrix(assets, np.ndarray.tolist), strict=True))
     matrix = matrix_of(sharing[0])
 
@@ -60,6 +71,8 @@ def document_of(instance: Instance) -> dict[str, Any]:
             own["downtime"] = asset.downtime
         if asset.repair_periods != periods:
             own["repair_periods"] = _one_or_all(asset.durations)
+        if asset.signals != signals:
+            own["signals"] = list(asset.shows)
         if matrix_of(asset) != matrix:
             own["deterioration"] = rows[matrix_of(asset)]
         return {"node": asset.node, **own} if own else asset.node
@@ -70,9 +83,11 @@ def document_of(instance: Instance) -> dict[str, Any]:
         "name": instance.name,
         "description": instance.description,
         "discount": instance.discount,
+        "objective": instance.objective,
         "costs": {"repair": _one_or_all(repair), "downtime": downtime, "travel": instance.travel},
         "deterioration": rows[matrix],
         "repair_periods": list(periods) if isinstance(periods, tuple) else periods,
+        "signals": list(signals or ()),
         "start": instance.start if together else "",
         "resources": instance.resources if together else list(instance.starts),
         "assets": [entry(asset) for asset in assets],

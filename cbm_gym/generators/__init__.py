@@ -12,6 +12,8 @@ Every generator takes these keywords:
     discount        0.99
     repair_periods  one number or one per condition; 1
     resources       a count, or their starting nodes; 1
+    signals         what each condition shows; itself
+    objective       "discounted", or "average", which takes no discount
     start, name, description
 
 Unless a generator says otherwise, every node holds an asset.

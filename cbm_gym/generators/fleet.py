@@ -35,6 +35,8 @@ class Settings(TypedDict, total=False):
     discount: float  # 0.99
     repair_periods: int | Sequence[int]  # 1
     resources: int | Sequence[Hashable]  # a count, or starting nodes; 1
+    signals: Sequence[int]  # what each condition shows; itself
+    objective: str  # "discounted", or "average", which takes no discount
     start: Hashable
     name: str
     description: str
@@ -64,18 +66,21 @@ def populate(network: Network, **settings: Unpack[Settings]) -> Instance:
         "repair": (settings.get("repair", [*wear, 8]), "repair"),
         "downtime": (settings.get("downtime", 10), "downtime"),
         "repair_periods": (settings.get("repair_periods", 1), "repair_periods"),
+        "signals": (settings.get("signals"), "signals"),
     }
     listed = _assets(network, settings.get("assets", "all"), settings.get("seed", 0))
     start, travel = settings.get("start"), settings.get("travel", 0.5)
     resources = settings.get("resources", 1)
     if isinstance(resources, list | tuple):
         resources = [str(node) for node in resources]
+    objective = settings.get("objective", "discounted")
     name, description = settings.get("name"), settings.get("description")
     return Instance(
         assets=AssetReader(network, defaults).assets(listed_assets(listed, network)),
         edges=network.edges,
         travel=0 if travel is None and not network.edges else as_number(travel),
-        discount=as_number(settings.get("discount", 0.99)),
+        discount=as_number(settings.get("discount", None if objective == "average" else 0.99)),
+        objective=objective,
         start=None if start is None else network.name_of(str(start), "start"),
         name="" if name is None else name,
         description="" if description is None else description,

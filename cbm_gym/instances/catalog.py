@@ -17,7 +17,13 @@ from cbm_gym.runtime.atomic import StrPath
 EXACT_TIER = ("banana", "complete4", "grid6", "complete6", "grid8", "abilene", "grid10")
 LARGE_TIER = ("cologne", "lillgrund", "surfnet", "hornsrev")
 COUNTED_TIER = ("sites20", "sites30", "sites60", "sites100")
-VARIANT_TIER = ("grid6-team", "hornsrev-team")
+VARIANT_TIER = (
+    "grid6-team",
+    "hornsrev-team",
+    "banana-alerts",
+    "complete4-alerts",
+    "banana-average",
+)
 TIERS = {"exact": EXACT_TIER, "large": LARGE_TIER, "counted": COUNTED_TIER, "variant": VARIANT_TIER}
 BUILT_IN = EXACT_TIER + LARGE_TIER + COUNTED_TIER + VARIANT_TIER
 

@@ -6,8 +6,11 @@ from cbm_gym.instances.catalog import BUILT_IN, EXACT_TIER
 
 
 def time_limit(discount: float) -> int:
-    """Ten times the effective horizon: later periods carry less than 0.005% of the weight."""
-    return round(10 / (1 - discount))
+    """Ten times the effective horizon: later periods carry less than 0.005% of the weight.
+
+    For average cost it is long, so that the start hardly shows in an episode's mean reward.
+    """
+    return round(10 / (1 - discount)) if discount < 1 else 10_000
 
 
 def environment_id(name: str) -> str:
@@ -24,6 +27,6 @@ def register_environments() -> None:
             env_id,
             entry_point="cbm_gym.env:MaintenanceEnv",
             vector_entry_point="cbm_gym.vector_env:MaintenanceVectorEnv",
-            max_episode_steps=time_limit(discount),
+            max_episode_steps=time_limit(1 if name.endswith("-average") else discount),
             kwargs={"instance": name},
         )

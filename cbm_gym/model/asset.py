@@ -18,7 +18,8 @@ class Asset:
     `deterioration[x][y]` is the probability of going from condition x to y in one period, where
     0 is new and the last condition is failed. `repair` is one cost or one per condition.
     `downtime` is the cost of a period spent failed or under repair. `repair_periods` is how
-    long a repair lasts: one number, or one per condition in which it starts.
+    long a repair lasts: one number, or one per condition in which it starts. With `signals`, agents
+    see `signals[x]` in place of the condition x.
     """
 
     node: str
@@ -27,6 +28,7 @@ class Asset:
     downtime: float
     condition: int
     repair_periods: int | tuple[int, ...]
+    signals: tuple[int, ...] | None
 
     def __init__(
         self,
@@ -36,6 +38,7 @@ class Asset:
         downtime: float,
         condition: int = 0,
         repair_periods: int | Sequence[int] = 1,
+        signals: Sequence[int] | None = None,
     ) -> None:
         node = checks.node_name(node, "node")
         where = f"asset {node!r}"
@@ -54,7 +57,13 @@ class Asset:
             repair_periods=checks.repair_periods(
                 repair_periods, len(matrix), f"{where}: repair_periods"
             ),
+            signals=checks.signals(signals, len(matrix), f"{where}: signals"),
         )
+        if len(set(zip(self.shows, self.durations, strict=True))) > len(set(self.shows)):
+            raise InstanceError(
+                f"{where}: repair_periods: must be the same for conditions that share a signal, "
+                "or a repair's length would give the condition away"
+            )
 
     @property
     def failed(self) -> int:
@@ -66,6 +75,11 @@ class Asset:
         """`repair_periods`, always as one number per condition."""
         periods = self.repair_periods
         return periods if isinstance(periods, tuple) else (periods,) * len(self.repair)
+
+    @property
+    def shows(self) -> tuple[int, ...]:
+        """`signals`, or else the conditions themselves."""
+        return self.signals or tuple(range(len(self.repair)))
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -82,4 +96,11 @@ class Asset:
         return Asset, (self.node, memory, *self._scalars()[1:])
 
     def _scalars(self) -> tuple[Any, ...]:
-        return self.node, self.repair, self.downtime, self.condition, self.repair_periods
+        return (
+            self.node,
+            self.repair,
+            self.downtime,
+            self.condition,
+            self.repair_periods,
+            self.signals,
+        )

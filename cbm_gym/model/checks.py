@@ -165,6 +165,25 @@ def repair_periods(value: Any, conditions: int, field: str) -> int | tuple[int, 
     return periods if len(set(periods)) > 1 else periods[0]
 
 
+def signals(value: Any, conditions: int, field: str) -> tuple[int, ...] | None:
+    """What each condition shows, or None if each shows itself."""
+    if value is None:
+        return None
+    listed = items(value, field)
+    if len(listed) != conditions:
+        raise InstanceError(
+            f"{field}: has {len(listed)} entries, but deterioration has {conditions} conditions"
+        )
+    given = tuple(whole_number(entry, f"{field}[{x}]", 0) for x, entry in enumerate(listed))
+    for hole in sorted(set(range(len(set(given)))) - set(given)):
+        raise InstanceError(f"{field}: must count from 0 without holes, but {hole} is missing")
+    if given[-1] in given[:-1]:
+        raise InstanceError(
+            f"{field}: the failed condition needs a signal of its own, as its downtime shows"
+        )
+    return None if given == tuple(range(conditions)) else given
+
+
 def _by_condition(value: Any, conditions: int, field: str, what: str) -> list[Any]:
     listed = items(value, field)
     if len(listed) != conditions:

@@ -17,12 +17,15 @@ from cbm_gym.model.asset import Asset
 from cbm_gym.model.errors import InputError, InstanceError
 from cbm_gym.model.graph import Edge, Graph, build_graph, checked_edges
 from cbm_gym.model.kinds import by_matrix
+from cbm_gym.model.lifetime import conditions_apart
 from cbm_gym.model.limits import MAX_ASSETS, MAX_RESOURCES
 
 # By key: what the article's model has, and what the variant has.
 _VARIANTS = {
     "resources": ("one resource", "several"),
     "repair_periods": ("repairs of one period", "longer ones"),
+    "signals": ("conditions in full sight", "signals"),
+    "objective": ("discounted cost", "average cost"),
 }
 
 Nodes = str | int | Sequence[str | int]  # a name for all resources, or one for each
@@ -34,7 +37,8 @@ class Instance:
 
     An edge is `(u, v)` or `(u, v, periods)`. `travel` is the cost per period travelled. `start`
     defaults to the first asset's node. `positions` maps node names to (x, y), for drawing only.
-    `resources` is a count, all at `start`, or their starting nodes.
+    `resources` is a count, all at `start`, or their starting nodes. The `objective` "average"
+    takes no `discount`, which is then 1.
 
     Asset i stands on node number i. A state is `[x_1, …, x_n, node_1, …, node_k]`, followed by each
     resource's busy periods if a repair can last more than one. Its entries are below `shape`.
@@ -49,6 +53,7 @@ class Instance:
     description: str
     positions: Mapping[str, tuple[float, float]] = field(hash=False)
     resources: int | tuple[str, ...] = 1  # a count wherever all start together
+    objective: str = "discounted"
 
     def __init__(
         self,
@@ -56,21 +61,20 @@ class Instance:
         assets: Sequence[Asset],
         edges: Sequence[Sequence[str | int]] = (),
         travel: float,
-        discount: float,
+        discount: float | None = None,
         start: str | int | None = None,
         name: str = "",
         description: str = "",
         positions: Mapping[str, Sequence[float]] | None = None,
         resources: int | Sequence[str | int] = 1,
+        objective: str = "discounted",
     ) -> None:
-        discount = checks.number(discount, "discount")
-        if not 0 <= discount < 1:
-            raise InstanceError(f"discount: must be at least 0 and below 1, not {discount:.12g}")
         vars(self).update(
             assets=_checked_assets(assets),
             edges=checked_edges(edges),
             travel=checks.cost(travel, "travel"),
-            discount=discount,
+            discount=_checked_discount(discount, objective),
+            objective=objective,
             name=checks.text(name, "name"),
             description=checks.text(description, "description"),
         )
@@ -80,8 +84,10 @@ class Instance:
             resources=starts if len(set(starts)) > 1 else len(starts),
             positions=_checked_positions({} if positions is None else positions, self.graph),
         )
-        if not math.isfinite(4 * self.largest_cost / (1 - discount)):
+        if not math.isfinite(4 * self.largest_cost / (1 - self.discount or 1e-18)):
             raise InstanceError("costs: are so large that their discounted sum overflows")
+        if self.is_average:
+            _check_average(self.assets)
 
     @cached_property
     def graph(self) -> Graph:
@@ -115,9 +121,20 @@ class Instance:
         return self.num_resources > 1 or self.longest_repair > 1
 
     @cached_property
+    def has_signals(self) -> bool:
+        """Whether agents see anything other than the conditions."""
+        return any(asset.signals for asset in self.assets)
+
+    @property
+    def is_average(self) -> bool:
+        """Whether costs are per period, in the long run."""
+        return self.objective == "average"
+
+    @cached_property
     def variants(self) -> tuple[str, ...]:
         """The keys by which it departs from the article's model."""
         used = {"resources": self.num_resources > 1, "repair_periods": self.longest_repair > 1}
+        used |= {"signals": self.has_signals, "objective": self.is_average}
         return tuple(key for key in used if used[key])
 
     @cached_property
@@ -126,6 +143,11 @@ class Instance:
         timers = (self.longest_repair,) * self.num_resources * (self.longest_repair > 1)
         nodes = (len(self.nodes),) * self.num_resources
         return (*(asset.failed + 1 for asset in self.assets), *nodes, *timers)
+
+    @cached_property
+    def observation_shape(self) -> tuple[int, ...]:
+        """`shape`, with the counts of signals in place of those of conditions."""
+        return (*(max(asset.shows) + 1 for asset in self.assets), *self.shape[len(self.assets) :])
 
     @property
     def num_states(self) -> int:
@@ -162,7 +184,9 @@ class Instance:
         for asset, hashed in zip(self.assets, hashes, strict=True):
             digest.update(hashed)
             digest.update(np.array([asset.downtime, *asset.repair], "<f8").tobytes())
-        if self.variants:
+        if self.has_signals:
+            digest.update(repr([asset.signals for asset in self.assets]).encode())
+        if self.has_team_rules:
             periods = [asset.repair_periods for asset in self.assets]
             digest.update(repr((self.num_resources, periods)).encode())
         return digest.hexdigest()
@@ -197,6 +221,8 @@ class Instance:
         """Return a validated copy with some constructor arguments changed."""
         if _is_list(changes.get("resources", 1)):
             changes.setdefault("start", None)
+        if changes.get("objective") == "average":
+            changes.setdefault("discount", None)
         return dataclasses.replace(self, **changes)
 
     def _by_resource(self, value: Any, field: str) -> list[Any]:
@@ -236,8 +262,9 @@ class Instance:
 def graph_fingerprint(instance: Instance) -> str:
     """A SHA-256 of what gives observations and actions their meaning: conditions and graph."""
     parts = [len(instance.assets)], instance.shape, instance.graph.first, instance.graph.neighbours
+    signals = [asset.shows for asset in instance.assets] * instance.has_signals
     return hashlib.sha256(
-        np.concatenate([*parts, instance.action_shape]).astype("<i8").tobytes()
+        np.concatenate([*parts, instance.action_shape, *signals]).astype("<i8").tobytes()
     ).hexdigest()
 
 
@@ -263,6 +290,34 @@ def refuse_variants(instance: Instance, what: str, allowed: Sequence[str] = ()) 
             made_for, found = _VARIANTS[key]
             raise InputError(
                 f"{what} {made_for}, and {instance.name or 'this instance'} has {found}"
+            )
+
+
+def _checked_discount(discount: Any, objective: Any) -> float:
+    if objective not in ("discounted", "average"):
+        raise InstanceError(
+            f"objective: must be discounted or average, not {checks.shown(objective)}"
+        )
+    if objective == "average":
+        if discount not in (None, 1):
+            raise InstanceError("discount: the objective average takes none")
+        return 1.0
+    if discount is None:
+        raise InstanceError("discount: is missing")
+    if not 0 <= (discount := checks.number(discount, "discount")) < 1:
+        hint = "; for the cost per period, give objective: average instead" * (discount == 1)
+        raise InstanceError(f"discount: must be at least 0 and below 1, not {discount:.12g}{hint}")
+    return discount
+
+
+def _check_average(assets: Sequence[Asset]) -> None:
+    for asset, apart in zip(assets, by_matrix(assets, conditions_apart), strict=True):
+        if asset.signals:
+            raise InstanceError("objective: average cannot be combined with signals")
+        if apart:
+            raise InstanceError(
+                f"objective: the average cost depends on the start: from condition {apart[0]}, "
+                f"asset {asset.node!r} never fails, and a new one never gets there"
             )
 
 

@@ -17,8 +17,8 @@ def matrix_of(asset: Asset) -> Hashable:
 
 
 def asset_kind(asset: Asset) -> Hashable:
-    """A key for the asset's deterioration, costs and repair periods."""
-    return matrix_of(asset), asset.repair, asset.downtime, asset.repair_periods
+    """A key for the asset's deterioration, costs, repair periods and signals."""
+    return matrix_of(asset), asset.repair, asset.downtime, asset.repair_periods, asset.signals
 
 
 def groups(assets: Sequence[Asset], key: Callable[[Asset], Hashable]) -> list[list[int]]:

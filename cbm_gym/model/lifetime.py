@@ -34,3 +34,11 @@ def mean_time_to_failure(deterioration: NDArray[np.float64]) -> float:
             moves[sources, :x] += np.outer(moves[sources, x], moves[x, :x] / leaving)
             moves[sources, -1] += moves[sources, x] * (moves[x, -1] / leaving)
         return float(periods[0] / moves[0, -1]) if moves[0, -1] > 0 else np.inf
+
+
+def conditions_apart(deterioration: NDArray[np.float64]) -> list[int]:
+    """If a new asset can fail, the conditions whose future it shares no part of."""
+    reach = (deterioration > 0) | np.eye(len(deterioration), dtype=bool)
+    for _ in range(len(reach).bit_length()):
+        reach = reach.astype(np.float32) @ reach > 0
+    return np.flatnonzero(~(reach & reach[0]).any(axis=1)).tolist() if reach[0, -1] else []

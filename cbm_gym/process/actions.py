@@ -58,6 +58,14 @@ def as_probabilities(answers: Array, actions: int) -> Floats:
     )
 
 
+def draw_actions(probabilities: Floats, generator: np.random.Generator) -> Integers:
+    """One action for each row, and for each resource of a team."""
+    running = probabilities.cumsum(axis=-1)
+    return (running > generator.random((*running.shape[:-1], 1)) * running[..., -1:]).argmax(
+        axis=-1
+    )
+
+
 def possible_actions(answers: Array) -> tuple[Integers, Integers, Floats]:
     """Each action that has a chance under some answers: its row, the action, and that chance.
 

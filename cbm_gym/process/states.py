@@ -86,6 +86,13 @@ def start_index(instance: Instance) -> int:
     return int(np.ravel_multi_index(tuple(instance.state()), instance.shape))
 
 
+def are_drawn(options: Options, random: bool) -> bool | list[bool]:
+    """Whether `start_states` draws the conditions: for all copies, or for each."""
+    if not isinstance(options, Mapping):
+        return [bool(are_drawn(own, random)) for own in options]
+    return bool(options.get("random", random)) and options.get("conditions") is None
+
+
 def start_states(
     instance: Instance, count: int, options: Options, random: bool, rng: np.random.Generator
 ) -> Integers:

@@ -1,6 +1,6 @@
 """The article's model, packed for the tuned solver and the bounds.
 
-They all get their `Problem` from `build_problem`, which refuses the variants.
+They all get their `Problem` from `build_problem`, which refuses teams, long repairs and signals.
 
 A tuned table over states is a C-ordered array [rows, nodes]. Its row is the C-order index of the
 conditions x, so one row holds all nodes of one x.
@@ -49,7 +49,7 @@ class Problem(NamedTuple):
 
 def build_problem(instance: Instance, assets: Sequence[int] | None = None) -> Problem:
     """The problem of an instance, or of some of its assets alone on the same graph."""
-    refuse_variants(instance, "this method is for")
+    refuse_variants(instance, "this method is for", allowed=["objective"])
     process, graph = build_process(instance), instance.graph
     chosen = np.arange(len(instance.assets)) if assets is None else np.array(assets, np.int64)
     sizes = process.failed[chosen] + 1

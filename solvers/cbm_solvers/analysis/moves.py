@@ -24,7 +24,7 @@ from cbm_solvers.analysis.decider import Decider
 from cbm_solvers.analysis.sensitivity import PolicyMaker, make_policy, vary
 from cbm_solvers.exact.evaluation import Evaluator
 from cbm_solvers.exact.solving import solve_closely
-from cbm_solvers.scoring.enumeration import policy_values, tabulate
+from cbm_solvers.scoring.enumeration import evaluate_table, tabulate
 
 _MOST_LEVELS = 4
 
@@ -131,8 +131,8 @@ def _values(decider: Decider) -> Floats | None:
     if decider.solution or not decider.exhaustive:
         return None
     evaluator = Evaluator(instance)
-    values, _ = policy_values(evaluator, tabulate(decider.policy, evaluator))
-    return values.reshape(instance.shape)
+    values = evaluate_table(evaluator, tabulate(decider.policy, evaluator)).values
+    return None if values is None else values.reshape(instance.shape)
 
 
 def _decisions(decider: Decider, conditions: ArrayLike | None, values: Floats | None) -> Decisions:

@@ -5,11 +5,10 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from cbm_gym import Instance
 from cbm_gym.instances.catalog import InstanceLike, load, published_bound
 from cbm_gym.model import checks
+from cbm_gym.model.stand_ins import in_full_sight
 from cbm_gym.runtime.sources import source_digest
 from cbm_solvers.bounds.budget import PLANNED_SHARE, OutOfTime, WorkTimes, stopwatch
 from cbm_solvers.bounds.grouping import whole_cover
@@ -17,10 +16,8 @@ from cbm_solvers.bounds.prices import no_prices, price_group
 from cbm_solvers.bounds.proof import least_cost
 from cbm_solvers.bounds.relaxation import Bound, relaxed_bounds
 from cbm_solvers.bounds.workload import workload_bounds
-from cbm_solvers.exact.iteration import Iterate
-from cbm_solvers.exact.solving import usual_tolerance
-from cbm_solvers.exact.teams.converge import converge_team, is_team_enumerable, team_size
-from cbm_solvers.exact.teams.solution import TeamSolution
+from cbm_solvers.exact.solving import exact_method, solve_closely, usual_tolerance
+from cbm_solvers.exact.teams.converge import team_size
 from cbm_solvers.runtime.cache import Entry, cached
 from cbm_solvers.runtime.progress import progress_bar
 from cbm_solvers.runtime.threads import using_threads
@@ -56,7 +53,7 @@ def lower_bound(
     threads: int | None = None,
     progress: bool | None = None,
 ) -> float:
-    """An expected discounted cost from the start state that no policy can beat.
+    """A cost from the start state that no policy can beat, even with the conditions in full sight.
 
     `seconds` sets an amount of work, so the same call gives the same number. Work that takes half
     as long again is stopped, and what it has proven by then is returned. Such a bound is
@@ -75,7 +72,7 @@ def lower_bound(
 
 def reference_bound(instance: InstanceLike, progress: bool | None = None) -> float:
     """The bound to measure a gap from: the published one if there is one, else `lower_bound`."""
-    loaded = load(instance)
+    loaded = in_full_sight(load(instance))
     published = published_bound(loaded)
     return published.value if published else lower_bound(loaded, progress=progress)
 
@@ -90,6 +87,7 @@ def find_bound(
     progress: bool | None,
 ) -> BestBound:
     """`lower_bound`, with how it was reached."""
+    instance = in_full_sight(instance)  # to see more cannot hurt
     checks.positive(seconds, "seconds")
     if group_size is not None:
         checks.whole_number(group_size, "group_size", 1)
@@ -149,13 +147,7 @@ def _variant_bounds(
     """The relaxation by groups does not apply."""
     for value in workload_bounds(instance, planned / 2, check):
         yield Bound(value, _WORKLOAD)
-    whole = size == len(instance.assets) and is_team_enumerable(instance)
+    whole = size == len(instance.assets) and exact_method(instance)
     if whole and team_size(instance).work <= planned / _PER_TEAM_TERM:
-        current, tolerance = (
-            Iterate(np.zeros(team_size(instance).states)),
-            usual_tolerance(instance),
-        )
-        solution = TeamSolution._of(
-            instance, *converge_team(instance, tolerance / 2, current, lambda _: check())
-        )
+        solution = solve_closely(instance, cache=False, progress=False)
         yield Bound(solution.cost - solution.error_bound, _OPTIMUM)

@@ -4,6 +4,8 @@ An asset is alone, with a flag that says whether it is the last one that some re
 repair takes its periods. Without the flag, it also takes the trip from the nearest place that a
 resource can have come from. Periods cost `wage` and the flag costs `rent`; the fleet uses at most
 one of each per resource and period, which is paid back. The proof is in docs/lower-bound.md.
+
+For average cost, an asset's cost per period is at least 1−λ times its least value, at any λ.
 """
 
 import math
@@ -26,6 +28,7 @@ _FIRST_FACTOR = 4.0  # on wage and rent, whose first guesses can be off by that 
 _NARROWING = 0.6  # the power to which the factor is raised once no direction helps
 _PER_BATCH, _PER_KIND, _PER_CUBED_CONDITION = 5e-4, 2e-5, 2e-9  # seconds of a trial, as in `budget`
 _DIRECTIONS = np.array([[1, 1], [-1, -1], [1, 0], [-1, 0], [0, 1], [0, -1]])
+_ALMOST_ONE = 1 - 2**-23  # it costs about as much of the bound as rounding does
 _ROUNDOFF = np.finfo(float).eps
 _DROP, _KEEP, _REPAIR = range(3)  # the actions; the first two wait, and say what the flag does
 
@@ -46,7 +49,8 @@ def workload_bounds(
     instance: Instance, planned: float, check: Callable[[], None]
 ) -> Iterator[float]:
     """Yield bounds from a pattern search over wage and rent, in about `planned` seconds."""
-    batches = _batches(instance)
+    batches, discount = _batches(instance), _discount(instance)
+    scale = 1 - discount if instance.is_average else 1
     trial = sum(
         _PER_BATCH + len(b.trip) * (_PER_KIND + _PER_CUBED_CONDITION * b.repair.shape[1] ** 3)
         for b in batches
@@ -57,14 +61,14 @@ def workload_bounds(
         for batch in batches:
             check()
             total += float(batch.assets @ _least_costs(instance, batch, wage, rent))
-        paid_back = instance.num_resources * (wage + rent) / (1 - instance.discount)
-        return float(
+        paid_back = instance.num_resources * (wage + rent) / (1 - discount)
+        return scale * float(
             total - paid_back - (len(instance.assets) + 4) * _ROUNDOFF * (total + paid_back)
         )
 
     unpriced = bound(0, 0)
     yield unpriced
-    wage = (1 - instance.discount) * max(unpriced, 0) / 2 / instance.num_resources
+    wage = (1 - discount) / scale * max(unpriced, 0) / 2 / instance.num_resources
     charges = np.array([wage, wage / len(instance.assets)])
     factor, best, failures = _FIRST_FACTOR, -math.inf, 0
     for _ in range(int(min(_MOST_TRIALS, planned / trial))):
@@ -96,6 +100,10 @@ def shortest_trips(instance: Instance) -> Floats:
     return trips[: len(instance.assets)]
 
 
+def _discount(instance: Instance) -> float:
+    return _ALMOST_ONE if instance.is_average else instance.discount
+
+
 def _batches(instance: Instance) -> list[_Batch]:
     matrices = {matrix_of(asset): asset.deterioration for asset in instance.assets}
     starts = set(np.ravel(nodes_of(instance, instance.state())))
@@ -121,7 +129,7 @@ def _least_costs(instance: Instance, batch: _Batch, wage: float, rent: float) ->
 
     States are [flag, condition], and q is [actions, kinds, flag, condition].
     """
-    (kinds, size), discount = batch.repair.shape, instance.discount
+    (kinds, size), discount = batch.repair.shape, _discount(instance)
     matrices = np.array(batch.deterioration)
     costs = np.zeros((3, kinds, 2, size))
     costs[[_DROP, _KEEP], :, :, -1] = batch.downtime[:, None]
@@ -153,4 +161,5 @@ def _least_costs(instance: Instance, batch: _Batch, wage: float, rent: float) ->
             break
         policy = q.argmin(axis=0)
     at_start = values.reshape(kinds, -1)[np.arange(kinds), batch.start]
+    at_start = values.min(axis=(1, 2)) if instance.is_average else at_start
     return (at_start + (least_change.clip(max=0) - rounding) / (1 - discount)).clip(min=0)

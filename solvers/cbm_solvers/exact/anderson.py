@@ -55,6 +55,8 @@ def response_of_backups(discount: float, first_share: float = 1.0) -> Callable[.
     """The `respond` of plain backups, of which the first goes `first_share` of its way."""
 
     def respond(point: Floats, image: Floats, gain: float, repeats: int) -> float:
+        if discount == 1:
+            return 1 - first_share - repeats
         fading = discount ** (repeats - 1)
         return -first_share * fading - (1 - fading) / (1 - discount)
 

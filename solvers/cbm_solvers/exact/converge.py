@@ -12,7 +12,14 @@ from cbm_gym.process.tables import PolicyTable, Problem, idle_everywhere, larges
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.exact.anderson import iterate
 from cbm_solvers.exact.backup import Lookahead, back_up, look_ahead, rounding_error
-from cbm_solvers.exact.iteration import Iterate, Watcher, accelerated_backups, add, follow, prove
+from cbm_solvers.exact.iteration import (
+    Iterate,
+    Watcher,
+    accelerated_backups,
+    follow,
+    make_absolute,
+    prove,
+)
 from cbm_solvers.exact.needs import (
     SWEEP_WINDOW,
     backups_can_be_accelerated,
@@ -22,6 +29,8 @@ from cbm_solvers.exact.schedule import can_sweep
 from cbm_solvers.exact.sweep import GaussSeidel
 
 _NUDGE = 1e-7  # of the largest cost: about the root of float64's precision, as for any derivative
+_ALMOST_ONE = 1 - 2**-40  # the sweeps' discount for average cost, as they divide by 1 − λp
+_SAFE_SHARE = 0.98
 
 
 class Converged(NamedTuple):
@@ -48,23 +57,26 @@ def converge(
     current: Iterate | None = None,
     watch: Watcher = lambda bound: None,
     break_ties: bool = False,
+    start: int = 0,
 ) -> Converged:
     """The values of `policy`, or without one the optimal values and actions.
 
     Goes on from `current`, and updates it in place. `watch` hears the bound after each step.
     The error bound exceeds `tolerance` only where float64 cannot prove that. Without
-    `break_ties`, the margin is 0.
+    `break_ties`, the margin is 0. For average cost, the value of the state `start` is that cost.
     """
     current = current or first_iterate(problem, policy)
     bellman = _TableBellman(problem, policy)
+    values = None
     if _by_sweeps(problem, policy):
         values = _approach_by_sweeps(bellman, policy, tolerance, current, watch)
-    else:
+        current = Iterate(np.zeros(math.prod(table_shape(problem)))) if values is None else current
+    if values is None:
         if backups_can_be_accelerated(math.prod(table_shape(problem))):
             follow(bellman, accelerated_backups(bellman, current), tolerance, current, watch)
         values = current.point.reshape(table_shape(problem))
     proof = prove(bellman, values.reshape(-1), current.gain, tolerance, watch, break_ties)
-    add(values, proof.offset)
+    make_absolute(values, proof.offset, problem.discount, start)
     return Converged(values, bellman.policy, proof.error_bound)
 
 
@@ -97,8 +109,12 @@ def _approach_by_sweeps(
     tolerance: float,
     current: Iterate,
     watch: Watcher,
-) -> Floats:
-    problem = bellman.problem
+) -> Floats | None:
+    """None if average cost comes near that of leaving all as it is, where sweeps break down."""
+    problem = bellman.problem._replace(
+        discount=_ALMOST_ONE if bellman.discount == 1 else bellman.discount
+    )
+    most_gain = _SAFE_SHARE * _cost_at_rest(problem) if bellman.discount == 1 else math.inf
     sweep, spare = GaussSeidel(problem, policy), np.empty(len(current.point))
     nudge = _NUDGE * largest_cost(problem)
 
@@ -113,8 +129,16 @@ def _approach_by_sweeps(
 
     window = SWEEP_WINDOW if policy is None else evaluation_window(problem)
     steps = iterate(apply, respond, current.point, current.gain, window=window)
-    follow(bellman, steps, tolerance, current, watch)
+    follow(bellman, steps, tolerance, current, watch, most_gain)
+    if not current.gain < most_gain:
+        return None
     del steps  # frees the history before the value table is made
     values = np.empty(table_shape(problem))
     sweep(current.point, spare, current.gain, values)
     return values
+
+
+def _cost_at_rest(problem: Problem) -> float:
+    """The least D(x) of conditions that never change by themselves."""
+    stays = problem.deterioration.diagonal(axis1=1, axis2=2) == 1
+    return float(problem.downtime[stays.argmax(axis=1) == problem.sizes - 1].sum())

@@ -11,6 +11,10 @@ for π and his lower bound for the optimum then give
     v_π − v*  ≤  m + λ/(1−λ)·(high + m) − λ/(1−λ)·low  =  λ/(1−λ)·(high − low) + m/(1−λ).
 
 The error bound is half of that, plus the rounding, so π loses at most twice the error bound.
+
+For average cost λ = 1, and the optimal cost per period lies between low and high themselves, as
+does that of π, but for m. So the same formulas hold, with 1 in place of 1−λ. Backups are damped
+there, or a periodic chain would never settle.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,7 +31,7 @@ from cbm_solvers.runtime.threads import parallel_map, spans
 
 _BACKUPS_PER_STEP = 6
 _MOST_REPEATS = 4096
-_BACKUPS_WITHOUT_PROGRESS = 100
+_BACKUPS_WITHOUT_PROGRESS = 100, 10_000  # with a discount, and without one to make sure of it
 _APPROACH_SHARE = 0.8  # of the tolerance; the rest is for rounding and ties
 _TIE_SHARE = 0.1  # of the tolerance; the iteration leaves twice that unused
 _WIDEST_TIE = 1e-9  # of the largest cost, so that a loose tolerance makes no ties of its own
@@ -62,7 +66,10 @@ class Bellman(Protocol):
 
 
 class Proof(NamedTuple):
-    """The table after the last backup, plus `offset`, is within `error_bound` of the truth."""
+    """The table after the last backup, plus `offset`, is within `error_bound` of the truth.
+
+    For average cost, `offset` itself is.
+    """
 
     error_bound: float
     offset: float
@@ -88,16 +95,25 @@ def accelerated_backups(bellman: Bellman, current: Iterate) -> Iterator[Step]:
 
 
 def follow(
-    bellman: Bellman, steps: Iterator[Step], tolerance: float, current: Iterate, watch: Watcher
+    bellman: Bellman,
+    steps: Iterator[Step],
+    tolerance: float,
+    current: Iterate,
+    watch: Watcher,
+    most_gain: float = np.inf,
 ) -> None:
     """Take steps until a backup should prove the tolerance, or only rounding is left to remove."""
     before = np.inf
     for step in steps:
         current.gain = step.gain
         spread = max(step.high, 0) - min(step.low, 0)
-        bound = bellman.discount * spread / 2 / (1 - bellman.discount)
+        bound = bellman.discount * spread / 2 / (1 - bellman.discount or 1)
         watch(bound)
-        if bound <= _APPROACH_SHARE * tolerance or step.repeats > _MOST_REPEATS:
+        if (
+            bound <= _APPROACH_SHARE * tolerance
+            or step.repeats > _MOST_REPEATS
+            or step.gain >= most_gain
+        ):
             return
         if before <= spread and spread <= 2 * bellman.rounding(
             max(map(abs, _extremes(current.point)))
@@ -110,35 +126,50 @@ def prove(
     bellman: Bellman, values: Floats, gain: float, tolerance: float, watch: Watcher, ties: bool
 ) -> Proof:
     """Back `values` up in place, to the tolerance or to the limit of float64."""
-    discount, best, waited = bellman.discount, np.inf, 0
+    discount, best, waited, before = bellman.discount, np.inf, 0, None
+    fading = 1 - discount or 1
     while True:
         least, most = _extremes(values)
         centre = (least + most) / 2
         add(values, -centre)
         gain += (1 - discount) * centre
         largest = (most - least) / 2 + abs(gain)
-        left = max((1 - discount) * tolerance - bellman.rounding(largest), 0)
+        left = max(fading * tolerance - bellman.rounding(largest), 0)
         margin = ties * min(2 * _TIE_SHARE * left, _WIDEST_TIE * bellman.largest_cost)
         low, high = bellman.back_up(values, gain, margin)
-        rounding = bellman.rounding(largest + max(-low, high)) / (1 - discount)
-        spread = discount * (high - low) / 2 / (1 - discount)
+        rounding = bellman.rounding(largest + max(-low, high)) / fading
+        spread = discount * (high - low) / 2 / fading
         best, waited = (spread, 0) if spread < best else (best, waited + 1)
-        hopeless = waited > _BACKUPS_WITHOUT_PROGRESS or rounding > max(tolerance, spread / 4)
-        bound = spread + rounding + margin / 2 / (1 - discount)
-        if bound <= tolerance or hopeless:
-            return Proof(bound, (gain + discount * (low + high) / 2) / (1 - discount), gain, margin)
+        stalled = waited > _BACKUPS_WITHOUT_PROGRESS[discount == 1]
+        bound = spread + rounding + margin / 2 / fading
+        if bound <= tolerance or stalled or rounding > max(tolerance, spread / 4):
+            return Proof(bound, (gain + discount * (low + high) / 2) / fading, gain, margin)
         watch(bound)
         gain += (low + high) / 2
+        if discount == 1:
+            values[:] = values if before is None else (values + before) / 2
+            before = values.copy()
+
+
+def make_absolute(values: Floats, offset: float, discount: float, start: int) -> None:
+    """Add a proof's offset. Relative values are shifted so that the start's is the average cost."""
+    add(values, offset - values.flat[start] if discount == 1 else offset)
 
 
 def settle_values(
-    bellman: Bellman, current: Iterate, tolerance: float, watch: Watcher, *, ties: bool
+    bellman: Bellman,
+    current: Iterate,
+    tolerance: float,
+    watch: Watcher,
+    *,
+    ties: bool,
+    start: int = 0,
 ) -> Proof:
     """Make `current.point` the fixed point, by backups alone."""
     if backups_can_be_accelerated(len(current.point)):
         follow(bellman, accelerated_backups(bellman, current), tolerance, current, watch)
     proof = prove(bellman, current.point, current.gain, tolerance, watch, ties)
-    add(current.point, proof.offset)
+    make_absolute(current.point, proof.offset, bellman.discount, start)
     return proof
 
 

@@ -52,8 +52,10 @@ def discounted_occupancy(chain: Chain, discount: float, tolerance: float = 1e-7)
     return _settle(chain, period, max(tolerance * (1 - discount), 1e-14))
 
 
-def long_run_occupancy(chain: Chain, residual: float = 1e-10) -> Floats:
-    """The long-run share of periods in each state.
+def long_run_occupancy(
+    chain: Chain, residual: float = 1e-10, begin: Floats | None = None
+) -> Floats:
+    """The long-run share of periods in each state, from the start or the distribution `begin`.
 
     A chain that now and then stands still has the same shares and is not periodic. Every iterate
     combines that chain's distributions from the start, so each recurrent class keeps its weight.
@@ -64,13 +66,18 @@ def long_run_occupancy(chain: Chain, residual: float = 1e-10) -> Floats:
         shares *= 0.125
         shares += moved
 
-    return _settle(chain, period, residual)
+    return _settle(chain, period, residual, begin)
 
 
-def _settle(chain: Chain, period: Callable[[Floats, Floats], None], residual: float) -> Floats:
+def _settle(
+    chain: Chain,
+    period: Callable[[Floats, Floats], None],
+    residual: float,
+    begin: Floats | None = None,
+) -> Floats:
     """Iterate `period` from the start, until one period changes the shares by `residual` in sum."""
-    point, change = np.zeros(chain.size), np.inf
-    point[chain.start] = 1
+    point = np.eye(1, chain.size, chain.start)[0] if begin is None else begin.copy()
+    change = np.inf
 
     def apply(point: Floats, image: Floats, gain: float, repeats: int) -> None:
         nonlocal change

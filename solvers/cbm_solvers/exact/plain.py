@@ -15,6 +15,9 @@ MacQueen's bounds, for any table v at all:
 
 The iteration stops when they are close, and returns their midpoint. The actions that attain Tv form
 a policy whose values obey the same bounds, so it loses at most their distance.
+
+For average cost λ = 1, and the optimal cost per period lies between `low` and `high` themselves.
+Each backup then goes only half of its way, so that periodic chains settle too.
 """
 
 from functools import cache
@@ -24,15 +27,17 @@ import numpy as np
 from cbm_gym import Instance
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model import checks
+from cbm_gym.model.instance import refuse_variants
 from cbm_gym.process.actions import action_type
 from cbm_gym.process.choices import (
     Choice,
+    Place,
     choices,
     condition_matrices,
     configurations,
     failure_costs,
 )
-from cbm_gym.process.states import condition_counts
+from cbm_gym.process.states import condition_counts, conditions_of, places_of
 from cbm_gym.runtime.arrays import Array, Floats
 from cbm_solvers.exact.iteration import ConvergenceError
 from cbm_solvers.exact.solution import Solution
@@ -45,21 +50,27 @@ _BYTES_PER_STATE = 64  # NumPy holds several tables at a time
 def value_iteration(instance: InstanceLike, tolerance: float = 1e-6) -> Solution:
     """What `solve` finds, by the textbook method: much slower, and with no cache."""
     instance, tolerance = load(instance), checks.positive(tolerance, "tolerance")
+    refuse_variants(
+        instance, "value_iteration is for", ["resources", "repair_periods", "objective"]
+    )
     require_memory(instance, _BYTES_PER_STATE * instance.num_states)
     discount, options = instance.discount, list(choices(instance))
+    fading = 1 - discount or 1
     values = np.zeros((len(configurations(instance)), *condition_counts(instance)))
     while True:
         improved, actions = backup(instance, options, values)
         change = improved - values
         low, high = float(change.min()), float(change.max())
-        spread = discount * (high - low) / 2 / (1 - discount)
-        rounding = _rounding(instance, improved) / (1 - discount)
+        spread = discount * (high - low) / 2 / fading
+        rounding = _rounding(instance, improved) / fading
         if spread + rounding <= tolerance:
-            midpoint = improved + discount * (low + high) / 2 / (1 - discount)
+            relative = improved - _at_start(instance, improved) * instance.is_average
+            midpoint = relative + discount * (low + high) / 2 / fading
             return _solution(instance, midpoint, actions, spread + rounding)
         if spread <= rounding:
             raise ConvergenceError(f"tolerance: {tolerance:g} cannot be proven in float64")
-        values = improved - improved.min()  # a constant changes no choice, and small is accurate
+        values = (values + improved) / 2 if instance.is_average else improved
+        values -= values.min()  # a constant changes no choice, and small is accurate
 
 
 def backup(instance: Instance, options: list[Choice], values: Floats) -> tuple[Floats, Array]:
@@ -85,6 +96,12 @@ def expectation(table: Floats, matrices: list[Floats]) -> Floats:
     for axis, matrix in enumerate(matrices):
         table = np.moveaxis(np.tensordot(matrix, table, axes=(1, axis)), 0, axis)
     return table
+
+
+def _at_start(instance: Instance, values: Floats) -> float:
+    start = instance.state()
+    number = configurations(instance).index(tuple(map(Place, *places_of(instance, start))))
+    return float(values[number][tuple(conditions_of(instance, start))])
 
 
 def _solution(instance: Instance, values: Floats, actions: Array, error_bound: float) -> Solution:

@@ -50,6 +50,9 @@ class Solution:
     One that was found by counting, or is of a variant, has no such tables but answers all else.
     For a team, `node` is a list, an action is a tuple, and Q-values have an axis for each resource.
     `busy` is as for `Instance.state`.
+
+    For average cost, `error_bound` is that of `cost` alone. Values are then relative: the start's
+    is set to `cost`, and a Q-value has `cost` taken off its first period.
     """
 
     instance: Instance
@@ -63,7 +66,7 @@ class Solution:
 
     @property
     def cost(self) -> float:
-        """The least expected discounted cost from the start state."""
+        """The optimum: the least expected discounted cost from the start, or per period."""
         return self._value(self.instance.state())
 
     @property
@@ -96,12 +99,13 @@ class Solution:
     def q_table(self, observations: ArrayLike) -> Floats:
         """The Q-values of many observations at once, as [N, actions]."""
         states = state_indices(observations, self.instance.shape)
-        return q_values(self._problem, self._lookahead, states, self.instance.num_actions)
+        q = q_values(self._problem, self._lookahead, states, self.instance.num_actions)
+        return q - self.cost if self.instance.is_average else q
 
     @cached_property
     def tie_tolerance(self) -> float:
         """Two Q-values further apart than this are certain to differ."""
-        largest = float(self.values.max())
+        largest = float(max(self.values.max(), -self.values.min()))
         return 2 * (self.error_bound + rounding_error(self._problem, largest))
 
     def save(self, path: StrPath, *, overwrite: bool = False) -> None:

@@ -16,9 +16,13 @@ from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.model.errors import check_choice
 from cbm_gym.model.instance import refuse_variants
+from cbm_gym.model.stand_ins import in_full_sight
+from cbm_gym.process.states import start_index
 from cbm_gym.process.tables import build_problem
 from cbm_gym.runtime.atomic import StrPath
 from cbm_gym.runtime.sources import source_digest
+from cbm_solvers.exact.beliefs.bracket import PRECISION, bracket, fitting_models
+from cbm_solvers.exact.beliefs.solution import BeliefSolution
 from cbm_solvers.exact.converge import converge, first_iterate
 from cbm_solvers.exact.counting.converge import converge_counted, counting_bytes, is_countable
 from cbm_solvers.exact.counting.solution import CountedSolution
@@ -47,6 +51,7 @@ def solve(
     threads: int | None = None,
     progress: bool | None = None,
     checkpoint: StrPath | None = None,
+    precision: float = PRECISION,
 ) -> Solution:
     """Find the optimal value of every state, each within `tolerance`, and an optimal policy.
 
@@ -54,12 +59,23 @@ def solve(
     Progress shows on a terminal, unless `progress` says otherwise. With `checkpoint`, the work is
     kept in that file as it goes and on Ctrl-C, is resumed from it, and is removed at the end.
 
+    With signals, the optimum over policies with a memory is bracketed from the start state. That
+    also stops at an error bound of `precision` times the cost, or with a warning where no more
+    beliefs fit.
+
     Raises `TooLargeError` at once if the memory at hand will not do, and `ConvergenceError` if
     float64 cannot prove the tolerance.
     """
     instance = load(instance)
     tolerance = checks.positive(tolerance, "tolerance")
     check_choice("method", method, ("auto", "enumeration", "counting"))
+    if instance.has_signals and method != "counting":
+        if checkpoint is not None:
+            refuse_variants(instance, "checkpoint: is for", ["resources", "repair_periods"])
+        with using_threads(threads):
+            return _bracket(
+                instance, tolerance, checks.cost(precision, "precision"), cache, progress
+            )
     with using_threads(threads):
         counted = method == "counting" or (method == "auto" and _only_counting_fits(instance))
         solution = _solve(instance, counted, tolerance, cache, progress, checkpoint)
@@ -76,6 +92,8 @@ def solve_closely(
     instance: Instance, *, cache: bool = True, progress: bool | None = None
 ) -> Solution:
     """Solve to the usual tolerance or, where float64 cannot prove that, as closely as it can."""
+    if instance.has_signals:
+        return _bracket(instance, usual_tolerance(instance), PRECISION, cache, progress)
     counted = exact_method(instance) == "counting" or _only_counting_fits(instance)
     solution = _solve(instance, counted, usual_tolerance(instance), cache, progress, None)
     warn_if_loose("the optimum", instance, solution.cost, solution.error_bound)
@@ -84,11 +102,11 @@ def solve_closely(
 
 def exact_method(instance: Instance) -> Literal["enumeration", "counting"] | None:
     """How to find the optimum when the user has not asked for it; None if that takes too much."""
-    if instance.has_team_rules:
-        return "enumeration" if is_team_enumerable(instance) else None
-    return (
-        "enumeration" if is_enumerable(instance) else "counting" if is_countable(instance) else None
-    )
+    if instance.has_signals:
+        return "enumeration" if fitting_models(instance, 0) else None
+    if (is_team_enumerable if instance.has_team_rules else is_enumerable)(instance):
+        return "enumeration"
+    return "counting" if not instance.variants and is_countable(instance) else None
 
 
 class Outlook(NamedTuple):
@@ -104,6 +122,8 @@ def outlook(instance: Instance) -> Outlook:
     words = {"enumeration": "enumerable", "counting": "countable", None: "neither"}
     if instance.has_team_rules:
         states, _, memory = team_size(instance)
+    elif instance.variants:
+        states, memory = instance.num_states, memory_needed(in_full_sight(instance))
     else:
         twins, counted = find_twins(instance), _only_counting_fits(instance)
         states, memory = (
@@ -124,14 +144,41 @@ def usual_tolerance(instance: Instance) -> float:
     return min([1e-6, *(1e-5 * cost for cost in costs if cost > 1e-300)])
 
 
+def is_loose(instance: Instance, cost: float, error_bound: float) -> bool:
+    """Whether a cost may be wrong in its fifth digit."""
+    return error_bound > max(usual_tolerance(instance), 1e-5 * cost)
+
+
 def warn_if_loose(what: str, instance: Instance, cost: float, error_bound: float) -> None:
-    """Say so if a cost that passes for exact may be wrong in its fifth digit."""
-    if error_bound > max(usual_tolerance(instance), 1e-5 * cost):
+    """Say so if that holds for a cost that passes for exact."""
+    if is_loose(instance, cost, error_bound):
         warnings.warn(
             f"{what}, {cost:.6g}, is only proven to ±{error_bound:.1e}: float64 allows no more "
             "at this discount with costs as large as the instance's largest",
             stacklevel=4,
         )
+
+
+def _bracket(
+    instance: Instance, tolerance: float, precision: float, cache: bool, progress: bool | None
+) -> Solution:
+    def solve_model(model: Instance, tolerance: float) -> Solution:
+        return _solve(model, False, tolerance, False, False, None)
+
+    def compute() -> Entry:
+        with progress_bar(f"bracketing {instance.name}", progress) as report:
+            return bracket(instance, tolerance, precision, solve_model, report)._content()
+
+    key = f"bracket {_SOURCE} {instance.fingerprint} {float(tolerance)!r} {float(precision)!r}"
+    found = BeliefSolution._of(instance, *cached(key, compute, enabled=cache))
+    if found.error_bound > max(tolerance, precision * found.cost):
+        low, high = found.cost - found.error_bound, found.cost + found.error_bound
+        warnings.warn(
+            f"no more beliefs fit: the optimum of {instance.name or 'the instance'} is only "
+            f"proven to lie between {low:.6g} and {high:.6g}",
+            stacklevel=3,
+        )
+    return found
 
 
 def _solve(
@@ -154,7 +201,14 @@ def _solve(
         require_memory(instance, memory_needed(instance))
         problem = build_problem(instance)
         with watched(current := first_iterate(problem)) as watch:
-            found = converge(problem, tolerance, current=current, watch=watch, break_ties=True)
+            found = converge(
+                problem,
+                tolerance,
+                current=current,
+                watch=watch,
+                break_ties=True,
+                start=start_index(instance),
+            )
         values, actions = (table.reshape(instance.shape) for table in found[:2])
         return {"error_bound": found.error_bound}, {"values": values, "actions": actions}
 

@@ -2,16 +2,22 @@
 
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbm_gym.encodings import reset_of
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model.errors import check_choice
 from cbm_gym.model.instance import Instance, refuse_variants
+from cbm_gym.model.stand_ins import by_signal, discounted
 from cbm_gym.process.actions import IDLE, REPAIR
+from cbm_gym.process.sight import translate
 from cbm_gym.process.states import checked_observations, nodes_of
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
+from cbm_solvers.exact.beliefs.models import build_models
+from cbm_solvers.exact.beliefs.policy import Remembering
 from cbm_solvers.exact.solving import solve_closely
 from cbm_solvers.heuristics.families import FAMILIES
 from cbm_solvers.heuristics.policy import Heuristic
@@ -21,6 +27,7 @@ from cbm_solvers.scoring.policies import Policy
 
 BASELINES = ("optimal", "idle", "random", *FAMILIES, "rollout")
 _ROLLOUTS = {"rollout": "index"} | {f"rollout-{name}": name for name in FAMILIES}
+_EXTRA_BELIEFS = 24
 _FOR_ONE = ("patrol", *_ROLLOUTS)
 _NAMES = tuple(dict.fromkeys([*BASELINES, *_ROLLOUTS]))
 
@@ -29,6 +36,7 @@ def baseline(name: str, instance: InstanceLike, *, progress: bool | None = None)
     """One of `BASELINES`, solved or tuned for the instance.
 
     "rollout" improves on "index", and "rollout-threshold" and the like on the other rules.
+    With signals, "index" and "districts" work on beliefs, and the others on the signals alone.
     """
     instance = load(instance)
     check_choice("baseline", name, _NAMES)
@@ -37,9 +45,21 @@ def baseline(name: str, instance: InstanceLike, *, progress: bool | None = None)
     if name in ("idle", "random"):
         return partial(_idle if name == "idle" else _random, instance)
     if name in _FOR_ONE:
-        refuse_variants(instance, f"baseline: {name} is for", allowed=["repair_periods"])
+        refuse_variants(
+            instance, f"baseline: {name} is for", ["repair_periods", "signals", "objective"]
+        )
     if not instance.action_shape:  # one resource has one district
         name = name.replace("districts", "index")
+    if not instance.has_signals:
+        return _rule(name, discounted(instance), progress)
+    if FAMILIES[_ROLLOUTS.get(name, name)].ranges:
+        models = build_models(instance, _EXTRA_BELIEFS)
+        return Remembering(_rule(name, models.below, progress), instance, models.memory)
+    seen, ranks = by_signal(instance)
+    return _OnSignals(_rule(name, seen, progress), instance, ranks)
+
+
+def _rule(name: str, instance: Instance, progress: bool | None) -> Policy:
     base = tuned_heuristic(_ROLLOUTS.get(name, name), instance, progress)
     policy = rollout_over(base) if name in _ROLLOUTS else base
     return _OnTour(policy) if len(base.rule.tour) else policy
@@ -68,6 +88,20 @@ def _random(instance: Instance, observations: Integers, masks: Flags) -> Floats:
             axis=1
         )
     return allowed / allowed.sum(axis=-1, keepdims=True)
+
+
+class _OnSignals:
+    """A rule that takes each signal for a condition."""
+
+    _repeatable = True
+
+    def __init__(self, rule: Policy, instance: Instance, ranks: Integers) -> None:
+        self._rule, self._instance, self._ranks = rule, instance, ranks
+        self.parameters, self.reset = getattr(rule, "parameters", {}), reset_of(rule)
+
+    def __call__(self, observations: ArrayLike, masks: Any = None) -> ArrayLike:
+        seen = checked_observations(observations, self._instance.observation_shape)
+        return self._rule(translate(self._instance, self._ranks, seen), masks)
 
 
 @dataclass(eq=False)

@@ -44,7 +44,9 @@ def new_jobs(process: Process, rule: Rule) -> Jobs | None:
     near[rule.distances] = rule.near[:, : len(process.failed)]
     actions, job = np.zeros((2, process.resources), np.int64)
     taker, nearest = np.zeros((2, len(process.failed)), np.int64)
-    return Jobs(actions, job, taker, nearest, np.zeros(len(job)), new_situation(process, rule), near)
+    return Jobs(
+        actions, job, taker, nearest, np.zeros(len(job)), new_situation(process, rule), near
+    )
 
 
 @kernel(inline=True)

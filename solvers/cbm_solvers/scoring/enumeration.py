@@ -7,6 +7,7 @@ import numpy as np
 
 from cbm_gym import Instance
 from cbm_gym.encodings import reset_of
+from cbm_gym.model.stand_ins import horizon
 from cbm_gym.process.actions import (
     action_type,
     as_probabilities,
@@ -16,10 +17,11 @@ from cbm_gym.process.actions import (
 from cbm_gym.process.period import build_process
 from cbm_gym.process.tallies import Sum, tally_all
 from cbm_gym.runtime.arrays import Array, Floats
-from cbm_solvers.exact.evaluation import Evaluator
-from cbm_solvers.exact.occupancy import discounted_occupancy
+from cbm_solvers.exact.average import AverageEvaluator
+from cbm_solvers.exact.evaluation import Evaluation, Evaluator
+from cbm_solvers.exact.iteration import ConvergenceError
 from cbm_solvers.exact.solution import TablePolicy
-from cbm_solvers.exact.solving import usual_tolerance, warn_if_loose, watching
+from cbm_solvers.exact.solving import is_loose, usual_tolerance, warn_if_loose, watching
 from cbm_solvers.exact.teams.evaluation import TeamEvaluator
 from cbm_solvers.runtime.memory import available_memory, require_memory
 from cbm_solvers.runtime.progress import progress_bar
@@ -70,26 +72,41 @@ def evaluate_exactly(
     if found and found.fault:
         give_up(found.fault)
         return None
-    evaluator = (TeamEvaluator if instance.has_team_rules else Evaluator)(instance)
+    evaluator = evaluator_for(instance)
     if found and not (insist or _is_affordable(found, evaluator)):
         return None
     table = tabulate(policy, evaluator, progress)
-    values, error_bound = policy_values(evaluator, table, progress)
+    cost, error_bound, values = evaluate_table(evaluator, table, progress)
     if found and not table_stands_for(found, evaluator, table, values):
         give_up(BATCH_DEPENDENT)
         return None
-    cost = max(float(values[evaluator.indices(instance.state()[None])[0]]), 0.0)
+    if instance.is_average and is_loose(instance, cost, error_bound):
+        doubt = (
+            f"the policy's chain mixes too slowly to prove more than {cost:.6g} ± {error_bound:.2g}"
+        )
+        if insist:
+            raise ConvergenceError(f"method: {doubt}")
+        warnings.warn(f"{doubt}, so it is simulated; that may miss the long run", stacklevel=3)
+        return None
     warn_if_loose("the policy's cost", instance, cost, error_bound)
     return Evaluated(cost, error_bound, table, evaluator)
+
+
+def evaluator_for(instance: Instance) -> Evaluator:
+    """The one that suits the instance's variants."""
+    kind = TeamEvaluator if instance.has_team_rules else Evaluator
+    return (AverageEvaluator if instance.is_average else kind)(instance)
 
 
 def _is_affordable(found: Probe, evaluator: Evaluator) -> bool:
     instance, mixed = evaluator.instance, found.answers.dtype.kind == "f"
     needed = evaluator.memory(mixed=mixed)
-    if 2 * needed > available_memory() or (instance.has_team_rules and needed > _MOST_TEAM_BYTES):
+    if 2 * needed > available_memory() or (
+        isinstance(evaluator, TeamEvaluator) and needed > _MOST_TEAM_BYTES
+    ):
         return False
     quick = found.seconds_per_state * evaluator.size <= _SECONDS_TO_ENUMERATE
-    return quick or evaluator.size <= _PERIODS_OF_REGRET / (1 - instance.discount)
+    return quick or evaluator.size <= _PERIODS_OF_REGRET * horizon(instance)
 
 
 def tabulate(policy: Policy, evaluator: Evaluator, progress: bool | None = None) -> Array:
@@ -99,7 +116,7 @@ def tabulate(policy: Policy, evaluator: Evaluator, progress: bool | None = None)
     if (
         isinstance(policy, TablePolicy)
         and policy.actions.shape == instance.shape
-        and not instance.has_team_rules
+        and not instance.variants
     ):
         table = np.array(policy.actions, action_type(actions))
         idle_where_not_allowed(instance, table)
@@ -118,21 +135,18 @@ def tabulate(policy: Policy, evaluator: Evaluator, progress: bool | None = None)
     return table
 
 
-def policy_values(
-    evaluator: Evaluator, table: Array, progress: bool | None = None
-) -> tuple[Floats, float]:
-    """The policy's values, as closely as float64 allows, and their error bound."""
+def evaluate_table(evaluator: Evaluator, table: Array, progress: bool | None = None) -> Evaluation:
+    """As closely as float64 allows."""
     tolerance = usual_tolerance(evaluator.instance)
     with watching("evaluating the policy", tolerance, progress) as watch:
-        return evaluator.values(table, tolerance, watch)
+        return evaluator.evaluate(table, tolerance, watch)
 
 
 def exact_sums(exact: Evaluated, regrets: Regrets | None) -> Floats:
-    """The expected `Sum`s, from the discounted visits of each state. `regrets` hears them all."""
+    """The expected `Sum`s, from the visits of each state. `regrets` hears them all."""
     _, _, table, evaluator = exact
     process, sums = build_process(evaluator.instance), np.zeros(len(Sum))
-    shares = discounted_occupancy(evaluator.chain(table), process.discount)
-    visits = np.where(shares > 1e-13, shares, 0) / (1 - process.discount)
+    visits = evaluator.visits(table)
     for batch, states in evaluator.all_states():
         if regrets:
             regrets.observe(states, table[batch], visits[batch])

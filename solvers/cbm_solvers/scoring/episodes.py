@@ -4,6 +4,9 @@ No horizon is cut off. Periods count with the weight λ^t until that has fallen 
 on the weight stays, and the episode survives each period with the chance λ. The expected weight of
 period t is λ^t for ever, so sums are unbiased, and an episode lasts about 3.3/(1−λ) periods.
 
+For average cost an episode is a warm-up and then a *window* of equal length. The window's weights
+sum to 1, and fade in and out so that the phase of a periodic chain leaves no trace.
+
 Beside its costs, an episode sums *controls*: quantities with the known mean 0 that move with the
 cost, and so can explain part of its noise.
 """
@@ -70,11 +73,12 @@ def _replay(actions: Array) -> Policy:
 class Simulator:
     """Plays any policy on one instance."""
 
-    def __init__(self, instance: Instance, seed: int) -> None:
-        self._instance, self._seed = instance, seed
+    def __init__(self, instance: Instance, seed: int, window: int = 0) -> None:
+        self._instance, self._seed, self._window = instance, seed, window
         self._process, self._risks = build_process(instance), _risks(instance)
         discount = instance.discount
-        self._last_sure = math.ceil(math.log(_TAIL_WEIGHT, discount)) if discount else 0
+        self._last_sure = math.ceil(math.log(_TAIL_WEIGHT, discount)) if 0 < discount < 1 else 0
+        self._mean_tail = 2 * window or 1 / (1 - discount)
 
     def run(
         self,
@@ -103,7 +107,7 @@ class Simulator:
             asked = max(running, 2) if not reset and 2 * running < asked else asked
             answers = ask(policy, instance, states[:asked])
             weights = np.where(lengths[:asked] > period, self._weight(period), 0.0)
-            if observer:
+            if observer and period >= self._window:
                 rows = slice(running)
                 observed[rows] += weights[rows] * observer(
                     states[rows], answers[rows], weights[rows]
@@ -111,7 +115,7 @@ class Simulator:
             self._step(states[:asked], answers, keys, period, weights, totals)
             played += running
             report(played / total)
-        tail = (lengths - self._last_sure) - 1 / (1 - instance.discount)
+        tail = (lengths - self._last_sure) - self._mean_tail
         back = np.argsort(order)
         controls = np.column_stack([totals[:, _CONTROLS:], tail])
         return Episodes(totals[back, :_CONTROLS], controls[back], observed[back])
@@ -121,7 +125,7 @@ class Simulator:
 
         One draw may serve a whole batch, as in ε-greedy code. Only batches are then independent.
         """
-        pairs = math.ceil(_PERIODS_REPLAYED / (self._last_sure + 1 / (1 - self._instance.discount)))
+        pairs = math.ceil(_PERIODS_REPLAYED / (self._last_sure + self._mean_tail))
         for start in range(0, 0 if is_repeatable(policy) else 2 * pairs, 2):
             first, again = (self.run(policy, range(start, start + 2)).sums for _ in range(2))
             if not np.array_equal(first, again):
@@ -135,9 +139,14 @@ class Simulator:
         return None
 
     def _weight(self, period: int) -> float:
+        if self._window:
+            along = max(period + 0.5 - self._window, 0) / self._window
+            return 2 * math.sin(math.pi * along) ** 2 / self._window
         return self._instance.discount ** min(period, self._last_sure)
 
     def _lengths(self, keys: Keys) -> Integers:
+        if self._window:
+            return np.full(len(keys), 2 * self._window)
         luck = ((keys >> np.uint64(11)) + 1) * 2.0**-53
         discount = self._instance.discount
         survived = np.log(luck) / math.log(discount) if discount else 0 * luck

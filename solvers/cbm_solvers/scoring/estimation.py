@@ -24,6 +24,7 @@ _EPISODES_PER_CONTROL = 4
 _IMPLAUSIBLE_MEAN = 5  # standard errors
 _FIRST_EPISODES = 256
 _FIRST_EPISODES_OF_REGRET = 1024  # small, frequent losses can hide a large, rare one
+_LONGER_EPISODES = 4  # those of average cost, at least, so that fewer do
 _ENOUGH_EVENTS = 20  # with these, benchmarks/interval_coverage.py finds the intervals to cover
 _TOO_FEW_EVENTS = 5  # at most so many in a finished run get a warning
 _GAP_PRECISION = 20  # times `precision`: by default, a regret is found to a tenth of itself
@@ -83,6 +84,7 @@ def estimate(
     batch = int(np.clip(fitting, *_EPISODES_PER_BATCH))
     drawn: list[tuple[Floats, Floats]] = []
     first = _FIRST_EPISODES if optimum is None else _FIRST_EPISODES_OF_REGRET
+    first //= _LONGER_EPISODES if instance.is_average else 1
     if batch_limit:
         batch = min(batch_limit, (goal.episodes or _MOST_EPISODES) // _FEWEST_BATCHES) or 1
         first = max(first, _FEWEST_BATCHES * batch)
@@ -100,18 +102,25 @@ def estimate(
         found, done = controlled_mean(outcomes, controls, sizes), wanted
         if _is_noiseless(np.ptp(outcomes[:, 0]) / math.sqrt(done), found):
             found = found._replace(events=0)  # something rare may not have happened yet
-        wanted = goal.episodes or _episodes_needed(found, goal.precision, optimum)
+        wanted = goal.episodes or _episodes_needed(
+            found,
+            goal.precision,
+            optimum,
+            first if instance.is_average else _EPISODES_WITHOUT_NOISE,
+        )
         if wanted <= done:
             return found
 
 
-def _episodes_needed(found: SampleMean, precision: float, optimum: float | None) -> int:
+def _episodes_needed(
+    found: SampleMean, precision: float, optimum: float | None, without_noise: int
+) -> int:
     def shrinking_to(allowed: float) -> float:
         return found.episodes * (found.half_width / allowed) ** 2 if allowed > 0 else 0
 
     for_precision = shrinking_to(precision * abs(found.means[1]))
     if not found.events:
-        return max(_EPISODES_WITHOUT_NOISE, found.episodes)
+        return max(without_noise, found.episodes)
     for_trust = found.episodes * _ENOUGH_EVENTS / found.events
     if optimum is not None:
         excess = max(found.means[0] - optimum, _LEAST_GAP * optimum)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from cbm_gym import InputError, Instance
 from cbm_gym.encodings import as_numbers
 from cbm_gym.process.actions import IDLE, action_masks
+from cbm_gym.process.sight import observe
 from cbm_gym.runtime.arrays import Array, Flags, Integers
 
 Policy = Callable[[Integers, Flags], ArrayLike]
@@ -25,10 +26,13 @@ def is_repeatable(policy: object) -> bool:
     return getattr(policy, "_repeatable", False)
 
 
-def ask(policy: Policy, instance: Instance, observations: Integers) -> Array:
-    """The policy's checked answer, as allowed actions or as probabilities of them."""
-    masks = action_masks(instance, observations)
-    answer: Any = policy(observations.copy(), masks.copy())
+def ask(policy: Policy, instance: Instance, states: Integers) -> Array:
+    """The policy's checked answer, as allowed actions or as probabilities of them.
+
+    This is the one way in which scoring reaches a policy, and it shows signals only.
+    """
+    masks = action_masks(instance, states)
+    answer: Any = policy(observe(instance, states), masks.copy())
     try:
         array = as_numbers(answer)
     except ValueError:
@@ -46,7 +50,7 @@ def ask(policy: Policy, instance: Instance, observations: Integers) -> Array:
             row = int(wrong.reshape(len(wrong), -1).any(axis=1).argmax())
             raise PolicyError(
                 f"the policy returned {array[row].tolist()} for the observation "
-                f"{observations[row].tolist()}: {cause}"
+                f"{observe(instance, states[row]).tolist()}: {cause}"
             )
 
     if array.dtype.kind == "f":

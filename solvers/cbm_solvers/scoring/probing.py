@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import Instance
+from cbm_gym.model.stand_ins import horizon
 from cbm_gym.process.actions import as_probabilities, possible_actions
 from cbm_gym.process.states import random_states
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
@@ -43,7 +44,7 @@ def probe(policy: Policy, instance: Instance) -> Probe:
     generator = np.random.default_rng(0)
     steady, seconds = _ask_twice(policy, instance, generator)
     steady = steady and (is_repeatable(policy) or _ask_often(policy, instance, generator))
-    periods = min(round(4 / (1 - instance.discount)), _MOST_PERIODS)
+    periods = min(round(4 * horizon(instance)), _MOST_PERIODS)
     room = _MOST_ENTRIES / (len(instance.shape) + instance.num_actions)
     runs = int(np.clip(min(_SECONDS / seconds, room) / periods, *_RUNS))
     played = list(islice(play(policy, instance, runs, 0), periods if steady else 1))
@@ -60,7 +61,9 @@ def probe(policy: Policy, instance: Instance) -> Probe:
     return Probe(fault, seconds, np.concatenate([states, states[shuffled]]), again)
 
 
-def table_stands_for(found: Probe, evaluator: Evaluator, table: Array, values: Floats) -> bool:
+def table_stands_for(
+    found: Probe, evaluator: Evaluator, table: Array, values: Floats | None
+) -> bool:
     """Whether the answers seen in play are those of the table, whose `values` are given.
 
     A network may break a tie by rounding, and so by its batch. That is harmless if the actions are
@@ -68,8 +71,8 @@ def table_stands_for(found: Probe, evaluator: Evaluator, table: Array, values: F
     """
     indices = evaluator.indices(found.states)
     rows = np.flatnonzero(_differ(table[indices], found.answers))
-    if not len(rows):
-        return True
+    if not len(rows) or values is None:
+        return not len(rows)
 
     def mean_q(answers: Array) -> Floats:
         owners, actions, chances = possible_actions(answers[rows])

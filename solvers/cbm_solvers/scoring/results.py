@@ -38,13 +38,13 @@ class Mistake:
     action: str  # the policy's, or its costliest if it has several
     best_action: str
     regret: float  # the expected loss of one visit, Q*(s, a) − v*(s)
-    visits: float  # the expected discounted count
+    visits: float  # the expected discounted count, or for average cost the share of the periods
     loss: float  # regret × visits. Over all states this sums to cost − optimum
 
 
 @dataclass(frozen=True)
 class Score:
-    """A policy's expected discounted cost from the start state, and how far from optimal it is.
+    """A policy's cost from the start, discounted or per period, and how far from optimal it is.
 
     `half_width` is that of a 95% interval, and 0 if the cost is exact. `gap` is
     cost / reference − 1. Against a "lower_bound", the policy is at most that far from optimal, give
@@ -118,7 +118,7 @@ def breakdown_of(instance: Instance, sums: Floats, cost: float, *, exact: bool) 
     sums = np.maximum(sums, 0)
     parts = sums[: Sum.TRAVEL_COST + 1]
     repair, downtime, travel = (parts * (cost / parts.sum() if parts.any() else 0)).tolist()
-    shares = ((1 - instance.discount) * sums).tolist()
+    shares = ((1 - instance.discount or 1) * sums).tolist()
     started, team = shares[Sum.REPAIRS], instance.num_resources
     repairs, moves = (min(shares[key] / team, 1.0) for key in (Sum.PERIODS_OF_REPAIR, Sum.MOVES))
     return Breakdown(

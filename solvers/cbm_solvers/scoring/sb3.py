@@ -161,7 +161,8 @@ def _was_normalised(model: Any, env: Any) -> bool:
 
 
 def _observation_name(space: spaces.Space[Any], instance: Instance) -> str | None:
-    for name in OBSERVATIONS:
+    permuted = instance.has_signals and instance.observation_shape == instance.shape
+    for name in ("state", "features", "index") if permuted else OBSERVATIONS:  # else two look alike
         with suppress(InputError):  # too many states for an index
             ours = observation_encoding(name, instance).space
             if isinstance(ours, spaces.Box) and isinstance(space, spaces.Box):  # of any type
@@ -176,6 +177,8 @@ def _looks_encoded(seen: Any, observation: str, instance: Instance) -> bool:
     """Whether the observations that a model has kept, even in its file, can be our own."""
     if seen is None or observation in ("state", "index"):
         return True
+    if observation == "belief":
+        return bool((seen >= 0).all() and np.allclose(seen.sum(1), len(instance.shape), rtol=1e-4))
     if observation == "one_hot":
         return bool(np.isin(seen, (0, 1)).all() and (seen.sum(1) == len(instance.shape)).all())
     features = seen.reshape(len(seen), len(instance.assets), -1)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -11,8 +12,10 @@ import cbm_gym
 from cbm_gym import Instance
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import check_choice
+from cbm_gym.model.stand_ins import in_full_sight
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.bounds.bounding import reference_bound
+from cbm_solvers.exact.beliefs.bracket import is_tight
 from cbm_solvers.exact.solution import Solution, TablePolicy
 from cbm_solvers.exact.solving import exact_method, solve_closely, usual_tolerance
 from cbm_solvers.runtime.progress import progress_bar
@@ -31,6 +34,7 @@ from cbm_solvers.scoring.results import (
     Score,
     breakdown_of,
 )
+from cbm_solvers.scoring.windows import simulate
 from cbm_solvers.scoring.wrapped import AsTrained
 
 _MOST_STATES_FOR_EXACT_DETAILS = 250_000
@@ -74,12 +78,13 @@ def score(
     policy, goal = as_player(policy, instance), Goal(precision, episodes, seed)
     check_choice("method", method, ("auto", *get_args(Method)))
     with using_threads(threads):
-        solvable = method in ("exact", "regret") or exact_method(instance)
+        seen = in_full_sight(instance)  # its optimum judges each action, also under signals
+        solvable = method in ("exact", "regret") or exact_method(seen)
         exact = solution = None
         if method == "exact" or (method == "auto" and solvable == "enumeration"):
             exact = evaluate_exactly(policy, instance, progress, insist=method == "exact")
         if method == "regret" or (solvable and reference):
-            solution = solve_closely(instance, progress=progress)
+            solution = solve_closely(seen, progress=progress)
         if exact:
             method = "exact"
             found = _explain(exact, policy, instance, solution, goal, details, progress)
@@ -87,9 +92,9 @@ def score(
             method = "regret" if solution and method != "simulation" else "simulation"
             judge = solution if details or method == "regret" else None
             found = _simulate(policy, instance, judge, method == "regret", goal, progress)
-        mark = math.nan
+        mark, is_optimum = math.nan, bool(solvable)
         if reference:
-            mark = solution.cost if solution else reference_bound(instance, progress=progress)
+            mark, is_optimum = _reference(instance, solution, progress)
     if found.simulated:
         warn_if_doubtful(found.simulated, goal)
     noise = max(usual_tolerance(instance), solution.error_bound if solution else 0)
@@ -97,12 +102,12 @@ def score(
         cost=found.cost,
         half_width=found.simulated.half_width if found.simulated else 0.0,
         reference=mark,
-        reference_kind="optimum" if solvable else "lower_bound",
+        reference_kind="optimum" if is_optimum else "lower_bound",
         gap=_gap(found.cost, mark, noise),
         method=method,
         episodes=found.simulated.episodes if found.simulated else 0,
         breakdown=found.breakdown if details else None,
-        mistakes=found.mistakes if details else (),
+        mistakes=found.mistakes if details and not instance.has_signals else (),
     )
 
 
@@ -127,14 +132,20 @@ def compare(
     instance = cbm_gym.load(instance)
     policies = as_player(policy, instance), as_player(other, instance)
     goal = Goal(precision, episodes, seed)
-    simulator = Simulator(instance, goal.seed)
     check_choice("method", method, ("auto", "exact", "simulation"))
 
-    def sample(numbers: range, show: Callable[[float], None]) -> tuple[Floats, Floats]:
+    def sample(
+        simulator: Simulator, numbers: range, show: Callable[[float], None]
+    ) -> tuple[Floats, Floats]:
         first = simulator.run(policies[0], numbers, report=lambda share: show(share / 2))
         second = simulator.run(policies[1], numbers, report=lambda share: show((1 + share) / 2))
         outcomes = np.column_stack([first.costs - second.costs, second.costs])
         return outcomes, np.column_stack([first.controls, second.controls])
+
+    def run(simulator: Simulator) -> SampleMean:
+        limit = min(filter(None, map(simulator.batch_limit, policies)), default=None)
+        with progress_bar("comparing", progress) as report:
+            return estimate(partial(sample, simulator), goal, instance, report, batch_limit=limit)
 
     small = instance.num_states <= _MOST_STATES_TO_COMPARE_EXACTLY
     with using_threads(threads):
@@ -145,14 +156,26 @@ def compare(
             )
             if one and two:
                 return _exact_comparison(one, two)
-        with progress_bar("comparing", progress) as report:
-            limit = min(filter(None, map(simulator.batch_limit, policies)), default=None)
-            found = estimate(sample, goal, instance, report, batch_limit=limit)
+        found = simulate(run, instance, goal.seed)
     warn_if_doubtful(found, goal)
     difference, other_cost = found.means.tolist()
     return Comparison(
         difference, found.half_width, other_cost + difference, other_cost, found.episodes
     )
+
+
+def _reference(
+    instance: Instance, seen: Solution | None, progress: bool | None
+) -> tuple[float, bool]:
+    """What the gap is measured from, and whether that is the optimum. `seen` has full sight."""
+    if seen is None:
+        return reference_bound(instance, progress=progress), False
+    if not instance.has_signals:
+        return seen.cost, True
+    found = solve_closely(instance, progress=progress) if exact_method(instance) else seen
+    if found is not seen and is_tight(found):
+        return found.cost, True
+    return max(found.cost - found.error_bound, 0.0), False
 
 
 def _exact_comparison(one: Evaluated, other: Evaluated) -> Comparison:
@@ -180,9 +203,13 @@ def _explain(
         regrets = Regrets(solution) if solution else None
         breakdown = breakdown_of(instance, exact_sums(exact, regrets), cost, exact=True)
         return _Found(cost, None, breakdown, regrets.costliest() if regrets else ())
-    if table.ndim == 1 and not instance.has_team_rules:
+    if table.ndim == 1 and not instance.variants:
         policy = TablePolicy(table.reshape(instance.shape))
-    goal = Goal(goal.precision, goal.episodes or _EPISODES_FOR_DETAILS, goal.seed)
+    goal = Goal(
+        goal.precision,
+        goal.episodes or _EPISODES_FOR_DETAILS // (16 if instance.is_average else 1),
+        goal.seed,
+    )
     found = _simulate(policy, instance, solution, solution is not None, goal, progress, cost)
     return found._replace(simulated=None)
 
@@ -197,11 +224,17 @@ def _simulate(
     known_cost: float | None = None,
 ) -> _Found:
     """By regret, an episode counts as v*(start) + Σ λ^t (Q* − v*), whose mean is the cost."""
-    simulator = Simulator(instance, goal.seed)
-    regrets = Regrets(solution) if solution else None
-    optimum = solution.cost if solution and by_regret else None
+    optimum, regrets = solution.cost if solution and by_regret else None, None
 
-    def sample(numbers: range, show: Callable[[float], None]) -> tuple[Floats, Floats]:
+    def run(simulator: Simulator) -> SampleMean:
+        nonlocal regrets
+        regrets, limit = Regrets(solution) if solution else None, simulator.batch_limit(policy)
+        with progress_bar("simulating", progress) as report:
+            return estimate(partial(sample, simulator), goal, instance, report, optimum, limit)
+
+    def sample(
+        simulator: Simulator, numbers: range, show: Callable[[float], None]
+    ) -> tuple[Floats, Floats]:
         played = simulator.run(policy, numbers, regrets.observe if regrets else None, show)
         costs, controls = played.costs, played.controls
         if optimum is not None:
@@ -209,8 +242,7 @@ def _simulate(
             controls = np.column_stack([controls, played.costs - costs])
         return np.column_stack([costs, costs, played.sums]), controls
 
-    with progress_bar("simulating", progress) as report:
-        found = estimate(sample, goal, instance, report, optimum, simulator.batch_limit(policy))
+    found = simulate(run, instance, goal.seed)
     cost = float(found.means[0]) if known_cost is None else known_cost
     breakdown = breakdown_of(instance, found.means[2:], cost, exact=False)
     return _Found(cost, found, breakdown, regrets.costliest(found.episodes) if regrets else ())

@@ -65,7 +65,8 @@ def is_team_enumerable(instance: Instance) -> bool:
 def converge_team(instance: Instance, tolerance: float, current: Iterate, watch: Watcher) -> Entry:
     """The values and actions of the states with sorted places."""
     bellman = TeamBellman(instance)
-    proof = settle_values(bellman, current, tolerance, watch, ties=True)
+    start = int(bellman.transition.states.indices_of(instance.state()[None])[0])
+    proof = settle_values(bellman, current, tolerance, watch, ties=True, start=start)
     arrays = {"team_values": current.point, "team_actions": bellman.actions(proof.margin)}
     return {"error_bound": proof.error_bound}, arrays
 

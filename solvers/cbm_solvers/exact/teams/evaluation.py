@@ -15,7 +15,7 @@ from cbm_gym.process.choices import decide
 from cbm_gym.process.period import build_process
 from cbm_gym.process.states import conditions_of
 from cbm_gym.runtime.arrays import Array, Floats, Integers
-from cbm_solvers.exact.evaluation import Evaluator
+from cbm_solvers.exact.evaluation import Evaluation, Evaluator
 from cbm_solvers.exact.iteration import Iterate, Watcher, settle_values
 from cbm_solvers.exact.needs import BEYOND_ANY_MACHINE
 from cbm_solvers.exact.occupancy import Chain
@@ -47,30 +47,25 @@ class TeamEvaluator(Evaluator):
     def indices(self, states: Integers) -> Integers:
         return self._transition.states.indices_of(states)
 
-    def values(self, table: Array, tolerance: float, watch: Watcher) -> tuple[Floats, float]:
-        bellman = _PolicyBellman(self._transition, self._pieces(table))
-        current = Iterate(np.zeros(self.size))
-        return current.point, settle_values(
-            bellman, current, tolerance, watch, ties=False
-        ).error_bound
+    def evaluate(self, table: Array, tolerance: float, watch: Watcher) -> Evaluation:
+        bellman, current = self._bellman(table), Iterate(np.zeros(self.size))
+        proof = settle_values(bellman, current, tolerance, watch, ties=False)
+        return self._from_values(current.point, proof.error_bound)
 
     def q_values(self, values: Floats, states: Integers, actions: Integers) -> Floats:
         costs, after = self._decided(states, actions)
         return costs + self.instance.discount * self._transition.look_ahead(values)[after]
 
     def chain(self, table: Array) -> Chain:
-        from scipy import sparse
-
-        forwards = sparse.vstack([matrix for _, _, matrix in self._pieces(table)], "csr").T
-        start = int(self.indices(self.instance.state()[None])[0])
-        return Chain(self.size, start, lambda shares: self._transition.push(forwards @ shares))
+        forwards = self._bellman(table).matrix().T
+        return Chain(self.size, self.start, lambda shares: self._transition.push(forwards @ shares))
 
     def _decided(self, states: Integers, actions: Integers) -> tuple[Floats, Integers]:
         costs, _, *places = decide(build_process(self.instance), states, actions)
         conditions = conditions_of(self.instance, states)
         return costs, self._transition.decided.indices(conditions, *places)
 
-    def _pieces(self, table: Array) -> list[Piece]:
+    def _bellman(self, table: Array) -> "PolicyBellman":
         from scipy.sparse import csr_matrix  # slow to import
 
         pieces = []
@@ -82,14 +77,16 @@ class TeamEvaluator(Evaluator):
                 (chances, after, np.searchsorted(rows, np.arange(len(states) + 1))), shape
             )
             pieces.append((batch, np.bincount(rows, chances * costs), matrix))
-        return pieces
+        return PolicyBellman(self._transition, pieces)
 
     @cached_property
     def _transition(self) -> Transition:
         return Transition(self.instance, ordered=True)
 
 
-class _PolicyBellman:
+class PolicyBellman:
+    """The `Bellman` of one policy."""
+
     def __init__(self, transition: Transition, pieces: list[Piece]) -> None:
         instance = transition.states.instance
         self.discount, self.largest_cost = instance.discount, instance.largest_cost
@@ -111,6 +108,12 @@ class _PolicyBellman:
 
         lows, highs = zip(*parallel_map(task, self._pieces), strict=True)
         return float(min(lows)), float(max(highs))
+
+    def matrix(self) -> Any:
+        """From states to decided states."""
+        from scipy import sparse
+
+        return sparse.vstack([matrix for _, _, matrix in self._pieces], "csr")
 
     def rounding(self, largest_value: float) -> float:
         return rounding_error(self._transition, largest_value, 2 * self._mixed)

@@ -148,6 +148,24 @@ class Transition:
         self._deteriorate(shares, self._matrices.transpose(0, 2, 1))
         return np.bincount(self._following, shares, self.states.size).astype(float, copy=False)
 
+    def links(self) -> Iterator[tuple[Array, Array]]:
+        """What can follow what, in stages: each asset's moves, and last the next state's index."""
+        decided = self.decided
+        entries = np.arange(decided.size, dtype=np.int32)
+        for size, strides, matrix in zip(
+            decided.sizes, decided.strides.T, self._matrices, strict=True
+        ):
+            pairs = []
+            for block, stride in zip(
+                np.split(entries, decided.first_entry[1:-1]), strides, strict=True
+            ):
+                split = block.reshape(-1, size, stride) if stride else block.reshape(-1, 1, 1)
+                moves = matrix.nonzero() if stride else ([0], [0])
+                pairs.append([split[:, conditions].ravel() for conditions in moves])
+            sources, targets = map(np.concatenate, zip(*pairs, strict=True))
+            yield sources, targets
+        yield entries, self._following
+
     def rounding_terms(self) -> int:
         """How many roundings an expectation costs; see `exact.backup.rounding_error`."""
         return int((np.count_nonzero(self._matrices, axis=2).max(axis=1) + 3).sum())

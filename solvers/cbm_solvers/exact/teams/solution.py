@@ -91,6 +91,7 @@ class TeamSolution(Solution):
     def _q(self, states: Integers, actions: Integers) -> tuple[Floats, Flags]:
         costs, invalid, *places = decide(self._process, states, actions)
         after = self._transition.decided.indices(conditions_of(self.instance, states), *places)
+        costs -= self.cost if self.instance.is_average else 0
         return costs + self.instance.discount * self._ahead[after], invalid
 
     def _value(self, state: Integers) -> float:

@@ -1,0 +1,78 @@
+"""Ordinary instances that stand in for those with signals, or with average cost."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cbm_gym.model.asset import Asset
+from cbm_gym.model.checks import RepairCosts
+from cbm_gym.model.instance import Instance
+from cbm_gym.model.kinds import by_matrix
+from cbm_gym.model.lifetime import mean_time_to_failure
+
+_LIVES_PER_HORIZON = 2
+_HORIZON_RANGE = 100, 10_000
+
+
+def horizon(instance: Instance) -> float:
+    """The periods that matter: 1/(1−λ), or for average cost a few lives of the slowest asset."""
+    if not instance.is_average:
+        return 1 / (1 - instance.discount)
+    longest = max(
+        filter(math.isfinite, by_matrix(instance.assets, mean_time_to_failure)), default=0
+    )
+    return float(f"{np.clip(_LIVES_PER_HORIZON * longest, *_HORIZON_RANGE):.1g}")
+
+
+def discounted(instance: Instance) -> Instance:
+    """For average cost, the same with a discount that suits its `horizon`."""
+    if not instance.is_average:
+        return instance
+    return instance.replace(objective="discounted", discount=1 - 1 / horizon(instance))
+
+
+def in_full_sight(instance: Instance) -> Instance:
+    """The same without signals."""
+    if not instance.has_signals:
+        return instance
+    return instance.replace(assets=[dataclasses.replace(a, signals=None) for a in instance.assets])
+
+
+def by_signal(instance: Instance) -> tuple[Instance, NDArray[np.int64]]:
+    """What signals look like to one without a memory, and the condition [asset, signal] for each.
+
+    A signal's conditions count by the time that a new asset spends in them. Signals come in the
+    order of their best conditions.
+    """
+    assets, ranks = (
+        [],
+        np.zeros(
+            (len(instance.assets), max(instance.observation_shape[: len(instance.assets)])),
+            np.int64,
+        ),
+    )
+    for own, asset in zip(ranks, instance.assets, strict=True):
+        order = list(dict.fromkeys(asset.shows))
+        own[order] = range(len(order))
+        members = np.equal.outer(order, asset.shows)
+        system = np.eye(asset.failed + 1) - (1 - 1 / _HORIZON_RANGE[1]) * asset.deterioration.T
+        beliefs = members * (np.linalg.inv(system)[:, 0].clip(0) + 1e-9)
+        beliefs /= beliefs.sum(axis=1, keepdims=True)
+        moves = beliefs @ asset.deterioration @ members.T
+        assets.append(believed(asset, beliefs, moves, order.index(asset.shows[asset.condition])))
+    return instance.replace(assets=assets), ranks
+
+
+def believed(
+    asset: Asset,
+    beliefs: Sequence[NDArray[np.float64]] | NDArray[np.float64],
+    moves: NDArray[np.float64],
+    start: int,
+) -> Asset:
+    """An ordinary asset whose conditions are beliefs about `asset`, each within one signal."""
+    repair = RepairCosts(np.dot(beliefs, asset.repair).tolist())  # they need not rise
+    periods = np.take(asset.durations, np.argmax(beliefs, axis=1)).tolist()
+    return Asset(asset.node, moves, repair, asset.downtime, start, periods)
