@@ -14,7 +14,7 @@ from cbm_gym.instances.catalog import EXACT_TIER, LARGE_TIER
 from cbm_solvers import BASELINES, baseline, compare, score
 from cbm_solvers.scoring.results import format_at_most
 
-RULES = [name for name in BASELINES if name != "optimal"]
+RULES = [name for name in BASELINES if name not in ("optimal", "districts")]
 PRECISION = 0.002
 ROLLOUT_EPISODES = 192
 MOST_STATES_TO_ASK = 200_000

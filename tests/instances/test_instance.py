@@ -32,6 +32,9 @@ SUITE = {
     "sites100": (100, 108, "5.6e49", "5856c2b50fb0"),
     "grid6-team": (6, 25, "40,960,000", "1b7be12f8725"),
     "hornsrev-team": (80, 80, "1.2e60", "7f20d2e9ff2b"),
+    "banana-alerts": (4, 9, "21,609", "92c2a9a4a37c"),
+    "complete4-alerts": (4, 4, "2,500", "e28d4e73345e"),
+    "banana-average": (4, 9, "2,304", "16e510f1ec0a"),
 }
 
 

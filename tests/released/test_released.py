@@ -30,7 +30,7 @@ def takes_the_same_calls(now, then):
     before, after = ([p for p in side if p.startswith("POSITIONAL")] for side in (then, now))
     added = set(now) - set(then)
     return (
-        set(then) <= set(now)
+        set(then) <= set(now) | {p.partition("=")[0] for p in now}  # it may gain a default
         and after[: len(before)] == before
         and all("=" in p or p.startswith("VAR_") for p in added)
     )
@@ -40,6 +40,7 @@ def takes_the_same_calls(now, then):
     ("function", "passes"),
     [
         (lambda a, b=1, new=0, *, newer=0, c=2: None, True),
+        (lambda a, b=1, *, c: None, False),
         (lambda a, new=0, b=1, *, c=2: None, False),
         (lambda a, b=1, *, c=2, new: None, False),
         (lambda a, b=1, *, c=3: None, False),
