@@ -228,3 +228,8 @@ def test_the_commands_follow(cbm):
     assert (scored["reference"], scored["method"]) == (solved["cost"], "regret")
     reported = json.loads(cbm("report fleet.json --policy reactive --json")[1])
     assert reported["scores"]["reactive"]["reference"] == solved["cost"]
+
+
+def test_a_periodic_matrix_at_a_discount_near_1():
+    clocks = generators.complete(3, deterioration=np.eye(3)[[1, 2, 0]], discount=0.999)
+    assert solve(clocks, method="counting").cost == pytest.approx(solve(clocks).cost, abs=2e-6)

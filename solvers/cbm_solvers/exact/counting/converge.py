@@ -16,16 +16,17 @@ from cbm_solvers.exact.counting.twins import Twins, find_twins
 from cbm_solvers.exact.iteration import (
     Iterate,
     Watcher,
+    accelerated_backups,
     follow,
     prove,
 )
-from cbm_solvers.exact.needs import BEYOND_ANY_MACHINE
+from cbm_solvers.exact.needs import BEYOND_ANY_MACHINE, backups_can_be_accelerated
 from cbm_solvers.runtime.cache import Entry
 from cbm_solvers.runtime.memory import available_memory
 
 _RUNS, _PERIODS = 256, 3  # to find typical states: so many runs, played on for so long each sweep
 _STEERING = 1 / 6  # below 1 / the periods of a sweep, or the gain would overshoot
-_PATIENCE = 100  # sweeps without a new best, after which plain backups take over
+_PATIENCE = 100  # sweeps without a new best, after which backups take over
 _MOST_STATES_UNASKED = 125_000_000
 _MOST_TERMS_UNASKED = 10**10  # of the set-up and one backup
 _USUAL_DISCOUNT = 0.995  # a higher one can take that many more sweeps
@@ -86,7 +87,9 @@ def _sweeps(instance: Instance, bellman: CountedBellman, current: Iterate) -> It
         gain += _STEERING * float(values[typical].mean() - before)
         best, waited = (high - low, 0) if high - low < best else (best, waited + 1)
         if waited >= _PATIENCE:
-            return
+            break
+    if backups_can_be_accelerated(len(values)):
+        yield from accelerated_backups(bellman, current)
 
 
 def _typical_indices(instance: Instance, bellman: CountedBellman) -> Iterator[Integers]:
