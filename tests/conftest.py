@@ -22,10 +22,21 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
-    """Keep the tests away from the user's own cache."""
+    """Keep the tests away from the user's own cache. The workers of one run share theirs."""
+    folder = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        folder = folder.parent
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("CBM_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("CBM_CACHE_DIR", str(folder / "cache"))
         yield
+
+
+@pytest.fixture
+def hasty(monkeypatch, tmp_path_factory):
+    """Little tuning, with a cache of its own."""
+    monkeypatch.setenv("CBM_CACHE_DIR", str(tmp_path_factory.mktemp("hasty")))
+    monkeypatch.setattr("cbm_solvers.heuristics.tuning._GENERATIONS", 4)
+    monkeypatch.setattr("cbm_solvers.heuristics.tuning._MOST_EPISODES", 20)
 
 
 @pytest.fixture(params=["ENOSYS", "ENOLCK"])

@@ -16,14 +16,6 @@ from cbm_solvers.heuristics.rule import Heuristic
 from cbm_solvers.heuristics.survey import Survey
 
 
-@pytest.fixture
-def hasty(monkeypatch, tmp_path):
-    """Little tuning, with a cache of its own."""
-    monkeypatch.setenv("CBM_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(tuning, "_GENERATIONS", 4)
-    monkeypatch.setattr(tuning, "_MOST_EPISODES", 20)
-
-
 def untuned(name, instance, **parameters):
     survey = Survey(instance)
     return Heuristic(

@@ -56,7 +56,7 @@ def test_the_order_of_the_assets_does_not_matter():
     torch.testing.assert_close(one, other[[0, 1, 4, 3, 2]])
 
 
-def test_paired_rollouts_measure_the_difference_of_q_values():
+def test_paired_rollouts_measure_the_difference_of_q_values(hasty):
     banana = cbm_gym.load("banana")
     instance = banana.replace(assets=banana.assets[1:3], discount=0.9)
     settings = PolicyIterationSettings(duels=60, scenarios=2000, periods=80, imitation_updates=0)
@@ -106,7 +106,7 @@ def test_an_agent_learns_without_the_solution_and_fits_other_instances(agent, st
 
 
 @pytest.mark.parametrize("seed", [1, 2, 5, 14])
-def test_policy_iteration_runs_on_unseen_instances(seed):
+def test_policy_iteration_runs_on_unseen_instances(hasty, seed):
     instance = naive.random_instance(seed, discount=[0, 0.8][seed > 1])
     settings = {"imitation_updates": 40, "duels": 128, "batch_size": 128}
     trained = train(instance, "policy-iteration", steps=100_000, settings=settings)
@@ -126,7 +126,7 @@ def test_the_policy_class_serves_a_users_own_run():
     ("agent", "changes"),
     [("policy-iteration", {"imitation_updates": 25, "duels": 16}), ("graph-ppo", {"num_envs": 32})],
 )
-def test_a_learner_goes_on_from_its_state(agent, changes):
+def test_a_learner_goes_on_from_its_state(hasty, agent, changes):
     kind, instance = algorithm(agent), cbm_gym.load("banana")
     first, second = (kind.learner(instance, kind.settings(changes), seed) for seed in (0, 1))
     first.learn(0)
