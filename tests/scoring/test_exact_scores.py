@@ -117,19 +117,19 @@ def test_a_policy_may_mix_actions_and_probabilities(monkeypatch):
 
 
 def test_a_policy_that_draws_its_own_actions_is_not_frozen_into_a_table():
-    rng = np.random.default_rng(0)
+    brisk, rng = cbm_gym.load("banana").replace(discount=0.9), np.random.default_rng(0)
 
     def drawing(observations, masks):
         return (rng.random(masks.shape) * masks).argmax(axis=1)
 
     found, truth = (
-        score(drawing, "banana", precision=0.02),
-        score(baseline("random", "banana"), "banana"),
+        score(drawing, brisk, precision=0.02),
+        score(baseline("random", brisk), brisk),
     )
     assert found.method == "regret"
     assert found.cost == pytest.approx(truth.cost, abs=2 * found.half_width)
     with pytest.raises(PolicyError, match="draws its own actions"):
-        score(drawing, "banana", method="exact")
+        score(drawing, brisk, method="exact")
 
 
 def test_a_zero_optimum_gives_a_gap_of_zero_or_infinity():

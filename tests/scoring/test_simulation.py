@@ -125,6 +125,7 @@ def test_intervals_cover_a_policy_that_loses_rarely_and_much():
     def gives_up(observations, masks):
         return np.where(observations[:, :2].min(axis=1) >= 1, 0, best(observations))
 
+    gives_up._repeatable = True  # spares each of the 60 scores the search for luck of its own
     exact, options = score(gives_up, instance), {"method": "regret", "details": False}
     found = [score(gives_up, instance, seed=s, precision=0.2, **options) for s in range(60)]
     assert sum(abs(one.cost - exact.cost) <= one.half_width for one in found) >= 54

@@ -2,6 +2,7 @@
 
 import json
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -217,7 +218,9 @@ def test_an_interrupted_solve_goes_on_from_its_checkpoint(tmp_path, monkeypatch)
     assert resumed < len(bounds) - 40 - resumed - 30  # the sweeps of a solve from the start
 
 
-def test_the_commands_follow(cbm):
+def test_the_commands_follow(cbm, hasty, monkeypatch):
+    briefly = partial(analysis.whereabouts, runs=16, periods=100, warm_up=10)
+    monkeypatch.setattr("cbm_solvers.analysis.study.whereabouts", briefly)
     assert cbm("new sites --size 10x14 --conditions 3 --discount 0.8 --out fleet.json")[0] == 0
     shown = [
         json.loads(cbm(f"show {name} --json")[1]) for name in ("banana", "fleet.json", "surfnet")
