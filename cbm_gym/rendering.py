@@ -6,11 +6,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym.model.errors import InputError, check_choice
 from cbm_gym.model.instance import Instance
-from cbm_gym.process.states import conditions_of, nodes_of
+from cbm_gym.process.states import conditions_of, places_of
 from cbm_gym.runtime.arrays import Integers
 from cbm_gym.runtime.atomic import StrPath, atomic_file
 
@@ -32,7 +32,7 @@ class Renderer:
         self._window: Window | None = None
         self._check(mode)
 
-    def render(self, mode: str | None, state: Integers, period: int, action: int) -> Any:
+    def render(self, mode: str | None, state: Integers, period: int, action: ArrayLike) -> Any:
         """Text, an image or None, for the state after `period` periods and their last `action`."""
         self._check(mode)
         if mode == "ansi":
@@ -93,19 +93,26 @@ def save_gif(
 
 
 def _text(instance: Instance, state: Integers, period: int) -> str:
-    conditions, node = conditions_of(instance, state).tolist(), int(nodes_of(instance, state))
+    conditions, (nodes, busy) = conditions_of(instance, state).tolist(), places_of(instance, state)
 
     def name(number: int) -> str:
         return "".join(c if c.isprintable() else repr(c)[1:-1] for c in instance.nodes[number])
 
     names = [name(number) for number in range(len(conditions))]
     width = max(map(len, names))
-    lines = [f"period {period}, resource at {name(node)}"]
+    places = [
+        f"at {name(node)}" + f", busy for {left} more period{'s' * int(left > 1)}" * bool(left)
+        for node, left in zip(nodes, busy, strict=True)
+    ]
+    if len(places) == 1:
+        lines = [f"period {period}, resource {places[0]}"]
+    else:
+        lines = [f"period {period}", *(f"resource {j} {place}" for j, place in enumerate(places))]
     for number, (asset, condition) in enumerate(zip(instance.assets, conditions, strict=True)):
         length = min(asset.failed, _BAR)
         bar = "#" * math.floor(length * condition / asset.failed)
         lines.append(
-            f"{'>' if number == node else ' '} {names[number]:{width}} [{bar:.<{length}}] "
+            f"{'>' if number in nodes else ' '} {names[number]:{width}} [{bar:.<{length}}] "
             f"{condition}{' failed' if condition == asset.failed else ''}"
         )
     return "\n".join(lines) + "\n"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym.drawing import shapes
 from cbm_gym.drawing.canvas import frame, paint
@@ -44,7 +44,7 @@ class Camera:
         paint(self._axes, shapes.background(self._layout))
 
         entries = shapes.condition_key(max(condition_counts(instance)) - 1)
-        entries += [(shapes.resource(0, 0.08), "resource"), (shapes.repair_mark(0), "repair")]
+        entries += [*shapes.resource_key(instance), (shapes.repair_mark(0), "repair")]
         key, key_box = shapes.key(entries)
         key_axes = figure.add_axes((0.01, 0.1 * footer, 1 - 110 / width, 0.8 * footer), anchor="W")
         frame(key_axes, key_box)
@@ -55,7 +55,7 @@ class Camera:
         self._canvas.draw()
         self._background = self._canvas.copy_from_bbox(figure.bbox)
 
-    def image(self, state: Integers, period: int, action: int) -> Image:
+    def image(self, state: Integers, period: int, action: ArrayLike) -> Image:
         """The state that `action` has led to, as [height, width, 3]."""
         self._canvas.restore_region(self._background)
         for artist in paint(self._axes, shapes.state(self._layout, state, action)):

@@ -18,6 +18,7 @@ _TRIP_RADIUS = 0.05
 _MOST_NAMES = 400
 _LONGEST_NAME = 22
 _CLEARANCE = 0.13  # around a node, for the marks of its actions
+_TAG_ROOM = 0.06  # and more, for the tags of resources
 # Where a name may stand, best first. The upper right comes last, as the repair mark stands there.
 _SIDES = np.array([-1j, 1j, -1, 1, 1 - 1j, -1 - 1j, -1 + 1j, 1 + 1j])
 
@@ -63,7 +64,8 @@ def lay_out(instance: Instance, *, roomy: bool = False) -> Layout:
         texts = {int(node): shortened(instance.nodes[node]) for node in named}
         along = np.linspace(starts, ends, 24, dtype=np.complex128)
         on_edges = along[:, sources < graph.neighbours].ravel()
-        names = _place_names(texts, size, points, radii, on_edges)
+        taken = radii + _TAG_ROOM * instance.has_team_rules
+        names = _place_names(texts, size, points, taken, on_edges)
     reach = (largest + 0.2) * (1 + 1j)
     corners = [points - reach, points + reach]
     for text, centre in names.values():

@@ -8,15 +8,19 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from cbm_gym.drawing.layout import ASSET_RADIUS, LETTER_WIDTH, Box, Layout
-from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL, action_masks
-from cbm_gym.process.states import conditions_of, nodes_of
+from cbm_gym.drawing.layout import ASSET_RADIUS, LETTER_WIDTH, Box, Layout, shortened
+from cbm_gym.model.instance import Instance
+from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
+from cbm_gym.process.states import conditions_of, places_of
 from cbm_gym.runtime.arrays import Integers
 
 INK, MUTED, FAINT, PAPER = "#1f2933", "#66727f", "#c9d0d8", "#ffffff"
 BLUE, GREEN, VERMILION = "#0072b2", "#008561", "#d55e00"
 WEAR = ("#fffdf5", "#fde3a0", "#f59a45", "#8f1d21")
+
+_LONGEST_TAG = 9  # characters
 
 
 class Disc(NamedTuple):
@@ -49,13 +53,29 @@ class Text(NamedTuple):
 Shape = Disc | Ring | Polygon | Text
 
 
-def state(layout: Layout, observation: Integers, last_action: int = IDLE) -> list[Shape]:
-    """The resource and the nodes in one state, to paint over the `background`."""
-    conditions = conditions_of(layout.instance, observation).tolist()
-    node = int(nodes_of(layout.instance, observation))
-    repaired = last_action == REPAIR and action_masks(layout.instance, observation[None])[0, REPAIR]
-    marks = action_mark(layout, node, REPAIR) if repaired else []
-    return [*resource(layout.points[node], layout.radii[node]), *nodes(layout, conditions), *marks]
+def state(layout: Layout, observation: Integers, last_action: ArrayLike = IDLE) -> list[Shape]:
+    """The resources and the nodes in one state, to paint over the `background`."""
+    instance, (at, busy) = layout.instance, places_of(layout.instance, observation)
+    shapes = [shape for node in at for shape in resource(layout.points[node], layout.radii[node])]
+    shapes += nodes(layout, conditions_of(instance, observation).tolist())
+    for node in at[np.equal(last_action, REPAIR) & (at < len(instance.assets)) & (busy == 0)]:
+        shapes += action_mark(layout, node, REPAIR)
+    return shapes + tags(layout, observation)
+
+
+def tags(layout: Layout, observation: Integers) -> list[Shape]:
+    """At each node, who is busy for how long, and which others of a team are there."""
+    at, busy = places_of(layout.instance, observation)
+    shapes, team = [], len(at) > 1
+    for node in np.unique(at):
+        working, free = (np.flatnonzero((at == node) & own) for own in (busy > 0, busy == 0))
+        labels = [(f"{j}: " * team + str(busy[j]), GREEN) for j in working]
+        if team and len(free):
+            labels.append((shortened(",".join(map(str, free)), _LONGEST_TAG), BLUE))
+        above = 1j * (layout.radii[node] + 0.07)
+        for (text, colour), side in zip(labels, (above, -above), strict=False):
+            shapes += tag(layout.points[node] + side, text, colour)
+    return shapes
 
 
 def background(layout: Layout) -> list[Shape]:
@@ -110,6 +130,16 @@ def resource(centre: complex, radius: float) -> list[Shape]:
     return [Disc(centre, max(radius + 0.115, 0.2), BLUE)]
 
 
+def tag(centre: complex, text: str, colour: str, size: float = 0.17) -> list[Shape]:
+    """White text on a bar with round ends and a white rim."""
+    half = 0.45 * LETTER_WIDTH * size * (len(text) - 1)
+    left, right, shapes = centre - half, centre + half, list[Shape]()
+    for radius, fill in (0.76 * size, PAPER), (0.66 * size, colour):
+        shapes += [Disc(end, radius, fill) for end in (left, right)]
+        shapes.append(_bar(left, right, 2 * radius, fill))
+    return [*shapes, Text(centre, text, size, PAPER)]
+
+
 def action_mark(layout: Layout, node: int, action: int, colour: str | None = None) -> list[Shape]:
     """A ring for idling, a cross for a repair, an arrow for travel."""
     centre, radius = layout.points[node], layout.radii[node]
@@ -159,6 +189,16 @@ def condition_key(failed: int) -> list[tuple[list[Shape], str]]:
     """The entries of a `key` that explain the assets."""
     worn = [(asset_face(0, failed - 1, failed), "worn")] if failed > 1 else []
     return [(asset_face(0, 0, failed), "new"), *worn, (asset_face(0, failed, failed), "failed")]
+
+
+def resource_key(instance: Instance) -> list[tuple[list[Shape], str]]:
+    """The entries of a `key` that explain the resources and their `tags`."""
+    team = instance.num_resources > 1
+    entries = [(tag(0, "0", BLUE, 0.28) if team else resource(0, 0.08), "resource")]
+    if instance.longest_repair > 1:
+        symbol = tag(-0.1 * team, "0: 2" if team else "2", GREEN, 0.26)
+        entries.append((symbol, "busy for 2 more"))
+    return entries
 
 
 def action_key() -> list[tuple[list[Shape], str]]:
