@@ -2,6 +2,8 @@
 
 Like `score`, the functions take any policy and then the instance. A `Solution` may stand for the
 policy, and then all actions tied for best count as chosen.
+
+Those that ask a policy state by state refuse every variant of the model, as do the theorems.
 """
 
 from cbm_solvers.analysis.centralities import Centrality, IdlingFit, centrality, idling_fit

@@ -12,6 +12,7 @@ from cbm_gym import Instance
 from cbm_gym.encodings import reset_of
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model import checks
+from cbm_gym.model.instance import refuse_variants
 from cbm_gym.process.actions import as_probabilities
 from cbm_gym.process.states import STATES_PER_BATCH, condition_counts, conditions_of, make_states
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
@@ -40,6 +41,7 @@ class Decider:
         self, policy: Any, instance: InstanceLike, samples: int | None = None, seed: int = 0
     ) -> None:
         self.instance: Instance = cbm_gym.load(instance)
+        refuse_variants(self.instance, "this analysis is for")
         self.policy = playable(policy, self.instance)
         self.solution = policy if isinstance(policy, Solution) else None
         self.tolerance = self.solution.tie_tolerance if self.solution else _EQUAL_PROBABILITY

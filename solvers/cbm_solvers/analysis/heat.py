@@ -7,14 +7,15 @@ from typing import Any, Literal
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.model.errors import check_choice
+from cbm_gym.model.instance import refuse_variants
 from cbm_gym.process.actions import IDLE
-from cbm_gym.process.states import nodes_of
+from cbm_gym.process.states import places_of
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.analysis.decider import Decider
-from cbm_solvers.analysis.playing import warm_up_periods
+from cbm_solvers.analysis.playing import PLAYED_VARIANTS, actions_taken, playable, warm_up_periods
 from cbm_solvers.exact.anderson import iteration_bytes
 from cbm_solvers.exact.evaluation import Evaluator
 from cbm_solvers.exact.needs import BACKUP_WINDOW
@@ -22,7 +23,7 @@ from cbm_solvers.exact.occupancy import long_run_occupancy
 from cbm_solvers.runtime.memory import available_memory, require_memory
 from cbm_solvers.runtime.progress import progress_bar
 from cbm_solvers.scoring.enumeration import tabulate
-from cbm_solvers.scoring.policies import PolicyError
+from cbm_solvers.scoring.policies import Policy, PolicyError
 from cbm_solvers.scoring.runs import play
 
 _NEGLIGIBLE = 1e-7  # below this, an exact share cannot be told from what is left of the start
@@ -32,6 +33,7 @@ _NEGLIGIBLE = 1e-7  # below this, an exact share cannot be told from what is lef
 class Whereabouts:
     """The long-run share of periods spent at each node, and spent idling there, by node number.
 
+    A team's shares are the means over its resources. A busy resource does not count as idling.
     `half_width` is the widest 95% interval of any share, and 0 if they are exact.
     """
 
@@ -60,21 +62,25 @@ def whereabouts(
 ) -> Whereabouts:
     """The long-run shares from the start state, also if the chain is periodic or can be trapped.
 
-    They are exact if the policy can be asked in every state. Otherwise `runs` runs are counted for
-    `periods` each, after `warm_up` periods: by default five mean lives of the longest-lived asset.
+    They are exact in the article's model, if the policy can be asked in every state. Otherwise
+    `runs` runs are counted for `periods` each, after `warm_up` periods: by default five mean lives
+    of the longest-lived asset.
     """
     check_choice("method", method, ("auto", "exact", "simulation"))
-    decider = Decider(policy, instance)
-    needed = iteration_bytes(decider.instance.num_states, BACKUP_WINDOW + 4)
-    if method == "exact" or (
-        method == "auto" and needed < available_memory() and decider.exhaustive
-    ):
-        require_memory(decider.instance, needed)
-        return _exact(decider, progress)
-    warm_up = warm_up_periods(decider.instance) if warm_up is None else warm_up
+    instance = load(instance)
+    refuse_variants(instance, "whereabouts is for", PLAYED_VARIANTS)
+    if method == "exact" or (method == "auto" and not instance.variants):
+        refuse_variants(instance, "method: 'exact' is for")
+        decider = Decider(policy, instance)
+        needed = iteration_bytes(instance.num_states, BACKUP_WINDOW + 4)
+        if method == "exact" or (needed < available_memory() and decider.exhaustive):
+            require_memory(instance, needed)
+            return _exact(decider, progress)
+    warm_up = warm_up_periods(instance) if warm_up is None else warm_up
     warm_up = checks.whole_number(warm_up, "warm_up", 0)
     runs, periods = checks.whole_number(runs, "runs", 2), checks.whole_number(periods, "periods", 2)
-    return _simulated(decider, runs, range(warm_up, warm_up + periods), seed, progress)
+    counted = range(warm_up, warm_up + periods)
+    return _simulated(playable(policy, instance), instance, runs, counted, seed, progress)
 
 
 def _exact(decider: Decider, progress: bool | None) -> Whereabouts:
@@ -91,20 +97,22 @@ def _exact(decider: Decider, progress: bool | None) -> Whereabouts:
 
 
 def _simulated(
-    decider: Decider, runs: int, counted: range, seed: int, progress: bool | None
+    policy: Policy, instance: Instance, runs: int, counted: range, seed: int, progress: bool | None
 ) -> Whereabouts:
     from scipy.special import stdtrit
 
-    instance, every_run = decider.instance, np.arange(runs)
+    every_run = np.arange(runs)[:, None]
     counts = np.zeros((2, runs, len(instance.nodes)))
     with progress_bar("following the resource", progress) as report:
-        played = islice(play(decider.policy, instance, runs, seed), counted.stop)
-        for period, (states, _, actions, _) in enumerate(played):
-            if period in counted:
-                counts[0, every_run, nodes_of(instance, states)] += 1
-                counts[1, every_run, nodes_of(instance, states)] += actions == IDLE
-            report(period / counted.stop, "")
-    shares = counts / len(counted)
+        played = islice(play(policy, instance, runs, seed), counted.stop)
+        for number, period in enumerate(played):
+            if number in counted:
+                nodes, busy = places_of(instance, period.states)
+                idles = (actions_taken(instance, period).reshape(nodes.shape) == IDLE) & (busy == 0)
+                np.add.at(counts[0], (every_run, nodes), 1)
+                np.add.at(counts[1], (every_run, nodes), idles)
+            report(number / counted.stop, "")
+    shares = counts / (len(counted) * instance.num_resources)
     half_width = stdtrit(runs - 1, 0.975) * shares.std(axis=1, ddof=1).max() / np.sqrt(runs)
     time, idle = shares.mean(axis=1)
     return Whereabouts(instance, time, idle, float(half_width), "simulation")

@@ -11,6 +11,7 @@ import cbm_gym
 from cbm_gym import Instance
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model import checks
+from cbm_gym.model.instance import refuse_variants
 from cbm_gym.process.actions import IDLE, REPAIR, destinations
 from cbm_gym.process.states import (
     all_states,
@@ -85,6 +86,7 @@ def positioning(
     wherever the policy can be asked in every state.
     """
     instance = cbm_gym.load(instance)
+    refuse_variants(instance, "positioning is for")
     failed = np.array(condition_counts(instance)) - 1
     if levels is None:
         levels = np.unique(np.linspace(0, failed.max(), _MOST_LEVELS).round().astype(int)).tolist()

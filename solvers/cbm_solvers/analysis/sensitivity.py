@@ -13,8 +13,9 @@ import cbm_gym
 from cbm_gym import Asset, InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import check_choice
+from cbm_gym.model.instance import refuse_variants
 from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.analysis.playing import playable
+from cbm_solvers.analysis.playing import PLAYED_VARIANTS, playable
 from cbm_solvers.exact.solving import exact_method
 from cbm_solvers.heuristics.baselines import baseline, rules_for
 from cbm_solvers.runtime.progress import progress_bar
@@ -95,6 +96,7 @@ def sweep(
     and the heuristics.
     """
     instance = cbm_gym.load(instance)
+    refuse_variants(instance, "sweep is for", PLAYED_VARIANTS)
     values = _default_values(instance, parameter) if values is None else values
     varied = {value: vary(instance, parameter, value) for value in values}
     if policies is None:

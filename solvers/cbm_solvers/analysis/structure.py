@@ -20,6 +20,7 @@ import numpy as np
 from cbm_gym import Asset, InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model.errors import check_choice
+from cbm_gym.model.instance import refuse_variants
 from cbm_gym.model.kinds import by_matrix
 from cbm_gym.process.actions import REPAIR, TRAVEL, destinations
 from cbm_gym.process.states import all_states, conditions_of, make_states, nodes_of
@@ -30,6 +31,7 @@ from cbm_solvers.exact.solution import Solution
 _EXAMPLES = Path(__file__).parent / "examples"
 _ROUNDING = 1e-12
 _LISTED = 10
+_SCOPE = "the article's results are for"
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,9 @@ class _Findings(NamedTuple):
 
 def assumptions(instance: InstanceLike) -> Assumptions:
     """Which results of the article apply."""
-    assets = load(instance).assets
+    instance = load(instance)
+    refuse_variants(instance, _SCOPE)
+    assets = instance.assets
     ifr = tuple(by_matrix(assets, _is_ifr))
     triangular = tuple(by_matrix(assets, lambda p: not np.tril(p, -1).any()))
     rising = tuple(list(asset.repair) == sorted(asset.repair) for asset in assets)
@@ -191,6 +195,7 @@ def _check(instance: Instance, batches: Iterable[_Findings], exhaustive: bool = 
 def _checked_solution(solution: Any) -> Solution:
     if not isinstance(solution, Solution):
         raise InputError(f"solution: must be what solve returns, not {type(solution).__name__}")
+    refuse_variants(solution.instance, _SCOPE)
     return solution
 
 

@@ -80,6 +80,7 @@ def plot_whereabouts(found: Whereabouts) -> Figure:
     layout, central = lay_out(found.instance, roomy=True), centrality(found.instance)
     closeness = np.nan_to_num(central.closeness, posinf=1)
     visited, idle = found.time > 0, found.idle.sum()
+    whose = "the resources'" if found.instance.num_resources > 1 else "all"
 
     def shares(title: str, values: Floats) -> _Panel:
         texts = np.where(visited, [_brief(100 * value) for value in values], _NEVER)
@@ -90,7 +91,7 @@ def plot_whereabouts(found: Whereabouts) -> Figure:
         return _Panel(layout, title, _tokens(layout, values - values.min(), _CENTRALITIES, texts))
 
     panels = [
-        shares("Presence, % of all periods", found.time),
+        shares(f"Presence, % of {whose} periods", found.time),
         ranking("Closeness, % of the highest", closeness / closeness.max()),
         shares(f"Idling, % of the idle periods ({idle:.1%} of all)", found.idle / (idle or 1)),
         ranking("Betweenness, % of shortest paths", central.betweenness),
