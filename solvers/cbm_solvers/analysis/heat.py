@@ -109,8 +109,8 @@ def _simulated(
             if number in counted:
                 nodes, busy = places_of(instance, period.states)
                 idles = (actions_taken(instance, period).reshape(nodes.shape) == IDLE) & (busy == 0)
-                np.add.at(counts[0], (every_run, nodes), 1)
-                np.add.at(counts[1], (every_run, nodes), idles)
+                np.add.at(counts[0], (every_run, nodes), 1.0)
+                np.add.at(counts[1], (every_run, nodes), 1.0 * idles)
             report(number / counted.stop, "")
     shares = counts / (len(counted) * instance.num_resources)
     half_width = stdtrit(runs - 1, 0.975) * shares.std(axis=1, ddof=1).max() / np.sqrt(runs)
