@@ -11,7 +11,7 @@ from cbm_gym import Instance
 from cbm_gym.drawing import shapes, svg
 from cbm_gym.drawing.layout import lay_out
 from cbm_gym.process.actions import TRAVEL
-from cbm_gym.process.states import all_states, condition_counts, conditions_of
+from cbm_gym.process.states import all_states, condition_counts, conditions_of, nodes_of
 from cbm_solvers import analysis
 from cbm_solvers.analysis.decider import Decider
 from cbm_solvers.analysis.study import PolicyStudy, Study
@@ -26,7 +26,6 @@ def board(instance: Instance) -> dict[str, Any]:
     layout = lay_out(instance)
     wear = shapes.condition_key(max(condition_counts(instance)) - 1)
     loses = [shapes.Disc(0, 0.33, _HALO), *shapes.arrow(-0.2, 0.45, shapes.VERMILION)], "loses"
-    resource = shapes.resource(0, 0.08), "resource"
     return {
         "view_box": svg.view_box(layout.box),
         "width": layout.box.width,
@@ -34,7 +33,7 @@ def board(instance: Instance) -> dict[str, Any]:
         "auxiliary": svg.elements(shapes.auxiliary_nodes(layout)),
         "assets": [svg.coordinates(point) for point in layout.points[: len(instance.assets)]],
         "explorer_key": _key([*wear, *shapes.action_key(), loses]),
-        "replay_key": _key([*wear, resource, *shapes.action_key()[1:]]),
+        "replay_key": _key([*wear, *shapes.resource_key(instance), *shapes.action_key()[1:]]),
     }
 
 
@@ -51,7 +50,8 @@ def script_data(study: Study) -> dict[str, Any]:
         replayed.insert(0, study.optimal)
     return {
         "nodes": instance.nodes,
-        "shape": instance.shape,
+        "sizes": condition_counts(instance),
+        "team": instance.num_resources,
         "start": conditions_of(instance, instance.state()).tolist(),
         "hasOptimum": study.optimal is not None,
         "faces": {
@@ -79,14 +79,18 @@ def _table(study: Study, studied: PolicyStudy) -> dict[str, Any]:
 
 
 def _replay(study: Study, studied: PolicyStudy) -> dict[str, Any]:
-    """Each episode's rows of state and action, and its discounted cost up to each period."""
-    weights, episodes = study.instance.discount ** np.arange(_PERIODS), []
+    """Each episode's periods: conditions, nodes and actions; tags; the discounted cost so far."""
+    instance, layout = study.instance, lay_out(study.instance)
+    weights, episodes = instance.discount ** np.arange(_PERIODS), []
     for seed in range(study.seed, study.seed + _EPISODES):
-        played = analysis.episode(studied.policy, study.instance, periods=_PERIODS, seed=seed)
-        rows = np.column_stack([played.states, played.actions])
+        played = analysis.episode(studied.policy, instance, periods=_PERIODS, seed=seed)
+        conditions = conditions_of(instance, played.states)
+        rows = np.column_stack([conditions, nodes_of(instance, played.states), played.actions])
+        tags = "\n".join(svg.elements(shapes.tags(layout, state)) for state in played.states)
         episodes.append(
             {
                 "rows": _packed(rows.astype(np.min_scalar_type(rows.max()))),
+                "tags": _packed(np.frombuffer(tags.encode(), np.uint8)),
                 "costs": np.cumsum(weights * played.costs).round(2).tolist(),
             }
         )

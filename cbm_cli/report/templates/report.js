@@ -2,7 +2,7 @@
 const data = JSON.parse(document.getElementById("data").textContent);
 const IDLE = 0, REPAIR = 1;
 const MILLISECONDS_PER_PERIOD = 220;
-const sizes = data.shape.slice(0, -1);
+const { sizes, team } = data;
 
 async function unpack({ bytes, data: text }) {
   const packed = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
@@ -111,6 +111,7 @@ async function explore(section) {
 async function replay(section) {
   for (const episode of data.replays.flatMap(({ episodes }) => episodes)) {
     episode.rows = await unpack(episode.rows);
+    episode.tags = new TextDecoder().decode(await unpack(episode.tags)).split("\n");
   }
   const { menu, shown, boards } = sideBySide(section, data.replays);
   const [button, slider, numbers, output] = [".play", ".period", ".episode", "output"].map(
@@ -122,18 +123,19 @@ async function replay(section) {
   let timer = null;
 
   function draw() {
-    const period = slider.valueAsNumber, width = sizes.length + 2;
+    const period = slider.valueAsNumber, width = sizes.length + 2 * team;
     output.textContent = `period ${period}`;
     shown().forEach(({ name, episodes }, k) => {
-      const { rows, costs } = episodes[numbers.selectedIndex];
+      const { rows, tags, costs } = episodes[numbers.selectedIndex];
       const row = rows.subarray(period * width, (period + 1) * width);
-      const [node, action] = row.subarray(-2);
+      const nodes = [...row.subarray(-2 * team, -team)], actions = row.subarray(-team);
+      const marks = nodes.map((node, j) => (actions[j] === IDLE ? "" : mark(node, actions[j])));
       boards[k].draw({
         name,
         note: `discounted cost so far ${costs[period].toFixed(2)}`,
         conditions: row,
-        marks: action === IDLE ? "" : mark(node, action),
-        resource: data.resources[node],
+        marks: marks.join("") + tags[period],
+        resource: nodes.map((node) => data.resources[node]).join(""),
       });
     });
   }

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from cbm_gym import Instance
+from cbm_gym import InputError, Instance
+from cbm_gym.model.instance import refuse_variants
 from cbm_solvers.analysis.centralities import IdlingFit, idling_fit
 from cbm_solvers.analysis.decider import Decider
 from cbm_solvers.analysis.heat import Whereabouts, whereabouts
 from cbm_solvers.analysis.moves import Decisions, Pursuit, decisions, positioning, pursuit
+from cbm_solvers.analysis.playing import PLAYED_VARIANTS
 from cbm_solvers.analysis.repairs import Thresholds, thresholds
 from cbm_solvers.analysis.sensitivity import usual_travel_cost
 from cbm_solvers.analysis.structure import (
@@ -62,7 +64,8 @@ class Study:
     scores: dict[str, Score]
     optimal: PolicyStudy | None
     chosen: list[PolicyStudy]
-    assumptions: Assumptions
+    out_of_scope: str  # why the analyses by state and the theorems are left out, if they are
+    assumptions: Assumptions | None
     checks: dict[str, Check]  # by the names of the fields of `assumptions`
     positioning: tuple[tuple[Decisions, ...], ...]
 
@@ -74,7 +77,8 @@ class Study:
 
 def study_instance(instance: Instance, policies: Mapping[str, Any], seed: int) -> Study:
     """Analyse these policies, and score a few baselines beside them."""
-    policies = dict(policies)
+    refuse_variants(instance, "a report is for", PLAYED_VARIANTS)
+    policies, out_of_scope = dict(policies), _out_of_scope(instance)
     solution = None
     if exact_method(instance):
         solution = solve_closely(instance, progress=True)
@@ -90,20 +94,31 @@ def study_instance(instance: Instance, policies: Mapping[str, Any], seed: int) -
         },
         optimal=_study_policy("optimal", solution, instance, seed) if solution else None,
         chosen=[_study_policy(name, policy, instance, seed) for name, policy in policies.items()],
-        assumptions=assumptions(instance),
-        checks=_checks(solution) if solution else {},
-        positioning=_positioning(instance) if solution else (),
+        out_of_scope=out_of_scope,
+        assumptions=None if out_of_scope else assumptions(instance),
+        checks=_checks(solution) if solution and not out_of_scope else {},
+        positioning=_positioning(instance) if solution and not out_of_scope else (),
     )
 
 
+def _out_of_scope(instance: Instance) -> str:
+    try:
+        refuse_variants(instance, "are for")
+    except InputError as refusal:
+        return str(refusal)
+    return ""
+
+
 def _study_policy(name: str, policy: Any, instance: Instance, seed: int) -> PolicyStudy:
-    decider = Decider(policy, instance)
-    tabulated = instance.num_states <= _MOST_STATES_TO_EMBED and decider.exhaustive
+    decider = None if instance.variants else Decider(policy, instance)
+    tabulated = bool(
+        decider and instance.num_states <= _MOST_STATES_TO_EMBED and decider.exhaustive
+    )
     found = whereabouts(
         policy, instance, method="auto" if tabulated else "simulation", seed=seed, progress=True
     )
     structure = None
-    if decider.is_memoryless:
+    if decider and decider.is_memoryless:
         samples = None if tabulated else _SAMPLES
         structure = Structure(
             decisions(policy, instance),
