@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from cbm_cli.console import print_json, print_problem, print_table, printable
 from cbm_cli.options import InstanceArgument, Json
+from cbm_cli.understood import team_facts, team_lines
 from cbm_gym import BUILT_IN, Instance, InstanceWarning, load
 from cbm_gym.instances.catalog import TIERS
 from cbm_gym.instances.registration import environment_id
@@ -37,6 +38,8 @@ def list_instances(as_json: Json = False) -> None:
             "tier": tiers[name],
             "assets": len(instance.assets),
             "nodes": len(instance.nodes),
+            "resources": instance.num_resources,
+            "longest_repair": instance.longest_repair,
             "states": instance.num_states if as_json else format_count(instance.num_states),
             "discount": instance.discount,
             "id": environment_id(name),
@@ -46,7 +49,8 @@ def list_instances(as_json: Json = False) -> None:
     if as_json:
         print_json(facts)
     else:
-        print_table([list(fact.values()) for fact in facts], header=list(facts[0]))
+        header = [key.replace("_", "\n") for key in facts[0]]
+        print_table([list(fact.values()) for fact in facts], header)
 
 
 def show(instance: InstanceArgument, as_json: Json = False) -> None:
@@ -74,6 +78,7 @@ def show(instance: InstanceArgument, as_json: Json = False) -> None:
                 "discount": loaded.discount,
                 "travel": loaded.travel,
                 "start": loaded.start,
+                **team_facts(loaded),
                 "solvable": exact.solvable,
                 "counted_states": _json_count(exact.counted_states),
                 "memory_needed": _json_count(exact.memory),
@@ -88,7 +93,7 @@ def show(instance: InstanceArgument, as_json: Json = False) -> None:
         print(printable(textwrap.fill(title[:2000], 100)), end="\n\n")
         print_table(_overview(loaded, exact, available))
         print()
-        _print_kinds(kinds)
+        _print_kinds(kinds, timed=loaded.longest_repair > 1)
     for notice in notices:
         print_problem("warning", notice)
 
@@ -100,7 +105,7 @@ def _json_count(count: int) -> int | str:
 def _overview(instance: Instance, exact: "Outlook", available: int) -> list[tuple[str, str]]:
     on_trips = sum(periods - 1 for _, _, periods in instance.edges)
     worn = sum(asset.condition > 0 for asset in instance.assets)
-    needed, counted = exact.memory, exact.counted_states
+    needed, team = exact.memory, instance.num_resources > 1
     verdict = "fits in" if needed <= available else "too much for"
     return [
         ("assets", f"{len(instance.assets):,}"),
@@ -109,18 +114,16 @@ def _overview(instance: Instance, exact: "Outlook", available: int) -> list[tupl
             f"{len(instance.nodes):,}" + (f", {on_trips:,} of them on trips" if on_trips else ""),
         ),
         ("edges", f"{len(instance.edges):,}"),
-        ("actions", f"{instance.num_actions:,}"),
+        *team_lines(instance).items(),
+        ("actions", f"{instance.num_actions:,}" + " for each resource" * team),
         ("states", format_count(instance.num_states)),
-        (
-            "with twins counted",
-            format_count(counted) if counted < instance.num_states else "no twins",
-        ),
+        _fewer_states(instance, exact.counted_states),
         ("exact optimum", _SOLVABLE[exact.solvable]),
         ("discount", f"{instance.discount:.12g}"),
         ("travel cost", f"{instance.travel:g} per period"),
         (
             "start",
-            f"at {instance.start}, "
+            f"at {instance.start}, " * (not instance.has_team_rules)
             + (f"{worn:,} of the assets worn" if worn else "all assets new"),
         ),
         (
@@ -128,6 +131,16 @@ def _overview(instance: Instance, exact: "Outlook", available: int) -> list[tupl
             f"{format_bytes(needed)}; {verdict} the {format_bytes(available)} available",
         ),
     ]
+
+
+def _fewer_states(instance: Instance, count: int) -> tuple[str, str]:
+    if not instance.has_team_rules:
+        return "with twins counted", format_count(
+            count
+        ) if count < instance.num_states else "no twins"
+    possible = " that can occur" * (instance.longest_repair > 1)
+    unordered = ", with the resources interchangeable" * (instance.num_resources > 1)
+    return "states to solve", format_count(count) + possible + unordered
 
 
 def _kinds_of_asset(instance: Instance) -> list[dict[str, Any]]:
@@ -138,6 +151,7 @@ def _kinds_of_asset(instance: Instance) -> list[dict[str, Any]]:
             "nodes": [assets[i].node for i in alike],
             "conditions": assets[alike[0]].failed + 1,
             "repair": assets[alike[0]].repair,
+            "repair_periods": assets[alike[0]].durations,
             "downtime": assets[alike[0]].downtime,
             "mean_time_to_failure": lifetimes[alike[0]],
         }
@@ -145,18 +159,20 @@ def _kinds_of_asset(instance: Instance) -> list[dict[str, Any]]:
     ]
 
 
-def _print_kinds(kinds: Sequence[dict[str, Any]]) -> None:
+def _print_kinds(kinds: Sequence[dict[str, Any]], *, timed: bool) -> None:
     rows = [
         (
             _first_few(kind["nodes"], 4),
             kind["conditions"],
             _first_few([f"{cost:g}" for cost in kind["repair"]], 8),
+            *[_first_few(list(map(str, kind["repair_periods"])), 8)] * timed,
             f"{kind['downtime']:g}",
             _periods(kind["mean_time_to_failure"]),
         )
         for kind in kinds[:_MOST_ROWS]
     ]
-    print_table(rows, ("assets at", "conditions", "repair", "downtime", "mean time to failure"))
+    repair = ["repair", "repair periods"] if timed else ["repair"]
+    print_table(rows, ("assets at", "conditions", *repair, "downtime", "mean time to failure"))
     if len(kinds) > _MOST_ROWS:
         print(f"and {len(kinds) - _MOST_ROWS:,} more kinds of asset; --json lists them all")
 

@@ -88,8 +88,16 @@ def new(
     seed: Annotated[
         int | None, _option("Assets", "For all that is random; 0 by default.", min=0)
     ] = None,
+    resources: Annotated[
+        int | None, _option("Resources", "How many there are; 1 by default.", metavar="COUNT")
+    ] = None,
     start: Annotated[
-        str | None, _option("Assets", "Where the resource starts.", metavar="NODE")
+        list[str] | None,
+        _option("Resources", "Where all start; or repeat it, once for each.", metavar="NODE"),
+    ] = None,
+    repair_periods: Annotated[
+        str | None,
+        _option("Resources", "How long a repair lasts: one number, or one per condition: 2,2,2,4."),
     ] = None,
     deterioration: Annotated[
         Path | None, _option("Deterioration", "A CSV with the matrix.")
@@ -161,9 +169,10 @@ def new(
     settings = _given(
         assets=asset or _asset_count(assets),
         seed=seed,
-        start=start,
+        **_team(resources, start or []),
+        repair_periods=_by_condition(repair_periods),
         deterioration=matrix,
-        repair=_repair_costs(repair),
+        repair=_by_condition(repair),
         downtime=downtime,
         travel=travel,
         discount=discount,
@@ -171,7 +180,8 @@ def new(
     graph = _given(size=size, roads=roads, length=length, speed=speed, reach=reach)
     graph |= _given(degrees=degrees, largest_part=largest_part)
     if source in BUILT_IN or Path(source).suffix.lower() in FORMATS:
-        _refuse_others(graph | settings, (), "a copy of an instance; edit the new file instead")
+        given = graph | _given(start=start) | settings
+        _refuse_others(given, (), "a copy of an instance; edit the new file instead")
         instance = load(source)
     else:
         instance, understood.network = _build(source, graph, settings)
@@ -212,10 +222,21 @@ def _asset_count(text: str | None) -> int | str | None:
     return int(text)
 
 
-def _repair_costs(text: str | None) -> Any:
+def _team(count: int | None, starts: list[str]) -> dict[str, Any]:
+    if len(starts) < 2:
+        return {"resources": count, "start": starts[0] if starts else None}
+    if count not in (None, len(starts)):
+        raise InputError(
+            f"--start: is given {len(starts)} times, but --resources is {count}; "
+            "give it once for all, or once for each"
+        )
+    return {"resources": starts}
+
+
+def _by_condition(text: str | None) -> Any:
     if text is None:
         return None
-    return [as_number(cost) for cost in text.split(",")] if "," in text else as_number(text)
+    return [as_number(part) for part in text.split(",")] if "," in text else as_number(text)
 
 
 def _build(source: str, graph: dict[str, Any], settings: dict[str, Any]) -> tuple[Instance, str]:
