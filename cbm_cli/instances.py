@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from cbm_cli.console import print_json, print_problem, print_table, printable
 from cbm_cli.options import InstanceArgument, Json
-from cbm_cli.understood import team_facts, team_lines
+from cbm_cli.understood import variant_facts, variant_lines
 from cbm_gym import BUILT_IN, Instance, InstanceWarning, load
 from cbm_gym.instances.catalog import TIERS
 from cbm_gym.instances.registration import environment_id
@@ -78,7 +78,7 @@ def show(instance: InstanceArgument, as_json: Json = False) -> None:
                 "discount": loaded.discount,
                 "travel": loaded.travel,
                 "start": loaded.start,
-                **team_facts(loaded),
+                **variant_facts(loaded),
                 "solvable": exact.solvable,
                 "counted_states": _json_count(exact.counted_states),
                 "memory_needed": _json_count(exact.memory),
@@ -93,7 +93,9 @@ def show(instance: InstanceArgument, as_json: Json = False) -> None:
         print(printable(textwrap.fill(title[:2000], 100)), end="\n\n")
         print_table(_overview(loaded, exact, available))
         print()
-        _print_kinds(kinds, timed=loaded.longest_repair > 1)
+        _print_kinds(
+            kinds, [key for key in ("repair_periods", "signals") if key in loaded.variants]
+        )
     for notice in notices:
         print_problem("warning", notice)
 
@@ -106,6 +108,7 @@ def _overview(instance: Instance, exact: "Outlook", available: int) -> list[tupl
     on_trips = sum(periods - 1 for _, _, periods in instance.edges)
     worn = sum(asset.condition > 0 for asset in instance.assets)
     needed, team = exact.memory, instance.num_resources > 1
+    bracketed = instance.has_signals and exact.solvable != "neither"
     verdict = "fits in" if needed <= available else "too much for"
     return [
         ("assets", f"{len(instance.assets):,}"),
@@ -114,12 +117,12 @@ def _overview(instance: Instance, exact: "Outlook", available: int) -> list[tupl
             f"{len(instance.nodes):,}" + (f", {on_trips:,} of them on trips" if on_trips else ""),
         ),
         ("edges", f"{len(instance.edges):,}"),
-        *team_lines(instance).items(),
+        *variant_lines(instance).items(),
         ("actions", f"{instance.num_actions:,}" + " for each resource" * team),
         ("states", format_count(instance.num_states)),
-        _fewer_states(instance, exact.counted_states),
-        ("exact optimum", _SOLVABLE[exact.solvable]),
-        ("discount", f"{instance.discount:.12g}"),
+        *_fewer_states(instance, exact.counted_states),
+        ("exact optimum", _SOLVABLE[exact.solvable] + " (bracketed)" * bracketed),
+        *[("discount", f"{instance.discount:.12g}")] * (not instance.is_average),
         ("travel cost", f"{instance.travel:g} per period"),
         (
             "start",
@@ -127,20 +130,19 @@ def _overview(instance: Instance, exact: "Outlook", available: int) -> list[tupl
             + (f"{worn:,} of the assets worn" if worn else "all assets new"),
         ),
         (
-            "memory to solve",
+            "memory to solve" + " with full sight" * instance.has_signals,
             f"{format_bytes(needed)}; {verdict} the {format_bytes(available)} available",
         ),
     ]
 
 
-def _fewer_states(instance: Instance, count: int) -> tuple[str, str]:
+def _fewer_states(instance: Instance, count: int) -> list[tuple[str, str]]:
     if not instance.has_team_rules:
-        return "with twins counted", format_count(
-            count
-        ) if count < instance.num_states else "no twins"
+        counted = format_count(count) if count < instance.num_states else "no twins"
+        return [] if instance.variants else [("with twins counted", counted)]
     possible = " that can occur" * (instance.longest_repair > 1)
     unordered = ", with the resources interchangeable" * (instance.num_resources > 1)
-    return "states to solve", format_count(count) + possible + unordered
+    return [("states to solve", format_count(count) + possible + unordered)]
 
 
 def _kinds_of_asset(instance: Instance) -> list[dict[str, Any]]:
@@ -152,6 +154,7 @@ def _kinds_of_asset(instance: Instance) -> list[dict[str, Any]]:
             "conditions": assets[alike[0]].failed + 1,
             "repair": assets[alike[0]].repair,
             "repair_periods": assets[alike[0]].durations,
+            "signals": assets[alike[0]].shows,
             "downtime": assets[alike[0]].downtime,
             "mean_time_to_failure": lifetimes[alike[0]],
         }
@@ -159,19 +162,19 @@ def _kinds_of_asset(instance: Instance) -> list[dict[str, Any]]:
     ]
 
 
-def _print_kinds(kinds: Sequence[dict[str, Any]], *, timed: bool) -> None:
+def _print_kinds(kinds: Sequence[dict[str, Any]], more: list[str]) -> None:
     rows = [
         (
             _first_few(kind["nodes"], 4),
             kind["conditions"],
             _first_few([f"{cost:g}" for cost in kind["repair"]], 8),
-            *[_first_few(list(map(str, kind["repair_periods"])), 8)] * timed,
+            *(_first_few(list(map(str, kind[key])), 8) for key in more),
             f"{kind['downtime']:g}",
             _periods(kind["mean_time_to_failure"]),
         )
         for kind in kinds[:_MOST_ROWS]
     ]
-    repair = ["repair", "repair periods"] if timed else ["repair"]
+    repair = ["repair", *(key.replace("_", " ") for key in more)]
     print_table(rows, ("assets at", "conditions", *repair, "downtime", "mean time to failure"))
     if len(kinds) > _MOST_ROWS:
         print(f"and {len(kinds) - _MOST_ROWS:,} more kinds of asset; --json lists them all")

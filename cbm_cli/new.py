@@ -112,6 +112,9 @@ def new(
     conditions: Annotated[
         int | None, _option("Deterioration", "The count of conditions, new and failed included.")
     ] = None,
+    signals: Annotated[
+        str | None, _option("Deterioration", "What agents see of each condition: 0,1,1,2.")
+    ] = None,
     scale: Annotated[
         str | None,
         _option("Deterioration", "Your conditions from new to failed: good,fair,poor or 9..0."),
@@ -134,6 +137,9 @@ def new(
     downtime: Annotated[float | None, _option("Costs", "Per period that an asset is down.")] = None,
     travel: Annotated[float | None, _option("Costs", "Per period travelled.")] = None,
     discount: Annotated[float | None, _option("Costs", "At least 0 and below 1.")] = None,
+    objective: Annotated[
+        str | None, _option("Costs", "discounted, or average: the cost per period.")
+    ] = None,
     name: Annotated[
         str | None, typer.Option(help="The instance's name; the file's by default.")
     ] = None,
@@ -176,6 +182,8 @@ def new(
         downtime=downtime,
         travel=travel,
         discount=discount,
+        objective=objective,
+        signals=_by_condition(signals),
     )
     graph = _given(size=size, roads=roads, length=length, speed=speed, reach=reach)
     graph |= _given(degrees=degrees, largest_part=largest_part)
@@ -185,7 +193,8 @@ def new(
         instance = load(source)
     else:
         instance, understood.network = _build(source, graph, settings)
-        understood.defaults = [key for key in _DEFAULTED if key not in settings]
+        given = settings | ({"discount": 1} if instance.is_average else {})
+        understood.defaults = [key for key in _DEFAULTED if key not in given]
     instance = instance.replace(name=out.stem if name is None else name)
     notes = {"deterioration": evidence_note(estimate)} if log else {}
     write_document(to_dict(instance), out, notes=notes, overwrite=overwrite)

@@ -41,7 +41,7 @@ def solve(
         return
     rows = [
         ("states", format_count(loaded.num_states)),
-        ("optimal cost", f"{solution.cost:.6f}"),
+        ("optimal cost" + " per period" * loaded.is_average, f"{solution.cost:.6f}"),
         ("error bound", f"{solution.error_bound:.1e}"),
     ]
     print_table([*rows, ("saved to", out)] if out else rows, title=loaded.name)

@@ -37,7 +37,7 @@ def print_understood(instance: Instance, out: Path, understood: Understood, as_j
         "trip_periods": [min(trips), max(trips)] if trips else [],
         "conditions": understood.labels or list(map(str, range(max(condition_counts(instance))))),
         "mean_time_to_failure": [min(lives), max(lives)],
-        **team_facts(instance),
+        **variant_facts(instance),
     }
     if estimate := understood.estimate:
         facts |= {"log": estimate.reading, "unobserved": estimate.unobserved}
@@ -58,7 +58,7 @@ def print_understood(instance: Instance, out: Path, understood: Understood, as_j
         "log": facts.get("log"),
         "conditions": f"{len(labels):,}; new is {labels[0]}, failed is {labels[-1]}",
         "mean life": life,
-        **team_lines(instance),
+        **variant_lines(instance),
     }
     print_table([line for line in lines.items() if line[1]])
     print(printable(f"Wrote {out} (assets: {facts['assets']:,}, nodes: {facts['nodes']:,})."))
@@ -66,25 +66,29 @@ def print_understood(instance: Instance, out: Path, understood: Understood, as_j
         print(f"These have example values, for you to edit: {', '.join(understood.defaults)}.")
 
 
-def team_facts(instance: Instance) -> dict[str, Any]:
-    """The resources, and the shortest and longest repair, for JSON."""
+def variant_facts(instance: Instance) -> dict[str, Any]:
+    """The resources, the shortest and longest repair, and the other variants, for JSON."""
     shortest = min(min(asset.durations) for asset in instance.assets)
     return {
         "resources": instance.num_resources,
         "starts": instance.starts,
         "repair_periods": [shortest, instance.longest_repair],
+        "signals": instance.has_signals,
+        "objective": instance.objective,
     }
 
 
-def team_lines(instance: Instance) -> dict[str, str]:
+def variant_lines(instance: Instance) -> dict[str, str]:
     """The same in words, unless they are as in the article's model."""
-    if not instance.has_team_rules:
-        return {}
     starts = instance.starts if len(set(instance.starts)) > 1 else [instance.start]
-    return {
+    hidden = sum(bool(asset.signals) for asset in instance.assets)
+    lines = {
         "resources": f"{instance.num_resources}, starting at {', '.join(starts)}",
-        "a repair lasts": _span(team_facts(instance)["repair_periods"], ","),
+        "a repair lasts": _span(variant_facts(instance)["repair_periods"], ","),
     }
+    lines = lines if instance.has_team_rules else {}
+    lines |= {"signals": f"in place of the conditions of {hidden:,} assets"} if hidden else {}
+    return lines | ({"objective": "average cost per period"} if instance.is_average else {})
 
 
 def _span(periods: Sequence[float], form: str) -> str:

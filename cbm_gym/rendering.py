@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym.model.errors import InputError, check_choice
 from cbm_gym.model.instance import Instance
+from cbm_gym.model.stand_ins import by_signal
+from cbm_gym.process.sight import translate
 from cbm_gym.process.states import conditions_of, places_of
 from cbm_gym.runtime.arrays import Integers
 from cbm_gym.runtime.atomic import StrPath, atomic_file
@@ -33,10 +35,15 @@ class Renderer:
         self._check(mode)
 
     def render(self, mode: str | None, state: Integers, period: int, action: ArrayLike) -> Any:
-        """Text, an image or None, for the state after `period` periods and their last `action`."""
+        """Text, an image or None, for the state after `period` periods and their last `action`.
+
+        With signals, `state` holds those, and each is drawn as if it were a condition.
+        """
         self._check(mode)
+        instance, ranks = self._shown
+        state = state if ranks is None else translate(instance, ranks, state)
         if mode == "ansi":
-            return _text(self._instance, state, period)
+            return _text(instance, state, period)
         if mode == "rgb_array":
             return self._camera.image(state, period, action)
         if mode == "human" and (self._window is None or self._window.is_open):
@@ -59,10 +66,14 @@ class Renderer:
             check_choice("render_mode", mode, self._modes)
 
     @cached_property
+    def _shown(self) -> tuple[Instance, Integers | None]:
+        return by_signal(self._instance) if self._instance.has_signals else (self._instance, None)
+
+    @cached_property
     def _camera(self) -> "Camera":
         from cbm_gym.drawing.frames import Camera
 
-        return Camera(self._instance)
+        return Camera(self._shown[0])
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_instance": self._instance, "_modes": self._modes, "_window": None}

@@ -51,6 +51,7 @@ def script_data(study: Study) -> dict[str, Any]:
     return {
         "nodes": instance.nodes,
         "sizes": condition_counts(instance),
+        "costName": "cost" if instance.is_average else "discounted cost",
         "team": instance.num_resources,
         "start": conditions_of(instance, instance.state()).tolist(),
         "hasOptimum": study.optimal is not None,

@@ -19,7 +19,6 @@ from cbm_gym.model.stand_ins import in_full_sight
 from cbm_gym.process.actions import action_masks
 from cbm_solvers import Solution, TooLargeError, as_trained, baseline, lower_bound, score, solve
 from cbm_solvers.exact.beliefs import bracket
-from cbm_solvers.heuristics import tuning
 
 JUMPY = [[0.7, 0.2, 0.1, 0], [0, 0.6, 0.3, 0.1], [0, 0, 0.5, 0.5], [0, 0, 0, 1]]
 PAIR = generators.path(
@@ -28,9 +27,10 @@ PAIR = generators.path(
 TEAM = generators.path(
     2,
     deterioration=JUMPY,
-    signals=[1, 1, 0, 2],
+    signals=[2, 0, 0, 1],
+    repair=[1, 1, 1, 30],
     resources=2,
-    repair_periods=[2, 2, 1, 3],
+    repair_periods=[1, 2, 2, 3],
     discount=0.9,
 )
 
@@ -253,10 +253,7 @@ def test_a_policy_on_beliefs_scores_as_it_plays():
 
 
 @pytest.mark.parametrize("name", ["reactive", "threshold", "patrol", "index"])
-def test_baselines_play_from_signals(name, monkeypatch):
-    monkeypatch.setenv("CBM_CACHE_DIR", "off")
-    monkeypatch.setattr(tuning, "_MOST_EPISODES", 50)
-    monkeypatch.setattr(tuning, "_GENERATIONS", 6)
+def test_baselines_play_from_signals(name, hasty):
     policy = baseline(name, PAIR)
     found, (mean, error) = score(policy, PAIR, episodes=1000), played(policy, PAIR)
     assert abs(found.cost - mean) < 4 * error + 2 * found.half_width

@@ -26,7 +26,6 @@ from cbm_solvers import (
     value_iteration,
 )
 from cbm_solvers.bounds.workload import workload_bounds
-from cbm_solvers.heuristics import tuning
 
 SEEDS = range(16)
 WEAR = [[0.7, 0.3, 0], [0, 0.6, 0.4], [0, 0, 1]]
@@ -54,13 +53,6 @@ def lopsided(instance, mixed):
         return odds / odds.sum(axis=-1, keepdims=True) if mixed else odds.argmax(axis=-1)
 
     return policy
-
-
-@pytest.fixture
-def hasty(monkeypatch):
-    monkeypatch.setenv("CBM_CACHE_DIR", "off")
-    monkeypatch.setattr(tuning, "_MOST_EPISODES", 10)
-    monkeypatch.setattr(tuning, "_GENERATIONS", 2)
 
 
 @pytest.mark.parametrize("suffix", ["json", "yaml", "toml"])

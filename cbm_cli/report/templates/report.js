@@ -132,7 +132,7 @@ async function replay(section) {
       const marks = nodes.map((node, j) => (actions[j] === IDLE ? "" : mark(node, actions[j])));
       boards[k].draw({
         name,
-        note: `discounted cost so far ${costs[period].toFixed(2)}`,
+        note: `${data.costName} so far ${costs[period].toFixed(2)}`,
         conditions: row,
         marks: marks.join("") + tags[period],
         resource: nodes.map((node) => data.resources[node]).join(""),

@@ -15,7 +15,7 @@ from cbm_gym.process.actions import IDLE
 from cbm_gym.process.states import places_of
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.analysis.decider import Decider
-from cbm_solvers.analysis.playing import PLAYED_VARIANTS, actions_taken, playable, warm_up_periods
+from cbm_solvers.analysis.playing import playable, warm_up_periods
 from cbm_solvers.exact.anderson import iteration_bytes
 from cbm_solvers.exact.evaluation import Evaluator
 from cbm_solvers.exact.needs import BACKUP_WINDOW
@@ -68,7 +68,6 @@ def whereabouts(
     """
     check_choice("method", method, ("auto", "exact", "simulation"))
     instance = load(instance)
-    refuse_variants(instance, "whereabouts is for", PLAYED_VARIANTS)
     if method == "exact" or (method == "auto" and not instance.variants):
         refuse_variants(instance, "method: 'exact' is for")
         decider = Decider(policy, instance)
@@ -108,7 +107,7 @@ def _simulated(
         for number, period in enumerate(played):
             if number in counted:
                 nodes, busy = places_of(instance, period.states)
-                idles = (actions_taken(instance, period).reshape(nodes.shape) == IDLE) & (busy == 0)
+                idles = (period.actions.reshape(nodes.shape) == IDLE) & (busy == 0)
                 np.add.at(counts[0], (every_run, nodes), 1.0)
                 np.add.at(counts[1], (every_run, nodes), 1.0 * idles)
             report(number / counted.stop, "")

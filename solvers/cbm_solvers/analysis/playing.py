@@ -9,18 +9,13 @@ import numpy as np
 from cbm_gym import InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model import checks
-from cbm_gym.model.instance import refuse_variants
 from cbm_gym.model.kinds import by_matrix
 from cbm_gym.model.lifetime import mean_time_to_failure
-from cbm_gym.process.actions import IDLE, REPAIR
-from cbm_gym.process.states import places_of
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_solvers.exact.solution import Solution
 from cbm_solvers.scoring.adapters import as_policy
 from cbm_solvers.scoring.policies import Policy
-from cbm_solvers.scoring.runs import Period, play
-
-PLAYED_VARIANTS = "resources", "repair_periods"  # for the analyses that only play and score
+from cbm_solvers.scoring.runs import play
 
 _LIVES_TO_WARM_UP = 5
 _WARM_UP_RANGE = 500, 50_000
@@ -28,7 +23,7 @@ _WARM_UP_RANGE = 500, 50_000
 
 @dataclass(frozen=True, eq=False)
 class Episode:
-    """Row t holds the state in period t, the action taken in it (or a team's), and its cost."""
+    """Row t holds the true state in period t, the action taken in it (or a team's), and its cost."""
 
     instance: Instance
     states: Integers = field(repr=False)
@@ -39,20 +34,10 @@ class Episode:
 def episode(policy: Any, instance: InstanceLike, *, periods: int = 200, seed: int = 0) -> Episode:
     """Play from the start state. With the same seed, all policies meet the same luck."""
     instance = load(instance)
-    refuse_variants(instance, "episode is for", PLAYED_VARIANTS)
     periods = checks.whole_number(periods, "periods", 1)
     played = islice(play(playable(policy, instance), instance, 1, seed), periods)
-    rows = ((period.states, actions_taken(instance, period), period.costs) for period in played)
+    rows = ((period.states, period.actions, period.costs) for period in played)
     return Episode(instance, *map(np.concatenate, zip(*rows, strict=True)))
-
-
-def actions_taken(instance: Instance, period: Period) -> Integers:
-    """The period's actions. Of several resources that start one repair, all but the first idle."""
-    if instance.num_resources == 1:
-        return period.actions
-    nodes, repairs = places_of(instance, period.states)[0], period.actions == REPAIR
-    forestalled = np.tril((nodes[:, :, None] == nodes[:, None]) & repairs[:, None], -1).any(axis=2)
-    return np.where(repairs & forestalled, IDLE, period.actions)
 
 
 def playable(policy: Any, instance: Instance) -> Policy:

@@ -13,9 +13,8 @@ import cbm_gym
 from cbm_gym import Asset, InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import check_choice
-from cbm_gym.model.instance import refuse_variants
 from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.analysis.playing import PLAYED_VARIANTS, playable
+from cbm_solvers.analysis.playing import playable
 from cbm_solvers.exact.solving import exact_method
 from cbm_solvers.heuristics.baselines import baseline, rules_for
 from cbm_solvers.runtime.progress import progress_bar
@@ -69,6 +68,8 @@ def vary(instance: InstanceLike, parameter: str, value: float) -> Instance:
     check_choice("parameter", parameter, MEANINGS)
     if not isinstance(value, numbers.Real) or not 0 <= value < math.inf:
         raise InputError(f"{parameter}: must be a number of 0 or more, not {value!r}")
+    if parameter == "discount" and instance.is_average:
+        raise InputError("discount: the objective average takes none")
     if parameter in ("travel", "discount"):
         return instance.replace(**{parameter: value})
     if parameter == "deterioration" and value > (1 + 1e-12) * _top_speed(instance):
@@ -96,7 +97,6 @@ def sweep(
     and the heuristics.
     """
     instance = cbm_gym.load(instance)
-    refuse_variants(instance, "sweep is for", PLAYED_VARIANTS)
     values = _default_values(instance, parameter) if values is None else values
     varied = {value: vary(instance, parameter, value) for value in values}
     if policies is None:

@@ -10,7 +10,6 @@ from cbm_solvers.analysis.centralities import IdlingFit, idling_fit
 from cbm_solvers.analysis.decider import Decider
 from cbm_solvers.analysis.heat import Whereabouts, whereabouts
 from cbm_solvers.analysis.moves import Decisions, Pursuit, decisions, positioning, pursuit
-from cbm_solvers.analysis.playing import PLAYED_VARIANTS
 from cbm_solvers.analysis.repairs import Thresholds, thresholds
 from cbm_solvers.analysis.sensitivity import usual_travel_cost
 from cbm_solvers.analysis.structure import (
@@ -77,7 +76,6 @@ class Study:
 
 def study_instance(instance: Instance, policies: Mapping[str, Any], seed: int) -> Study:
     """Analyse these policies, and score a few baselines beside them."""
-    refuse_variants(instance, "a report is for", PLAYED_VARIANTS)
     policies, out_of_scope = dict(policies), _out_of_scope(instance)
     solution = None
     if exact_method(instance):

@@ -133,7 +133,7 @@ def plot_learning_curves(curves: Mapping[str, Sequence[CurvePoint]]) -> Figure:
         axes.fill_between(steps, cost - error, cost + error, color=_style(k)["color"], alpha=0.15)
     lines.append(axes.axhline(first.reference, color=INK, linestyle="--", linewidth=1))
     _legend(axes, lines, [*curves, first.reference_kind.replace("_", " ")], loc="upper right")
-    _dress(axes, x="training steps", y="expected discounted cost")
+    _dress(axes, x="training steps", y="cost")
     axes.update_datalim([(0, first.reference)])
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     if 0 < 4 * first.reference < axes.dataLim.ymax:

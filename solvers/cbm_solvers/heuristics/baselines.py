@@ -97,7 +97,9 @@ class _OnSignals:
 
     def __init__(self, rule: Policy, instance: Instance, ranks: Integers) -> None:
         self._rule, self._instance, self._ranks = rule, instance, ranks
-        self.parameters, self.reset = getattr(rule, "parameters", {}), reset_of(rule)
+        self.parameters = getattr(rule, "parameters", {})
+        if reset := reset_of(rule):
+            self.reset = reset
 
     def __call__(self, observations: ArrayLike, masks: Any = None) -> ArrayLike:
         seen = checked_observations(observations, self._instance.observation_shape)

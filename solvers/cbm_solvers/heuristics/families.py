@@ -61,6 +61,8 @@ def _threshold(survey: Survey, parameters: Parameters) -> Rule:
     # A step towards an asset is worth 1. Wear, and then the way to the centre, only break ties.
     wear = np.minimum(np.arange(rule.urgency.shape[1]) / survey.process.failed[:, None], 1)
     urgency = rule.urgency * (1 + wear / 2 / len(survey.steps))
+    if survey.instance.num_resources > 1:  # each heads for the centre of its own share
+        return rule._replace(urgency=urgency, wear=np.full(wear.shape, 1e-6 / len(wear)))
     return rule._replace(urgency=urgency, home=-survey.to_centre * 1e-6)
 
 
