@@ -3,6 +3,7 @@
 from importlib import import_module
 
 from cbm_gym.model.errors import InputError, suggestion
+from cbm_gym.model.instance import Instance, refuse_variants
 from cbm_training.agents.learner import Algorithm
 from cbm_training.runtime.extras import require_extra
 
@@ -13,7 +14,15 @@ _MODULES = {
     "policy-iteration": "cbm_training.graph.policy_iteration",
 }
 
+# The variants of the model that an agent can learn. It refuses all others.
+_VARIANTS = {"ppo": ("resources", "repair_periods"), "dqn": ("repair_periods",)}
+
 AGENTS = tuple(_MODULES)
+
+
+def check_variants(agent: str, instance: Instance) -> None:
+    """Refuse an instance of a kind that the agent is not made for. This needs no torch."""
+    refuse_variants(instance, f"agent: {agent} is for", _VARIANTS.get(agent, ()))
 
 
 def algorithm(agent: str) -> Algorithm:

@@ -35,8 +35,8 @@ class Learner(Protocol):
     def network(self) -> "nn.Module":
         """The policy so far, with the same `state_dict` keys as `Algorithm.network` gives.
 
-        It maps observations [N, n + 1] (int64) and masks [N, A] (bool) to preferences [N, A].
-        The agent takes the allowed action of the highest preference.
+        It maps observations (int64) and masks (bool), [N, A] or a team's [N, k, A], to preferences
+        of the masks' shape. Each resource takes its allowed action of the highest preference.
         """
 
     def learn(self, spent: float) -> Round:

@@ -19,15 +19,18 @@ class Perceptron(nn.Module):
         super().__init__()
         self.layers = nn.Sequential(*layers)
         self.width = sum(instance.shape)
+        self._outputs = (*instance.action_shape, instance.num_actions)
         starts = torch.tensor([0, *instance.shape]).cumsum(0)[:-1]
         self.register_buffer("starts", starts, persistent=False)
 
     def forward(self, observations: Tensor, masks: Tensor) -> Tensor:
         one_hot = torch.zeros(len(observations), self.width)
-        return self.layers(one_hot.scatter_(1, observations + self.starts, 1.0))
+        preferences = self.layers(one_hot.scatter_(1, observations + self.starts, 1.0))
+        return preferences.unflatten(1, self._outputs)
 
 
 def untrained_perceptron(instance: Instance, settings: Any) -> Perceptron:
     """A network with the layers `settings.hidden`, to load weights into."""
-    layers = create_mlp(sum(instance.shape), instance.num_actions, list(settings.hidden), nn.ReLU)
+    outputs = instance.num_resources * instance.num_actions
+    layers = create_mlp(sum(instance.shape), outputs, list(settings.hidden), nn.ReLU)
     return Perceptron(instance, layers)

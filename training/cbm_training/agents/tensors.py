@@ -16,7 +16,7 @@ _ENTRIES_PER_BATCH = 2**15  # of observations; it bounds the memory that a netwo
 
 def preferred_actions(network: nn.Module, observations: Array, masks: Array) -> Integers:
     """The allowed actions that a `Learner.network` prefers."""
-    actions = np.empty(len(observations), np.int64)
+    actions = np.empty(masks.shape[:-1], np.int64)
     rows = max(1, _ENTRIES_PER_BATCH // observations.shape[1])
     with torch.no_grad():
         for start in range(0, len(actions), rows):
@@ -26,7 +26,7 @@ def preferred_actions(network: nn.Module, observations: Array, masks: Array) -> 
             preferences = network(torch.from_numpy(states), torch.from_numpy(allowed)).numpy()
             if np.isnan(preferences[allowed]).any():
                 raise InputError("the agent's network gives NaN: its training has diverged")
-            actions[batch] = np.where(allowed, preferences, -np.inf).argmax(axis=1)
+            actions[batch] = np.where(allowed, preferences, -np.inf).argmax(axis=-1)
     return actions
 
 

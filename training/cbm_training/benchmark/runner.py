@@ -17,7 +17,7 @@ from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model import checks
 from cbm_gym.runtime.atomic import OverwriteError, StrPath, refuse_existing
 from cbm_solvers.runtime.threads import thread_count
-from cbm_training.agents import AGENTS, algorithm
+from cbm_training.agents import AGENTS, algorithm, check_variants
 from cbm_training.benchmark import sources
 from cbm_training.benchmark.executors import run_locally, run_on_cluster
 from cbm_training.benchmark.jobs import Files, Job, Outcome, write_files
@@ -25,6 +25,7 @@ from cbm_training.benchmark.records import SUFFIX, Record, Run, read_records
 from cbm_training.benchmark.summary import SUMMARY_FILES, holds_summary, summarize
 from cbm_training.runs.plan import Budget
 from cbm_training.runs.resolve import kind_of
+from cbm_training.runs.trained import MANIFEST, Manifest
 from cbm_training.runtime.documents import make_folder, validated
 from cbm_training.runtime.extras import require_extra
 
@@ -39,6 +40,7 @@ class _Entrant:
     source_sha256: str | None = None
     files: Files = field(default_factory=dict)
     is_saved_agent: bool = False
+    kind: str | None = None  # one of `AGENTS`, if it is trained or was saved as that
 
 
 def run_benchmark(
@@ -78,6 +80,9 @@ def run_benchmark(
     budget = validated(Budget, {"steps": steps, "minutes": minutes}, "")
     named = _by_name(_listed(instances, "instances"))
     entrants = [_entrant(name, budget, settings or {}) for name in _listed(agents, "agents")]
+    for entrant, instance in itertools.product(entrants, named.values()):
+        if entrant.kind:
+            check_variants(entrant.kind, instance)
     needs_torch = any(e.is_saved_agent or e.agent in (*AGENTS, "pretrained") for e in entrants)
     if scheduler is None and needs_torch:
         require_extra("train", "training or loading an agent")
@@ -138,11 +143,12 @@ def _entrant(name: str, budget: Budget, settings: Mapping[str, Any]) -> _Entrant
         if settings:
             changed = algorithm(name).settings(settings, f"settings of {name}")
             settings = changed.model_dump(mode="json", include=set(settings))
-        return _Entrant(name, budget, settings)
+        return _Entrant(name, budget, settings, kind=name)
     kind = kind_of(name, also=AGENTS)
     if kind == "folder":
         files = sources.saved_agent_files(Path(name))
-        return _Entrant(name, files=files, source_sha256=sources.digest(files), is_saved_agent=True)
+        digest, saved = sources.digest(files), Manifest.read(Path(name, MANIFEST)).plan.agent
+        return _Entrant(name, files=files, source_sha256=digest, is_saved_agent=True, kind=saved)
     if kind == "code":
         files, digest = sources.module_source(name)
         return _Entrant(name, budget, files=files, source_sha256=digest)

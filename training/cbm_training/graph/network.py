@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym.model.instance import refuse_variants
 from cbm_gym.process.actions import REPAIR, TRAVEL
 from cbm_gym.process.states import conditions_of, nodes_of
 from cbm_training.graph.inputs import FEATURES, Inputs
@@ -33,6 +34,7 @@ class GraphNetwork(nn.Module):
     def __init__(self, instance: InstanceLike, *, signals: int = 32, width: int = 64) -> None:
         super().__init__()
         self._instance = load(instance)
+        refuse_variants(self._instance, "GraphNetwork: is for")
         self.inputs = Inputs(self._instance)
         self.send = nn.Sequential(
             nn.Linear(FEATURES, 32), nn.SiLU(), nn.Linear(32, signals * len(_SHAPES))

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from cbm_gym import InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym.model.instance import refuse_variants
 from cbm_training.agents.learner import Algorithm
 from cbm_training.agents.ppo import PPOSettings, maskable_ppo
 from cbm_training.agents.stable_baselines import ModelLearner, training_env, tuned_settings
@@ -38,6 +39,7 @@ class GraphPolicy(MaskableActorCriticPolicy):
         **kwargs: Any,
     ) -> None:
         instance = load(instance)
+        refuse_variants(instance, "GraphPolicy: is for")
         if observation_space != spaces.MultiDiscrete(list(instance.shape)) or (
             type(action_space) is not spaces.Discrete or action_space.n != instance.num_actions
         ):

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from cbm_gym import Instance
-from cbm_training.agents import algorithm
+from cbm_training.agents import algorithm, check_variants
 from cbm_training.runtime.documents import Data, validated
 
 
@@ -55,6 +55,7 @@ def make_plan(
 ) -> Plan:
     """Check the arguments of `train`, and fill in the defaults."""
     settings = algorithm(agent).settings(changes)
+    check_variants(agent, instance)
     if steps is None and minutes is None:
         steps = settings.default_steps
     content = {

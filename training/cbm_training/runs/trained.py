@@ -15,7 +15,7 @@ from cbm_gym.model.instance import graph_fingerprint
 from cbm_gym.process.states import checked_observations
 from cbm_gym.runtime.arrays import Array, Integers
 from cbm_gym.runtime.atomic import StrPath, atomic_file, refuse_existing
-from cbm_training.agents import algorithm
+from cbm_training.agents import algorithm, check_variants
 from cbm_training.runs.plan import Plan
 from cbm_training.runtime.documents import Document
 
@@ -54,11 +54,12 @@ class Agent:
     _repeatable = True
 
     def __call__(self, observations: Array, masks: Array) -> Integers:
-        """The preferred allowed action for each of observations [N, n + 1] and masks [N, A]."""
+        """The preferred allowed actions: [N] for masks [N, A], or a team's [N, k] for [N, k, A]."""
         from cbm_training.agents.tensors import preferred_actions
 
         observations = checked_observations(observations, self.instance.shape)
-        masks, expected = np.asarray(masks), (len(observations), self.instance.num_actions)
+        masks = np.asarray(masks)
+        expected = (len(observations), *self.instance.action_shape, self.instance.num_actions)
         if masks.shape != expected:
             raise InputError(
                 f"masks: must have the shape {list(expected)}, not {list(masks.shape)}"
@@ -104,10 +105,12 @@ def load(source: StrPath, instance: InstanceLike) -> Agent:
         )
     manifest = Manifest.read(folder / MANIFEST)
     kind = algorithm(manifest.plan.agent)
+    check_variants(manifest.plan.agent, instance)
     if not kind.transfers and manifest.layout != graph_fingerprint(instance):
         raise InputError(
             f"{folder}: does not fit {instance}: this {manifest.plan.agent} agent was trained on "
-            f"{manifest.instance!r}, which has another graph or other assets or conditions"
+            f"{manifest.instance!r}, which has another graph or other assets or conditions, "
+            "or another count of resources or longest repair"
         )
     settings = kind.settings(manifest.plan.settings, folder / MANIFEST)
     network = kind.network(instance, settings)
