@@ -20,7 +20,7 @@ test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python .ci/lowest.py $(PINNED) > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/constraints.txt \
-		--editable ".[train,cluster,dev]"
+		--editable ".[train,multi-agent,cluster,dev]"
 	$(LOWEST)/bin/$(PYTEST)
 
 lint: .venv/dev-installed
@@ -36,5 +36,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/dev-installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[train,cluster,dev]"
+	$(INSTALL) ".[train,multi-agent,cluster,dev]"
 	touch $@ .venv/train-installed

@@ -1,6 +1,8 @@
 """Condition-based maintenance with one mobile resource, as Gymnasium environments."""
 
 import sys
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 from cbm_gym import generators, model
 from cbm_gym.files.document import from_dict
@@ -36,3 +38,11 @@ for _name in ("checks", "graph", "instance"):
     sys.modules[f"cbm_gym.{_name}"] = getattr(model, _name)
 
 register_environments()
+
+if not TYPE_CHECKING:  # or any misspelt name would pass
+
+    def __getattr__(name: str) -> object:
+        """`multi_agent` needs an extra, and so is imported when it is first used."""
+        if name != "multi_agent":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return import_module(f"{__name__}.{name}")
