@@ -66,6 +66,5 @@ if __name__ == "__main__":
         instance = cbm_gym.load(name)
         found = score(best_without_memory(instance), instance, method="exact", details=False)
         full = solve(in_full_sight(instance)).cost
-        print(
-            f"| `{name}` | {full:.2f} | {found.reference:.2f} | {found.cost:.2f} (+{found.gap:.1%}) |"
-        )
+        costs = f"{full:.2f} | {found.reference:.2f} | {found.cost:.2f} (+{found.gap:.1%})"
+        print(f"| `{name}` | {costs} |", flush=True)

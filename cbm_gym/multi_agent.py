@@ -17,7 +17,7 @@ from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError, suggestion
 from cbm_gym.model.instance import Instance
 from cbm_gym.process.actions import as_probabilities
-from cbm_gym.process.states import _OPTIONS
+from cbm_gym.process.states import OPTIONS
 from cbm_gym.runtime.arrays import Array, Integers
 
 try:
@@ -41,7 +41,7 @@ class MaintenanceParallelEnv(ParallelEnv):
     ## Observation
     A dict of `observation`, which is that of `MaintenanceEnv` and the same for all; the agent's
     `action_mask` (int8); and `resource`, its number, by which a shared policy can split a team
-    that stands together. `state()` is the state itself, whatever the encoding.
+    that stands together. `state()` is the true state, whatever the encoding and signals.
 
     ## Action and reward
     Each agent takes one resource's action, from a `Discrete`, in every period. Each receives the
@@ -111,9 +111,9 @@ class MaintenanceParallelEnv(ParallelEnv):
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[ByAgent, ByAgent]:
         """Begin an episode."""
-        known = {key: value for key, value in (options or {}).items() if key in _OPTIONS}
+        known = {key: value for key, value in (options or {}).items() if key in OPTIONS}
         for key in (options or {}).keys() - {*known, "options"}:  # PettingZoo's tests pass that one
-            hint = suggestion(str(key), _OPTIONS)
+            hint = suggestion(str(key), OPTIONS)
             warnings.warn(f"options: {key!r} is unknown, and is ignored{hint}", stacklevel=2)
         observation, info = self._env.reset(seed=seed, options=known)
         self.agents, self._period = list(self.possible_agents), 0

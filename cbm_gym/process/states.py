@@ -21,7 +21,7 @@ from cbm_gym.runtime.arrays import Array, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 
 Options = Mapping[str, Any] | Sequence[Mapping[str, Any]]  # for all copies, or for each
-_OPTIONS = ("conditions", "node", "busy", "random")
+OPTIONS = ("conditions", "node", "busy", "random")
 
 STATES_PER_BATCH = 2**13
 
@@ -102,7 +102,7 @@ def start_states(
             raise InputError(f"options: there are {len(options)}, for {count} copies")
         return np.concatenate([start_states(instance, 1, own, random, rng) for own in options])
     for key in options:
-        check_choice("options", key, _OPTIONS)
+        check_choice("options", key, OPTIONS)
     conditions, node = options.get("conditions"), options.get("node")
     states = np.tile(instance.state(conditions, node, options.get("busy", 0)), (count, 1))
     if options.get("random", random):

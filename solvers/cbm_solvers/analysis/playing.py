@@ -23,7 +23,7 @@ _WARM_UP_RANGE = 500, 50_000
 
 @dataclass(frozen=True, eq=False)
 class Episode:
-    """Row t holds the true state in period t, the action taken in it (or a team's), and its cost."""
+    """Row t holds the true state in period t, the action taken (or a team's), and its cost."""
 
     instance: Instance
     states: Integers = field(repr=False)

@@ -15,7 +15,10 @@ _MODULES = {
 }
 
 # The variants of the model that an agent can learn. It refuses all others.
-_VARIANTS = {"ppo": ("resources", "repair_periods"), "dqn": ("repair_periods",)}
+_VARIANTS = {
+    "ppo": ("resources", "repair_periods", "signals", "objective"),
+    "dqn": ("repair_periods", "signals", "objective"),
+}
 
 AGENTS = tuple(_MODULES)
 

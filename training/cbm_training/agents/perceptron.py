@@ -18,9 +18,9 @@ class Perceptron(nn.Module):
     def __init__(self, instance: Instance, layers: Iterable[nn.Module]) -> None:
         super().__init__()
         self.layers = nn.Sequential(*layers)
-        self.width = sum(instance.shape)
+        self.width = sum(instance.observation_shape)
         self._outputs = (*instance.action_shape, instance.num_actions)
-        starts = torch.tensor([0, *instance.shape]).cumsum(0)[:-1]
+        starts = torch.tensor([0, *instance.observation_shape]).cumsum(0)[:-1]
         self.register_buffer("starts", starts, persistent=False)
 
     def forward(self, observations: Tensor, masks: Tensor) -> Tensor:
@@ -32,5 +32,5 @@ class Perceptron(nn.Module):
 def untrained_perceptron(instance: Instance, settings: Any) -> Perceptron:
     """A network with the layers `settings.hidden`, to load weights into."""
     outputs = instance.num_resources * instance.num_actions
-    layers = create_mlp(sum(instance.shape), outputs, list(settings.hidden), nn.ReLU)
+    layers = create_mlp(sum(instance.observation_shape), outputs, list(settings.hidden), nn.ReLU)
     return Perceptron(instance, layers)

@@ -57,7 +57,7 @@ class Agent:
         """The preferred allowed actions: [N] for masks [N, A], or a team's [N, k] for [N, k, A]."""
         from cbm_training.agents.tensors import preferred_actions
 
-        observations = checked_observations(observations, self.instance.shape)
+        observations = checked_observations(observations, self.instance.observation_shape)
         masks = np.asarray(masks)
         expected = (len(observations), *self.instance.action_shape, self.instance.num_actions)
         if masks.shape != expected:
@@ -110,7 +110,7 @@ def load(source: StrPath, instance: InstanceLike) -> Agent:
         raise InputError(
             f"{folder}: does not fit {instance}: this {manifest.plan.agent} agent was trained on "
             f"{manifest.instance!r}, which has another graph or other assets or conditions, "
-            "or another count of resources or longest repair"
+            "or another count of resources, longest repair or signals"
         )
     settings = kind.settings(manifest.plan.settings, folder / MANIFEST)
     network = kind.network(instance, settings)

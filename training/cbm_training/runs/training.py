@@ -1,6 +1,7 @@
 """Training an agent within a budget."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from cbm_gym import InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.model.instance import graph_fingerprint
+from cbm_gym.model.stand_ins import discounted
 from cbm_gym.runtime.atomic import StrPath
 from cbm_solvers.runtime.progress import Report, progress_bar
 from cbm_training.agents import algorithm
@@ -53,6 +55,12 @@ def train(
     plan = make_plan(instance, agent, seed, steps, minutes, settings or {})
     curve_points = checks.whole_number(curve_points, "curve_points", 0)
     threads = checks.whole_number(threads, "threads", 1)
+    if instance.is_average:
+        warnings.warn(
+            f"{agent} needs a discount, so it learns at {discounted(instance).discount:.6g}; "
+            "its scores are of the average cost",
+            stacklevel=2,
+        )
 
     from cbm_training.agents.tensors import torch_threads
     from cbm_training.runs.run_folder import open_run  # the plan has shown that torch is there
@@ -84,7 +92,7 @@ class _Trainer:
         # A stream of its own: neither the episodes before a checkpoint nor those of scoring recur.
         stream = np.random.SeedSequence(plan.seed, spawn_key=(*b"train", self.progress.steps))
         seed = int(stream.generate_state(1)[0])
-        self.learner = kind.learner(self.instance, kind.settings(plan.settings), seed)
+        self.learner = kind.learner(discounted(self.instance), kind.settings(plan.settings), seed)
         if self.run.state:
             try:
                 self.learner.restore(self.run.state)
