@@ -134,9 +134,9 @@ def test_the_graph_network_refuses_in_every_guise(instance, tmp_path):
 def test_stock_agents_learn_from_signals_and_say_which_discount_they_take(agent, tmp_path):
     small = {"settings": {"num_envs": 4, "batch_size": 16}, "steps": 1, "curve_points": 0}
     hidden = cbm_gym.generators.path(2, signals=[0, 1, 1, 2], discount=0.8)
-    cbm_training.train(hidden, agent, out=tmp_path, **small)
-    assert score(cbm_training.load(tmp_path, hidden), hidden, reference=False).method == "exact"
+    train(hidden, agent, out=tmp_path, **small)
+    assert score(load(tmp_path, hidden), hidden, reference=False).method == "exact"
     with pytest.raises(InputError, match="does not fit"):
-        cbm_training.load(tmp_path, cbm_gym.generators.path(2, signals=[0, 0, 1, 2]))
+        load(tmp_path, cbm_gym.generators.path(2, signals=[0, 0, 1, 2]))
     with pytest.warns(UserWarning, match=r"learns at 0\.995; its scores are of the average cost"):
-        cbm_training.train("banana-average", agent, **small)
+        train("banana-average", agent, **small)
