@@ -142,7 +142,7 @@ def test_the_reference_is_the_published_bound_of_the_same_process(monkeypatch):
 def test_the_docs_show_the_published_bound_of_every_large_instance():
     page = (Path(__file__).parents[2] / "docs" / "lower-bound.md").read_text("utf-8")
     table = "| instance | published bound | proven by |\n|---|---|---|\n"
-    for name in LARGE_TIER:
+    for name in (*LARGE_TIER, "hornsrev-team"):
         value, command = published_bound(cbm_gym.load(name))
         assert command.split()[:3] == ["cbm", "bound", name]
         table += f"| `{name}` | {value} | `{command}` |\n"

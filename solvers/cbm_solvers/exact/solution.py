@@ -64,7 +64,7 @@ class Solution:
     def __post_init__(self) -> None:
         self.values.flags.writeable = self.actions.flags.writeable = False
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """The optimum: the least expected discounted cost from the start, or per period."""
         return self._value(self.instance.state())

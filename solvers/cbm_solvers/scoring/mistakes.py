@@ -30,8 +30,8 @@ class _Noted(NamedTuple):
 class Regrets:
     """Hears where a policy was and what it did, and keeps the losses by state and action."""
 
-    def __init__(self, solution: Solution) -> None:
-        self.solution = solution
+    def __init__(self, solution: Solution, *, listing: bool = True) -> None:
+        self.solution, self._listing = solution, listing
         self._noted: list[_Noted] = []
         self._room, self._pending = _MOST_KEPT // len(solution.instance.shape), 0
 
@@ -45,6 +45,8 @@ class Regrets:
         owners, actions, chances = possible_actions(answers[rows])
         excess = solution._regrets(states, owners, actions)
         regrets[rows] = np.bincount(owners, chances * excess, len(rows))
+        if not self._listing:
+            return regrets
         losses = np.where(excess > solution.tie_tolerance, chances * excess, 0)
         lost = visits * np.bincount(owners, losses, len(rows))
         if len(wrong := np.flatnonzero(lost > 0)):

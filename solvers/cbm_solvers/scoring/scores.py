@@ -91,7 +91,7 @@ def score(
         else:
             method = "regret" if solution and method != "simulation" else "simulation"
             judge = solution if details or method == "regret" else None
-            found = _simulate(policy, instance, judge, method == "regret", goal, progress)
+            found = _simulate(policy, instance, judge, method == "regret", goal, progress, details)
         mark, is_optimum = math.nan, bool(solvable)
         if reference:
             mark, is_optimum = _reference(instance, solution, progress)
@@ -210,7 +210,9 @@ def _explain(
         goal.episodes or _EPISODES_FOR_DETAILS // (16 if instance.is_average else 1),
         goal.seed,
     )
-    found = _simulate(policy, instance, solution, solution is not None, goal, progress, cost)
+    found = _simulate(
+        policy, instance, solution, solution is not None, goal, progress, details, cost
+    )
     return found._replace(simulated=None)
 
 
@@ -221,6 +223,7 @@ def _simulate(
     by_regret: bool,
     goal: Goal,
     progress: bool | None,
+    details: bool,
     known_cost: float | None = None,
 ) -> _Found:
     """By regret, an episode counts as v*(start) + Σ λ^t (Q* − v*), whose mean is the cost."""
@@ -228,7 +231,8 @@ def _simulate(
 
     def run(simulator: Simulator) -> SampleMean:
         nonlocal regrets
-        regrets, limit = Regrets(solution) if solution else None, simulator.batch_limit(policy)
+        regrets = Regrets(solution, listing=details) if solution else None
+        limit = simulator.batch_limit(policy)
         with progress_bar("simulating", progress) as report:
             return estimate(partial(sample, simulator), goal, instance, report, optimum, limit)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cbm_gym.instances.catalog import BUILT_IN, LARGE_TIER, load, published_bound
+from cbm_gym.instances.catalog import BUILT_IN, load, published_bound
 from cbm_training.benchmark.records import Record
 from cbm_training.benchmark.statistics import Sample, bootstrap_interval, interquartile_mean
 from cbm_training.benchmark.variants import Variant, ignores_the_seed, variants_of
@@ -79,7 +79,7 @@ def _reference(records: Sequence[Record]) -> tuple[str, float]:
     It is the optimum, or else the published bound, or else the highest bound among them.
     """
     best = max(_scores(records), key=lambda s: (s.reference_kind == "optimum", s.reference))
-    for instance in map(load, LARGE_TIER if best.reference_kind == "lower_bound" else ()):
+    for instance in map(load, BUILT_IN if best.reference_kind == "lower_bound" else ()):
         same = instance.fingerprint == records[0].run.fingerprint
         if same and (published := published_bound(instance)):
             return "lower_bound", published.value

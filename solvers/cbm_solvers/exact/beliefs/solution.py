@@ -24,13 +24,12 @@ class BeliefSolution(Solution):
     _version, _mark = 2, "following"
     _below: Solution
     _memory: Memory
-    _cost: float
 
     def __init__(
         self, instance: Instance, below: Solution, memory: Memory, cost: float, error_bound: float
     ) -> None:
         vars(self).update(instance=instance, error_bound=error_bound)
-        vars(self).update(_below=below, _memory=memory, _cost=cost)
+        vars(self).update(_below=below, _memory=memory, cost=cost)
 
     @classmethod
     def _of(cls, instance: Instance, fields: dict[str, Any], arrays: Arrays) -> Solution:
@@ -46,10 +45,6 @@ class BeliefSolution(Solution):
         below = solution_from(instance.replace(assets=assets), fields["below"], inner)
         memory = Memory(*(arrays[name].astype(np.int64) for name in Memory._fields))
         return cls(instance, below, memory, float(fields["cost"]), float(fields["error_bound"]))
-
-    @property
-    def cost(self) -> float:
-        return self._cost
 
     @cached_property
     def policy(self) -> Callable[..., Integers]:
