@@ -23,13 +23,14 @@ from cbm_gym.process.actions import (
     IDLE,
     REPAIR,
     TRAVEL,
-    action_masks,
     destinations,
     draw_actions,
     masks_at,
 )
+from cbm_gym.process.period import build_process
 from cbm_gym.process.sight import Beliefs, signal_table
 from cbm_gym.process.states import condition_counts, conditions_of, nodes_of, places_of
+from cbm_gym.process.stepping import BoundKernel, fill_masks
 from cbm_gym.runtime.arrays import Array, Integers
 from cbm_gym.runtime.formatting import format_count
 
@@ -224,6 +225,12 @@ class EachResource:
 
     def __init__(self, instance: Instance, one: Moves | HeadForAsset) -> None:
         self._instance, self._one, self.count = instance, one, one.count
+        self._process, self._shape = (
+            build_process(instance),
+            (instance.num_resources, instance.num_actions),
+        )
+        example = instance.state()[None], np.empty((1, *self._shape), bool)
+        self._fill = BoundKernel(fill_masks, self._process, *example)
         self.space: spaces.Space[Any] = one.space
         if instance.action_shape:
             self.space = spaces.MultiDiscrete([one.count] * instance.num_resources)
@@ -233,9 +240,12 @@ class EachResource:
         return states
 
     def masks(self, states: Any) -> NDArray[np.int8]:
-        masks = action_masks(self._instance, np.atleast_2d(states))
+        rows = np.ascontiguousarray(states, np.int64).reshape(-1, states.shape[-1])
+        masks = np.empty((len(rows), *self._shape), bool)
+        self._fill.call(self._process, rows, masks)
+        masks = masks if self._instance.action_shape else masks[:, 0]
         if isinstance(self._one, HeadForAsset):
-            nodes = nodes_of(self._instance, np.atleast_2d(states))
+            nodes = nodes_of(self._instance, rows)
             moves = self._one.standard(nodes[..., None], np.arange(self.count))
             masks = np.take_along_axis(masks, moves, axis=-1)
         return masks.view(np.int8) if states.ndim == 2 else masks.view(np.int8)[0]

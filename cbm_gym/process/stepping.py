@@ -66,6 +66,15 @@ def step_many(
         amounts[1, e], amounts[2, e], amounts[3, e] = repair, downtime, travel
 
 
+@kernel()
+def fill_masks(process: Process, states: Integers, masks: Flags) -> None:
+    """`action_masks` as [states, k, actions], with far less overhead for few states."""
+    for e in range(len(states)):
+        for resource in range(process.resources):
+            for action in range(masks.shape[2]):
+                masks[e, resource, action] = is_allowed(process, states[e], action, resource)
+
+
 class BoundKernel:
     """A kernel compiled for arguments like `example`, which `call` must then be given, unchecked.
 
