@@ -34,7 +34,7 @@ __all__ = [
 ]
 
 # Pickles of release 0.1, as in Stable-Baselines3 files, name an instance's classes by these paths.
-for _name in ("checks", "graph", "instance"):
+for _name in ("checks", "errors", "graph", "instance"):
     sys.modules[f"cbm_gym.{_name}"] = getattr(model, _name)
 
 register_environments()

@@ -190,12 +190,20 @@ class Moves:
         return actions
 
 
-class AssetChoice(spaces.Discrete):
+class _ChoosesAssets:
     """A type of its own tells a model's actions from standard ones, which may be as many."""
 
     def __eq__(self, other: object) -> bool:
         origin = Origin.of(other)
         return super().__eq__(other) and (origin is None or origin.actions == "assets")
+
+
+class AssetChoice(_ChoosesAssets, spaces.Discrete):
+    """The actions of `HeadForAsset`."""
+
+
+class AssetChoices(_ChoosesAssets, spaces.MultiDiscrete):
+    """The same for a team."""
 
 
 class HeadForAsset:
@@ -233,7 +241,8 @@ class EachResource:
         self._fill = BoundKernel(fill_masks, self._process, *example)
         self.space: spaces.Space[Any] = one.space
         if instance.action_shape:
-            self.space = spaces.MultiDiscrete([one.count] * instance.num_resources)
+            kind = AssetChoices if isinstance(one, HeadForAsset) else spaces.MultiDiscrete
+            self.space = kind([one.count] * instance.num_resources)
 
     @staticmethod
     def part_of(instance: Instance, states: Array) -> Array:

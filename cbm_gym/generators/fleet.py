@@ -70,9 +70,9 @@ def populate(network: Network, **settings: Unpack[Settings]) -> Instance:
     }
     listed = _assets(network, settings.get("assets", "all"), settings.get("seed", 0))
     start, travel = settings.get("start"), settings.get("travel", 0.5)
-    resources = settings.get("resources", 1)
-    if isinstance(resources, list | tuple):
-        resources = [str(node) for node in resources]
+    resources: Any = settings.get("resources", 1)
+    if checks.is_list(resources):
+        resources = [str(node) for node in checks.items(resources, "resources")]
     objective = settings.get("objective", "discounted")
     name, description = settings.get("name"), settings.get("description")
     return Instance(
@@ -91,7 +91,7 @@ def populate(network: Network, **settings: Unpack[Settings]) -> Instance:
 
 def start_at(node: str, settings: Settings) -> None:
     """Make `node` the start, unless the settings say where the resources are."""
-    if not isinstance(settings.get("resources"), list | tuple):
+    if not checks.is_list(settings.get("resources")):
         settings.setdefault("start", node)
 
 

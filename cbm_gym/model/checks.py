@@ -125,6 +125,11 @@ def cost(value: Any, field: str) -> float:
     return result
 
 
+def is_list(value: Any) -> bool:
+    """Whether a field that takes one value or several has several."""
+    return not isinstance(value, str | bytes) and np.iterable(value)
+
+
 def items(value: Any, field: str) -> list[Any]:
     """The items of a list, or of anything that lists its items in order."""
     if not isinstance(value, str | bytes | Mapping | set | frozenset):

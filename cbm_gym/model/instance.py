@@ -219,14 +219,16 @@ class Instance:
 
     def replace(self, **changes: Any) -> "Instance":
         """Return a validated copy with some constructor arguments changed."""
-        if _is_list(changes.get("resources", 1)):
+        if checks.is_list(changes.get("resources", 1)):
             changes.setdefault("start", None)
         if changes.get("objective") == "average":
             changes.setdefault("discount", None)
         return dataclasses.replace(self, **changes)
 
     def _by_resource(self, value: Any, field: str) -> list[Any]:
-        listed = checks.items(value, field) if _is_list(value) else [value] * self.num_resources
+        listed = (
+            checks.items(value, field) if checks.is_list(value) else [value] * self.num_resources
+        )
         if len(listed) != self.num_resources:
             raise InputError(
                 f"{field}: has {len(listed)} entries, but needs {self.num_resources}, "
@@ -241,7 +243,9 @@ class Instance:
             if node >= len(self.assets) or left >= max(self.assets[node].durations):
                 raise InputError(f"{where} can have {left} more to go")
             if conditions[node]:
-                raise InputError(f"{where} is under way, or its asset would be in condition 0")
+                raise InputError(
+                    f"busy: an asset under repair is in condition 0, but {self.nodes[node]!r} is in {conditions[node]}"
+                )
             if sum(node == other for other, _ in busy) > 1:
                 raise InputError(f"{where} keeps two resources busy")
 
@@ -321,13 +325,9 @@ def _check_average(assets: Sequence[Asset]) -> None:
             )
 
 
-def _is_list(value: Any) -> bool:
-    return not isinstance(value, str | bytes) and np.iterable(value)
-
-
 def _checked_starts(resources: Any, start: Any, graph: Graph) -> tuple[str, ...]:
     first = graph.nodes[0] if start is None else _known_node(start, graph, "start")
-    listed = checks.items(resources, "resources") if _is_list(resources) else None
+    listed = checks.items(resources, "resources") if checks.is_list(resources) else None
     count = checks.whole_number(resources, "resources", 1) if listed is None else len(listed)
     if not 1 <= count <= MAX_RESOURCES:
         raise InstanceError(

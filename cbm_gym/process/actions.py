@@ -91,10 +91,11 @@ def describe_action(instance: Instance, node: int, action: int) -> str:
 
 def describe_actions(instance: Instance, state: Integers, actions: ArrayLike) -> str:
     """The allowed actions of all resources in words."""
-    words = [
-        "carry on the repair" if busy else describe_action(instance, node, action)
-        for node, busy, action in zip(*places_of(instance, state), np.ravel(actions), strict=True)
-    ]
+    words, begun = [], set()
+    for node, busy, action in zip(*places_of(instance, state), np.ravel(actions), strict=True):
+        word = "carry on the repair" if busy else describe_action(instance, node, action)
+        words.append(word + " (idles)" * bool(action == REPAIR and node in begun))
+        begun |= {node} if action == REPAIR else set()
     return ", ".join(words)
 
 

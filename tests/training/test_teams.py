@@ -140,3 +140,16 @@ def test_stock_agents_learn_from_signals_and_say_which_discount_they_take(agent,
         load(tmp_path, cbm_gym.generators.path(2, signals=[0, 0, 1, 2]))
     with pytest.warns(UserWarning, match=r"learns at 0\.995; its scores are of the average cost"):
         train("banana-average", agent, **small)
+
+
+def test_a_teams_choices_of_assets_never_pass_for_moves(tmp_path):
+    clique = cbm_gym.generators.complete(3, resources=2)
+    assets, moves = (
+        gymnasium.make("CBMMobile-v0", instance=clique, actions=a) for a in ("assets", "moves")
+    )
+    model = PPO("MlpPolicy", assets)
+    model.save(tmp_path / "model")
+    with pytest.raises(ValueError, match="Action spaces do not match"):
+        PPO.load(tmp_path / "model", env=moves)
+    with pytest.raises(InputError, match="has actions='moves', but the model 'assets'"):
+        as_trained(model, moves)

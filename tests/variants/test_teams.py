@@ -101,7 +101,7 @@ def test_bad_keys_are_refused(keys, message):
     ("conditions", "node", "busy", "message"),
     [
         ([0, 0, 0], ["0", "0"], [1, 1], "keeps two resources busy"),
-        ([1, 0, 0], ["0", "1"], [1, 0], "would be in condition 0"),
+        ([1, 0, 0], ["0", "1"], [1, 0], "is in condition 0, but '0' is in 1"),
         ([0, 0, 0], ["0", "1"], [3, 0], "can have 3 more to go"),
         ([0, 0, 0], ["0"], 0, "node: has 1 entries, but needs 2"),
     ],
@@ -308,3 +308,24 @@ def test_what_does_not_apply_says_why():
     for huge in ("hornsrev-team", PAIR.replace(resources=100)):
         with pytest.raises(TooLargeError):
             solve(huge)
+
+
+def test_a_large_team_that_draws_its_actions_is_scored_without_listing_them():
+    crowd = generators.path(2, deterioration=WEAR, resources=16, discount=0.5)
+    policy = baseline("random", crowd)
+    first, second = (score(policy, crowd, method=m, episodes=256) for m in ("regret", "simulation"))
+    assert abs(first.cost - second.cost) < 2 * (first.half_width + second.half_width)
+    with pytest.raises(TooLargeError, match="joint actions"):
+        solve(crowd.replace(resources=30)).q_values([0, 0], "0")
+
+
+def test_the_clock_stops_the_solve_of_a_bound(monkeypatch, caplog):
+    monkeypatch.setattr("cbm_solvers.bounds.bounding._PER_TEAM_TERM", 1e-30)
+    slow = generators.path(4, resources=2, repair_periods=30, discount=0.999)
+    assert lower_bound(slow, seconds=0.1, cache=False) > 0
+    assert "time ran out" in caplog.text
+
+
+def test_starting_nodes_come_in_any_sequence():
+    for nodes in (np.array([1, 2]), range(1, 3), ("1", "2")):
+        assert generators.star(3, resources=nodes).starts == ("1", "2")

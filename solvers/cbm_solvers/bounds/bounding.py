@@ -149,5 +149,5 @@ def _variant_bounds(
         yield Bound(value, _WORKLOAD)
     whole = size == len(instance.assets) and exact_method(instance)
     if whole and team_size(instance).work <= planned / _PER_TEAM_TERM:
-        solution = solve_closely(instance, cache=False, progress=False)
+        solution = solve_closely(instance, cache=False, progress=False, check=lambda _: check())
         yield Bound(solution.cost - solution.error_bound, _OPTIMUM)

@@ -28,7 +28,7 @@ from cbm_gym import Instance
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.model.instance import refuse_variants
-from cbm_gym.process.actions import action_type
+from cbm_gym.process.actions import TRAVEL, action_type
 from cbm_gym.process.choices import (
     Choice,
     Place,
@@ -45,6 +45,7 @@ from cbm_solvers.exact.teams.solution import TeamSolution
 from cbm_solvers.runtime.memory import require_memory
 
 _BYTES_PER_STATE = 64  # NumPy holds several tables at a time
+_BYTES_PER_CHOICE = 1000
 
 
 def value_iteration(instance: InstanceLike, tolerance: float = 1e-6) -> Solution:
@@ -53,7 +54,10 @@ def value_iteration(instance: InstanceLike, tolerance: float = 1e-6) -> Solution
     refuse_variants(
         instance, "value_iteration is for", ["resources", "repair_periods", "objective"]
     )
-    require_memory(instance, _BYTES_PER_STATE * instance.num_states)
+    joint = (
+        TRAVEL * len(instance.nodes) + len(instance.graph.neighbours)
+    ) ** instance.num_resources
+    require_memory(instance, _BYTES_PER_STATE * instance.num_states + _BYTES_PER_CHOICE * joint)
     discount, options = instance.discount, list(choices(instance))
     fading = 1 - discount or 1
     values = np.zeros((len(configurations(instance)), *condition_counts(instance)))

@@ -89,13 +89,20 @@ def solve(
 
 
 def solve_closely(
-    instance: Instance, *, cache: bool = True, progress: bool | None = None
+    instance: Instance,
+    *,
+    cache: bool = True,
+    progress: bool | None = None,
+    check: Watcher = lambda bound: None,
 ) -> Solution:
-    """Solve to the usual tolerance or, where float64 cannot prove that, as closely as it can."""
+    """Solve to the usual tolerance or, where float64 cannot prove that, as closely as it can.
+
+    `check` hears each step's bound, and may raise.
+    """
     if instance.has_signals:
         return _bracket(instance, usual_tolerance(instance), PRECISION, cache, progress)
     counted = exact_method(instance) == "counting" or _only_counting_fits(instance)
-    solution = _solve(instance, counted, usual_tolerance(instance), cache, progress, None)
+    solution = _solve(instance, counted, usual_tolerance(instance), cache, progress, None, check)
     warn_if_loose("the optimum", instance, solution.cost, solution.error_bound)
     return solution
 
@@ -188,6 +195,7 @@ def _solve(
     cache: bool,
     progress: bool | None,
     checkpoint: StrPath | None,
+    check: Watcher = lambda bound: None,
 ) -> Solution:
     @contextmanager
     def watched(current: Iterate) -> Iterator[Watcher]:
@@ -195,7 +203,7 @@ def _solve(
             _checkpoints(checkpoint, instance, current) as keep,
             watching(f"solving {instance.name}", tolerance, progress) as show,
         ):
-            yield lambda bound: keep(bound) or show(bound)
+            yield lambda bound: keep(bound) or show(bound) or check(bound)
 
     def enumerate_states() -> Entry:
         require_memory(instance, memory_needed(instance))

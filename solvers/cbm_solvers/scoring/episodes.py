@@ -106,13 +106,15 @@ class Simulator:
             # to one row, which BatchNorm refuses.
             asked = max(running, 2) if not reset and 2 * running < asked else asked
             answers = ask(policy, instance, states[:asked])
+            actions = self._actions(answers, keys, period)
+            answers = actions if instance.action_shape else answers  # a team has too many to list
             weights = np.where(lengths[:asked] > period, self._weight(period), 0.0)
             if observer and period >= self._window:
                 rows = slice(running)
                 observed[rows] += weights[rows] * observer(
                     states[rows], answers[rows], weights[rows]
                 )
-            self._step(states[:asked], answers, keys, period, weights, totals)
+            self._step(states[:asked], actions, keys, period, weights, totals)
             played += running
             report(played / total)
         tail = (lengths - self._last_sure) - self._mean_tail
@@ -152,23 +154,26 @@ class Simulator:
         survived = np.log(luck) / math.log(discount) if discount else 0 * luck
         return self._last_sure + 1 + survived.astype(np.int64)
 
-    def _step(
-        self,
-        states: Integers,
-        answers: Array,
-        keys: Keys,
-        period: int,
-        weights: Floats,
-        totals: Floats,
-    ) -> None:
-        actions = np.empty((len(states), self._instance.num_resources), np.int64)
+    def _actions(self, answers: Array, keys: Keys, period: int) -> Integers:
+        """Each resource's action, as [episodes, k]."""
+        actions = np.empty((len(answers), self._instance.num_resources), np.int64)
         if answers.dtype.kind == "f":
             _draw_actions(
                 np.ascontiguousarray(answers).reshape(*actions.shape, -1), keys, period, actions
             )
         else:
             actions[:] = answers.reshape(actions.shape)
+        return actions
 
+    def _step(
+        self,
+        states: Integers,
+        actions: Integers,
+        keys: Keys,
+        period: int,
+        weights: Floats,
+        totals: Floats,
+    ) -> None:
         def task(span: tuple[int, int]) -> None:
             tables: tuple[Any, ...] = states, actions, keys, weights, totals
             rows = (table[slice(*span)] for table in tables)

@@ -19,6 +19,7 @@ from cbm_gym import InputError, Instance
 from cbm_gym.encodings import (
     OBSERVATIONS,
     AssetChoice,
+    AssetChoices,
     Origin,
     action_encoding,
     observation_encoding,
@@ -70,9 +71,7 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     for name in (name for name, certain in wrappers.items() if certain):
         _refuse(f"plays through {name}, which changes its observations or actions")
     action_space = (env or model).action_space
-    origin = Origin.of(action_space)
-    heads = isinstance(action_space, AssetChoice) or (origin and origin.actions == "assets")
-    actions = "assets" if heads else "moves"
+    actions = "assets" if isinstance(action_space, AssetChoice | AssetChoices) else "moves"
     observation = _observation_name(model.observation_space, instance)
     if not observation or _counts(action_space) != _counts(
         action_encoding(actions, instance).space

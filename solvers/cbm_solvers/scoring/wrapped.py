@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from cbm_gym import InputError, Instance
-from cbm_gym.encodings import reset_of
+from cbm_gym.encodings import Origin, reset_of
 from cbm_gym.env_base import Recording
 from cbm_gym.process.actions import action_type
 from cbm_gym.runtime.arrays import Integers
@@ -125,6 +125,9 @@ class _ModelActor:
         self._masked, self._memory = takes_masks(model), None
         space = getattr(stack.env, "single_action_space", stack.env.action_space)
         seen = getattr(stack.env, "single_observation_space", stack.env.observation_space)
+        ours, its = Origin.of(space), Origin.of(model.action_space)
+        if ours and its and ours.actions != its.actions:
+            raise InputError(f"env: has actions={ours.actions!r}, but the model {its.actions!r}")
         if space != model.action_space or seen.shape != model.observation_space.shape:
             raise InputError(
                 f"env: has the spaces {seen} and {space}, but the model observes "

@@ -1,5 +1,6 @@
 """The solution of an instance with several resources, or with long repairs."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,12 +15,13 @@ from cbm_gym.process.period import Process, build_process
 from cbm_gym.process.states import check_possible, checked_observations, conditions_of, places_of
 from cbm_gym.process.tables import Actions
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
+from cbm_gym.runtime.formatting import format_count
 from cbm_solvers.exact.solution import Solution, no_table
 from cbm_solvers.exact.teams.backup import rounding_error
 from cbm_solvers.exact.teams.converge import count_states
 from cbm_solvers.exact.teams.numbering import Transition
 from cbm_solvers.runtime.cache import Entry
-from cbm_solvers.runtime.memory import require_memory
+from cbm_solvers.runtime.memory import TooLargeError, available_memory, require_memory
 from cbm_solvers.runtime.storage import Arrays
 
 
@@ -75,10 +77,12 @@ class TeamSolution(Solution):
     def q_table(self, observations: ArrayLike) -> Floats:
         states, team = self._checked(observations), self.instance.num_resources
         shape = (len(states), *[self.instance.num_actions] * team)
-        require_memory(
-            self.instance,
-            8 * (len(self.instance.shape) + 8 * team) * int(np.prod(shape, dtype=float)),
-        )
+        if 8 * (len(self.instance.shape) + 8 * team) * math.prod(shape) > available_memory():
+            joint = format_count(math.prod(shape[1:]))
+            raise TooLargeError(
+                f"the Q-values of {joint} joint actions in {len(states):,} states do not fit in "
+                "memory; value and policy need none"
+            )
         rows, *actions = np.indices(shape).reshape(team + 1, -1)
         q, invalid = self._q(states[rows], np.transpose(actions))
         return np.where(invalid, np.inf, q).reshape(shape)
