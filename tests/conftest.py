@@ -31,6 +31,14 @@ def _private_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture(autouse=True)
+def _brief_probes(request, monkeypatch):
+    """Each exact score first questions its policy for a second. That has tests of its own."""
+    if request.path.name not in ("test_exactness.py", "test_docs.py", "test_released.py"):
+        monkeypatch.setattr("cbm_solvers.scoring.probing._SECONDS", 0.05)
+        monkeypatch.setattr("cbm_solvers.scoring.probing._MOST_CALLS", 20)
+
+
 @pytest.fixture
 def hasty(monkeypatch, tmp_path_factory):
     """Little tuning, with a cache of its own."""

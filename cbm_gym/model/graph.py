@@ -28,7 +28,7 @@ class Graph:
         """Each node's number, by name."""
         return {name: number for number, name in enumerate(self.nodes)}
 
-    @property
+    @cached_property
     def degrees(self) -> NDArray[np.int64]:
         """Each node's count of neighbours."""
         return np.diff(self.first)

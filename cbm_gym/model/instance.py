@@ -244,7 +244,8 @@ class Instance:
                 raise InputError(f"{where} can have {left} more to go")
             if conditions[node]:
                 raise InputError(
-                    f"busy: an asset under repair is in condition 0, but {self.nodes[node]!r} is in {conditions[node]}"
+                    "busy: an asset under repair is in condition 0, "
+                    f"but {self.nodes[node]!r} is in {conditions[node]}"
                 )
             if sum(node == other for other, _ in busy) > 1:
                 raise InputError(f"{where} keeps two resources busy")

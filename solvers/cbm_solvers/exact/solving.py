@@ -203,7 +203,12 @@ def _solve(
             _checkpoints(checkpoint, instance, current) as keep,
             watching(f"solving {instance.name}", tolerance, progress) as show,
         ):
-            yield lambda bound: keep(bound) or show(bound) or check(bound)
+
+            def watch(bound: float) -> None:
+                for watcher in (keep, show, check):
+                    watcher(bound)
+
+            yield watch
 
     def enumerate_states() -> Entry:
         require_memory(instance, memory_needed(instance))

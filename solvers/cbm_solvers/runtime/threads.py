@@ -47,8 +47,7 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
     Calls made from inside `function` run serially. An error or Ctrl-C starts no further items.
     """
     listed = list(items)
-    threads = thread_count()
-    if threads == 1 or len(listed) <= 1:
+    if len(listed) <= 1 or (threads := thread_count()) == 1:
         return [function(item) for item in listed]
     results: dict[int, Result] = {}
     waiting = iter(range(len(listed)))
