@@ -91,10 +91,11 @@ def new(
     resources: Annotated[
         int | None, _option("Resources", "How many there are; 1 by default.", metavar="COUNT")
     ] = None,
-    start: Annotated[
+    resource: Annotated[
         list[str] | None,
-        _option("Resources", "Where all start; or repeat it, once for each.", metavar="NODE"),
+        _option("Resources", "A node with a resource; repeat for more.", metavar="NODE"),
     ] = None,
+    start: Annotated[str | None, _option("Resources", "Where all start.", metavar="NODE")] = None,
     repair_periods: Annotated[
         str | None,
         _option("Resources", "How long a repair lasts: one number, or one per condition: 2,2,2,4."),
@@ -149,6 +150,8 @@ def new(
     """Write a commented, self-contained instance file from a generator or from your own files."""
     refuse_existing(out, overwrite)
     _at_most_one(assets=assets, asset=asset)
+    _at_most_one(resources=resources, resource=resource)
+    _at_most_one(start=start, resource=resource)
     _at_most_one(deterioration=deterioration, log=log)
     _at_most_one(deterioration=deterioration, conditions=conditions)
     understood = Understood()
@@ -175,7 +178,8 @@ def new(
     settings = _given(
         assets=asset or _asset_count(assets),
         seed=seed,
-        **_team(resources, start or []),
+        start=start,
+        resources=resource or resources,
         repair_periods=_by_condition(repair_periods),
         deterioration=matrix,
         repair=_by_condition(repair),
@@ -188,8 +192,7 @@ def new(
     graph = _given(size=size, roads=roads, length=length, speed=speed, reach=reach)
     graph |= _given(degrees=degrees, largest_part=largest_part)
     if source in BUILT_IN or Path(source).suffix.lower() in FORMATS:
-        given = graph | _given(start=start) | settings
-        _refuse_others(given, (), "a copy of an instance; edit the new file instead")
+        _refuse_others(graph | settings, (), "a copy of an instance; edit the new file instead")
         instance = load(source)
     else:
         instance, understood.network = _build(source, graph, settings)
@@ -229,17 +232,6 @@ def _asset_count(text: str | None) -> int | str | None:
     if not re.fullmatch(r"[0-9]{1,9}", text):
         raise InputError(f"--assets: must be a count or all, not {text!r}; --asset takes a node")
     return int(text)
-
-
-def _team(count: int | None, starts: list[str]) -> dict[str, Any]:
-    if len(starts) < 2:
-        return {"resources": count, "start": starts[0] if starts else None}
-    if count not in (None, len(starts)):
-        raise InputError(
-            f"--start: is given {len(starts)} times, but --resources is {count}; "
-            "give it once for all, or once for each"
-        )
-    return {"resources": starts}
 
 
 def _by_condition(text: str | None) -> Any:

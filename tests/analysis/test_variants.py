@@ -107,12 +107,12 @@ def test_the_report_replays_a_team_and_says_what_it_leaves_out(cbm, monkeypatch)
 
 
 def test_new_and_show(cbm):
-    line = f"new path --size 2 --start {SECOND} --start {FIRST} --repair-periods 2,2,2,4"
+    line = f"new path --size 2 --resource {SECOND} --resource {FIRST} --repair-periods 2,2,2,4"
     said = " ".join(cbm(f"{line} --out x.yaml")[1].split())
     assert f"resources 2, starting at {SECOND}, {FIRST} a repair lasts 2 to 4 periods" in said
     facts = json.loads(cbm("show x.yaml --json")[1])
     assert (facts["starts"], facts["repair_periods"]) == ([SECOND, FIRST], [2, 4])
     assert "twins" not in cbm("show x.yaml")[1]
     assert json.loads(cbm("new path --resources 3 --out y.yaml --json")[1])["resources"] == 3
-    assert "--start: is given 2 times" in cbm(f"{line} --resources 3 --out z.yaml")[2]
+    assert "give either --resources or --resource" in cbm(f"{line} --resources 3 --out z.yaml")[2]
     assert not Path("z.yaml").exists()
