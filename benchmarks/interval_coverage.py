@@ -18,7 +18,6 @@ from cbm_solvers.exact.solution import TablePolicy
 from cbm_solvers.scoring.enumeration import tabulate
 
 CASES = ["score:banana:pretrained", "score:grid6:pretrained", "compare:banana:pretrained"]
-CASES += ["score:banana-average:index", "compare:banana-average:index"]
 
 
 def measure(function, name, player, seeds):
