@@ -221,7 +221,7 @@ class Instance:
         """Return a validated copy with some constructor arguments changed."""
         if checks.is_list(changes.get("resources", 1)):
             changes.setdefault("start", None)
-        if changes.get("objective") == "average":
+        if changes.get("objective", self.objective) != self.objective:
             changes.setdefault("discount", None)
         return dataclasses.replace(self, **changes)
 

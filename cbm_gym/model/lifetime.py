@@ -42,3 +42,10 @@ def conditions_apart(deterioration: NDArray[np.float64]) -> list[int]:
     for _ in range(len(reach).bit_length()):
         reach = reach.astype(np.float32) @ reach > 0
     return np.flatnonzero(~(reach & reach[0]).any(axis=1)).tolist() if reach[0, -1] else []
+
+
+def settling_time(deterioration: NDArray[np.float64]) -> float:
+    """The periods in which an asset forgets its start, left alone or else renewed once failed."""
+    renewed = np.vstack([deterioration[:-1], np.eye(1, len(deterioration))])
+    rates = np.abs(1 - np.linalg.eigvals([deterioration, renewed]))
+    return float(1 / rates.min(where=rates > 1e-13, initial=1))

@@ -184,3 +184,18 @@ def test_the_mean_reward_in_the_environment_is_the_optimum():
         states, rewards, *_ = envs.step(solution.policy(states))
         costs -= (period >= 100) * rewards / 900
     assert abs(costs.mean() - solution.cost) < 4 * costs.std() / np.sqrt(len(costs))
+
+
+def test_classes_behind_a_long_transient():
+    slow = [[1 - 1e-5, 1e-5, 0, 0], [0, 0.9, 0.001, 0.099], [0, 0, 1, 0], [0, 0, 0, 1]]
+    lone = Instance(assets=[Asset("a", slow, 1, 10)], travel=0, objective="average")
+    found = score(baseline("idle", lone), lone)
+    assert (found.method, found.cost) == ("exact", pytest.approx(9.9, abs=1e-6))
+    assert 0 <= found.reference <= 1e-6
+
+
+def test_a_simulation_says_if_an_asset_settles_too_slowly_for_it():
+    lingers = [[0.9, 0.0001, 0.0999], [0, 0.99999, 0.00001], [0, 0, 1]]
+    lone = Instance(assets=[Asset("a", lingers, 8, 10)], travel=0, objective="average")
+    with pytest.warns(UserWarning, match="the long run may lie outside the interval"):
+        score(baseline("reactive", lone), lone, method="simulation", episodes=8, details=False)

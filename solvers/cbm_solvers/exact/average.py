@@ -11,6 +11,7 @@ of what can happen, and not by iterating. Then, with c the costs and P the chain
 
 import math
 from collections.abc import Callable
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from cbm_solvers.exact.teams.evaluation import PolicyBellman, TeamEvaluator
 
 _WINDOW = 10
 _FIRST_REPEATS, _MOST_REPEATS = 8, 256
+_MOST_STEPS = 2000
 _DAMPING = 0.75  # of its way goes each backup, so that periodic chains settle
 _RESIDUAL = 1e-10  # of the chances of the classes
 _BYTES_PER_LINK = 36
@@ -104,17 +106,19 @@ class AverageEvaluator(TeamEvaluator):
         def step(visits: Floats) -> Floats:
             return start + classes.transient * push(visits)
 
-        def residual(visits: Floats) -> float:
-            terms = (
-                self._transition.rounding_terms()
-                + self.instance.num_actions**self.instance.num_resources
-            )
-            return float(
-                np.abs(step(visits) - visits).sum() + 4 * terms * ROUNDOFF * np.abs(visits).sum()
-            )
+        instance = self.instance
+        terms = self._transition.rounding_terms() + instance.num_actions**instance.num_resources
 
-        visits = _fixed_point(step, self.size, lambda point: residual(point) <= _RESIDUAL)
-        return push(visits) * ~classes.transient, residual(visits)
+        def errors(visits: Floats) -> tuple[float, float]:
+            """The residual, and what rounding can hide of it."""
+            return np.abs(step(visits) - visits).sum(), 4 * terms * ROUNDOFF * np.abs(visits).sum()
+
+        def is_close(visits: Floats) -> bool:
+            residual, rounding = errors(visits)
+            return residual <= max(_RESIDUAL, rounding)
+
+        visits = _fixed_point(step, self.size, is_close)
+        return push(visits) * ~classes.transient, sum(errors(visits))
 
 
 def _gains(
@@ -158,7 +162,8 @@ def _fixed_point(
             image[:] = step(image)
 
     point = np.zeros(size)
-    for taken in iterate(apply, lambda *_: 0.0, point, 0, window=_WINDOW, repeats=_FIRST_REPEATS):
+    steps = iterate(apply, lambda *_: 0.0, point, 0, window=_WINDOW, repeats=_FIRST_REPEATS)
+    for taken in islice(steps, _MOST_STEPS):
         if is_close(point) or taken.repeats > _MOST_REPEATS:
             break
     return point

@@ -67,7 +67,7 @@ class Solution:
     @cached_property
     def cost(self) -> float:
         """The optimum: the least expected discounted cost from the start, or per period."""
-        return self._value(self.instance.state())
+        return max(self._value(self.instance.state()), 0.0)
 
     @property
     def policy(self) -> Callable[..., Integers]:

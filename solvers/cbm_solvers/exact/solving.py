@@ -21,7 +21,7 @@ from cbm_gym.process.states import start_index
 from cbm_gym.process.tables import build_problem
 from cbm_gym.runtime.atomic import StrPath
 from cbm_gym.runtime.sources import source_digest
-from cbm_solvers.exact.beliefs.bracket import PRECISION, bracket, fitting_models
+from cbm_solvers.exact.beliefs.bracket import PRECISION, bracket, fitting_models, least_error
 from cbm_solvers.exact.beliefs.solution import BeliefSolution
 from cbm_solvers.exact.converge import converge, first_iterate
 from cbm_solvers.exact.counting.converge import converge_counted, counting_bytes, is_countable
@@ -179,9 +179,11 @@ def _bracket(
     key = f"bracket {_SOURCE} {instance.fingerprint} {float(tolerance)!r} {float(precision)!r}"
     found = BeliefSolution._of(instance, *cached(key, compute, enabled=cache))
     if found.error_bound > max(tolerance, precision * found.cost):
+        at_limit = found.error_bound <= 2 * least_error(instance)
+        cause = "the discount is too near 1 for float64" if at_limit else "no more beliefs fit"
         low, high = found.cost - found.error_bound, found.cost + found.error_bound
         warnings.warn(
-            f"no more beliefs fit: the optimum of {instance.name or 'the instance'} is only "
+            f"{cause}: the optimum of {instance.name or 'the instance'} is only "
             f"proven to lie between {low:.6g} and {high:.6g}",
             stacklevel=3,
         )

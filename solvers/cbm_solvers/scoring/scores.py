@@ -156,7 +156,7 @@ def compare(
             )
             if one and two:
                 return _exact_comparison(one, two)
-        found = simulate(run, instance, goal.seed)
+        found = simulate(run, instance, goal)
     warn_if_doubtful(found, goal)
     difference, other_cost = found.means.tolist()
     return Comparison(
@@ -246,7 +246,7 @@ def _simulate(
             controls = np.column_stack([controls, played.costs - costs])
         return np.column_stack([costs, costs, played.sums]), controls
 
-    found = simulate(run, instance, goal.seed)
+    found = simulate(run, instance, goal)
     cost = float(found.means[0]) if known_cost is None else known_cost
     breakdown = breakdown_of(instance, found.means[2:], cost, exact=False)
     return _Found(cost, found, breakdown, regrets.costliest(found.episodes) if regrets else ())

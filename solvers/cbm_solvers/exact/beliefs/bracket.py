@@ -35,6 +35,11 @@ def is_tight(solution: Solution) -> bool:
     return solution.error_bound <= max(_TIGHT * solution.cost, 1e-6)
 
 
+def least_error(instance: Instance) -> float:
+    """Each period, a belief that passes for a listed one can send an asset astray."""
+    return 4 * SAME * len(instance.assets) * instance.largest_cost / (1 - instance.discount) ** 2
+
+
 def fitting_models(instance: Instance, extra: int) -> Models | None:
     """The models with so many beliefs beside the sure ones, unless they are too large to solve."""
     try:
@@ -58,8 +63,7 @@ def bracket(
             f"{instance.name or 'the instance'} has {format_count(instance.num_states)} states, "
             "too many to add beliefs to. Use score (cbm score), and lower_bound (cbm bound) instead"
         )
-    # Each period, a belief that passes for a listed one can send an asset astray.
-    astray = 4 * SAME * len(instance.assets) * instance.largest_cost / (1 - instance.discount) ** 2
+    astray = least_error(instance)
     low, high, wanted = 0.0, math.inf, tolerance
     while models:
         below = solve(models.below, _SOLVING_SHARE * wanted)
@@ -68,7 +72,7 @@ def bracket(
         if above.cost + above.error_bound + astray < high:
             high, best = above.cost + above.error_bound + astray, (below, models.memory)
         wanted = max(tolerance, precision * low)
-        if (high - low) / 2 <= wanted:
+        if (high - low) / 2 <= max(wanted, 2 * astray):
             break
         report(min(wanted / (high - low), 1) ** 0.25, f"between {low:.6g} and {high:.6g}")
         extra, models = _grown(instance, extra, models)
