@@ -49,8 +49,8 @@ def list_instances(as_json: Json = False) -> None:
     if as_json:
         print_json(facts)
     else:
-        header = [key.replace("_", "\n") for key in facts[0]]
-        print_table([list(fact.values()) for fact in facts], header)
+        header = [key for key in facts[0] if key not in ("resources", "longest_repair")]  # too wide
+        print_table([[fact[key] for key in header] for fact in facts], header)
 
 
 def show(instance: InstanceArgument, as_json: Json = False) -> None:

@@ -87,6 +87,7 @@ def find_bound(
     progress: bool | None,
 ) -> BestBound:
     """`lower_bound`, with how it was reached."""
+    prefix = "with the conditions in full sight: " * instance.has_signals
     instance = in_full_sight(instance)  # to see more cannot hurt
     checks.positive(seconds, "seconds")
     if group_size is not None:
@@ -99,7 +100,7 @@ def find_bound(
     with using_threads(threads):
         key = f"lower bound {_SOURCE} {instance.fingerprint} {float(seconds)!r} {size}"
         fields, _ = cached(key, compute, enabled=cache, keep=lambda fields: fields["finished"])
-    return BestBound(**fields)
+    return BestBound(fields["value"], prefix + fields["method"], fields["finished"])
 
 
 def _best_in_time(
