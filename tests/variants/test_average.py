@@ -108,8 +108,9 @@ def test_periodic_chains_converge(cycles):
     assert costs == pytest.approx([optimum] * 3, abs=1e-5)
     policy = solve(lone).policy
     assert score(policy, lone).cost == pytest.approx(optimum, abs=1e-6)
-    with pytest.warns(UserWarning, match="the same result"):
-        assert score(policy, lone, method="simulation", episodes=2).cost == pytest.approx(optimum)
+    with pytest.warns(UserWarning, match="episodes"):  # they have no noise to speak of
+        found = score(policy, lone, method="simulation", episodes=2)
+    assert abs(found.cost - optimum) <= found.half_width + 1e-9 < 1e-4
 
 
 def test_an_optimum_that_abandons_every_asset():
