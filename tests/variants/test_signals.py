@@ -158,7 +158,7 @@ def test_the_bracket_holds_the_limit_of_a_search_over_histories(seed):
     assert (
         least - solution.error_bound - 1e-9 <= solution.cost <= least + rest + solution.error_bound
     )
-    assert solution.error_bound <= max(1e-6, 2e-5 * solution.cost)
+    assert solution.error_bound <= max(1e-6, 5e-5 * solution.cost)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -21,9 +21,8 @@ from cbm_solvers.exact.teams.evaluation import TeamEvaluator
 from cbm_solvers.runtime.memory import TooLargeError
 from cbm_solvers.runtime.progress import Report
 
-PRECISION = 2e-5  # the default: the error bound as a share of the cost
+PRECISION = 5e-5  # of the cost, each way: a bracket of 0.01% no longer shows in a printed gap
 
-_TIGHT = 5e-5  # a bracket of 0.01%, which no longer shows in a printed gap
 _MOST_STATES = 12_000_000
 _MOST_EXTRA = 400
 _GROWTH = 1.5
@@ -32,7 +31,7 @@ _SOLVING_SHARE = 0.1  # of the error bound that is wanted, for each of the two s
 
 def is_tight(solution: Solution) -> bool:
     """Whether a solution's cost can pass for the optimum."""
-    return solution.error_bound <= max(_TIGHT * solution.cost, 1e-6)
+    return solution.error_bound <= max(PRECISION * solution.cost, 1e-6)
 
 
 def least_error(instance: Instance) -> float:
