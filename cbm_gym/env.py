@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from cbm_gym.encodings import checked_actions
+from cbm_gym.encodings.actions import checked_actions
 from cbm_gym.env_base import BY_RESOURCE, EnvBase
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import InputError

@@ -10,7 +10,8 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from cbm_gym import Instance, from_dict, load, to_dict
-from cbm_gym.encodings import ExactBeliefs, Origin, action_encoding, observation_encoding
+from cbm_gym.encodings.actions import Origin, action_encoding
+from cbm_gym.encodings.observations import ExactBeliefs, observation_encoding
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import InputError
 from cbm_gym.model.instance import graph_fingerprint
@@ -104,9 +105,7 @@ class EnvBase:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._part = self._choices.part_of(
-            self._instance, self._states
-        )  # a copy is no longer a view
+        self._part = self._choices.part_of(self._instance, self._states)  # a view again
 
     def _start(self, options: Options) -> None:
         copies, recording = len(self._states), self.cbm_recording

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from cbm_gym.encodings import as_numbers, checked_actions, reset_of, standard_policy
+from cbm_gym.encodings import as_numbers, reset_of, standard_policy
+from cbm_gym.encodings.actions import checked_actions
 from cbm_gym.env import MaintenanceEnv
 from cbm_gym.env_base import BY_RESOURCE, NO_STEP
 from cbm_gym.instances.catalog import InstanceLike, load

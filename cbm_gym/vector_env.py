@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from cbm_gym.encodings import checked_actions
+from cbm_gym.encodings.actions import checked_actions
 from cbm_gym.env_base import BY_RESOURCE, EnvBase
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model import checks

@@ -16,7 +16,7 @@ from cbm_gym.files.text import as_number, as_numbers, folded
 from cbm_gym.model import checks
 from cbm_gym.model.asset import Asset
 from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.instance import check_asset_count
+from cbm_gym.model.fields import check_asset_count
 
 
 def read_deterioration(

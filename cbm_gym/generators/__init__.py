@@ -38,6 +38,7 @@ from cbm_gym.generators.fleet import (
 )
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.fields import check_asset_count
 from cbm_gym.model.graph import (
     check_connected,
     check_size,
@@ -45,7 +46,7 @@ from cbm_gym.model.graph import (
     connected_parts,
     named_nodes,
 )
-from cbm_gym.model.instance import Instance, check_asset_count
+from cbm_gym.model.instance import Instance
 from cbm_gym.runtime.atomic import StrPath
 
 __all__ = [

@@ -15,10 +15,16 @@ from numpy.typing import ArrayLike, NDArray
 from cbm_gym.model import checks
 from cbm_gym.model.asset import Asset
 from cbm_gym.model.errors import InputError, InstanceError
+from cbm_gym.model.fields import (
+    check_average,
+    checked_assets,
+    checked_discount,
+    checked_positions,
+    checked_starts,
+    known_node,
+)
 from cbm_gym.model.graph import Edge, Graph, build_graph, checked_edges
 from cbm_gym.model.kinds import by_matrix
-from cbm_gym.model.lifetime import conditions_apart
-from cbm_gym.model.limits import MAX_ASSETS, MAX_RESOURCES
 
 # By key: what the article's model has, and what the variant has.
 _VARIANTS = {
@@ -70,24 +76,24 @@ class Instance:
         objective: str = "discounted",
     ) -> None:
         vars(self).update(
-            assets=_checked_assets(assets),
+            assets=checked_assets(assets),
             edges=checked_edges(edges),
             travel=checks.cost(travel, "travel"),
-            discount=_checked_discount(discount, objective),
+            discount=checked_discount(discount, objective),
             objective=objective,
             name=checks.text(name, "name"),
             description=checks.text(description, "description"),
         )
-        starts = _checked_starts(resources, start, self.graph)
+        starts = checked_starts(resources, start, self.graph)
         vars(self).update(
             start=starts[0],
             resources=starts if len(set(starts)) > 1 else len(starts),
-            positions=_checked_positions({} if positions is None else positions, self.graph),
+            positions=checked_positions({} if positions is None else positions, self.graph),
         )
         if not math.isfinite(4 * self.largest_cost / (1 - self.discount or 1e-18)):
             raise InstanceError("costs: are so large that their discounted sum overflows")
         if self.is_average:
-            _check_average(self.assets)
+            check_average(self.assets)
 
     @cached_property
     def graph(self) -> Graph:
@@ -212,7 +218,7 @@ class Instance:
                     f"conditions[{i}]: must be from 0 to {asset.failed}, not {listed[i]}"
                 )
         names = self._by_resource(self.starts if node is None else node, "node")
-        nodes = [self.graph.numbers[_known_node(name, self.graph, "node")] for name in names]
+        nodes = [self.graph.numbers[known_node(name, self.graph, "node")] for name in names]
         timers = [checks.whole_number(t, "busy", 0) for t in self._by_resource(busy, "busy")]
         self._check_repairs(listed, nodes, timers)
         return np.array([*listed, *nodes, *timers][: len(self.shape)], dtype=np.int64)
@@ -273,21 +279,6 @@ def graph_fingerprint(instance: Instance) -> str:
     ).hexdigest()
 
 
-def check_asset_count(count: int) -> None:
-    """Refuse an instance without assets, or with too many."""
-    if not 1 <= count <= MAX_ASSETS:
-        raise InstanceError(f"assets: needs from 1 to the limit of {MAX_ASSETS:,}, not {count:,}")
-
-
-def _checked_assets(value: Any) -> tuple[Asset, ...]:
-    assets = checks.items(value, "assets")
-    check_asset_count(len(assets))
-    for i, asset in enumerate(assets):
-        if not isinstance(asset, Asset):
-            raise InstanceError(f"assets[{i}]: must be an Asset, not {checks.shown(asset)}")
-    return tuple(assets)
-
-
 def refuse_variants(instance: Instance, what: str, allowed: Sequence[str] = ()) -> None:
     """Refuse an instance with a variant that is not `allowed`. `what` begins the sentence."""
     for key in instance.variants:
@@ -296,76 +287,3 @@ def refuse_variants(instance: Instance, what: str, allowed: Sequence[str] = ()) 
             raise InputError(
                 f"{what} {made_for}, and {instance.name or 'this instance'} has {found}"
             )
-
-
-def _checked_discount(discount: Any, objective: Any) -> float:
-    if objective not in ("discounted", "average"):
-        raise InstanceError(
-            f"objective: must be discounted or average, not {checks.shown(objective)}"
-        )
-    if objective == "average":
-        if discount not in (None, 1):
-            raise InstanceError("discount: the objective average takes none")
-        return 1.0
-    if discount is None:
-        raise InstanceError("discount: is missing")
-    if not 0 <= (discount := checks.number(discount, "discount")) < 1:
-        hint = "; for the cost per period, give objective: average instead" * (discount == 1)
-        raise InstanceError(f"discount: must be at least 0 and below 1, not {discount:.12g}{hint}")
-    return discount
-
-
-def _check_average(assets: Sequence[Asset]) -> None:
-    for asset, apart in zip(assets, by_matrix(assets, conditions_apart), strict=True):
-        if asset.signals:
-            raise InstanceError("objective: average cannot be combined with signals")
-        if apart:
-            raise InstanceError(
-                f"objective: the average cost depends on the start: from condition {apart[0]}, "
-                f"asset {asset.node!r} never fails, and a new one never gets there"
-            )
-
-
-def _checked_starts(resources: Any, start: Any, graph: Graph) -> tuple[str, ...]:
-    first = graph.nodes[0] if start is None else _known_node(start, graph, "start")
-    listed = checks.items(resources, "resources") if checks.is_list(resources) else None
-    count = checks.whole_number(resources, "resources", 1) if listed is None else len(listed)
-    if not 1 <= count <= MAX_RESOURCES:
-        raise InstanceError(
-            f"resources: needs from 1 to the limit of {MAX_RESOURCES}, not {count:,g}"
-        )
-    if listed is None:
-        return (first,) * count
-    starts = tuple(_known_node(node, graph, f"resources[{j}]") for j, node in enumerate(listed))
-    if start is not None and first != starts[0]:
-        raise InstanceError(
-            f"start: is {first!r}, but resources lists the starting nodes, {starts[0]!r} first; "
-            "leave start out, or give resources as a count"
-        )
-    return starts
-
-
-def _known_node(value: Any, graph: Graph, field: str) -> str:
-    if isinstance(value, str) and value in graph.numbers:
-        return str(value)
-    name = checks.node_name(value, field)
-    if name not in graph.numbers:
-        raise InstanceError(f"{field}: {checks.unknown_node(name, graph.nodes)}")
-    return name
-
-
-def _checked_positions(value: Any, graph: Graph) -> Mapping[str, tuple[float, float]]:
-    if not isinstance(value, Mapping):
-        raise InstanceError("positions: must map node names to [x, y]")
-    positions = {}
-    for key, point in value.items():
-        name = _known_node(key, graph, "positions")
-        where = f"positions[{name!r}]"
-        if name in positions:
-            raise InstanceError(f"{where}: is given twice")
-        coordinates = checks.items(point, where)
-        if len(coordinates) != 2:
-            raise InstanceError(f"{where}: must be [x, y], not {checks.shown(point)}")
-        x, y = (checks.number(coordinate, where) for coordinate in coordinates)
-        positions[name] = (x, y)
-    return MappingProxyType(positions)

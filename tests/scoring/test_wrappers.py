@@ -9,7 +9,8 @@ from gymnasium import wrappers
 
 import naive
 from cbm_gym import Asset, InputError, Instance, generators
-from cbm_gym.encodings import observation_encoding, standard_policy
+from cbm_gym.encodings import standard_policy
+from cbm_gym.encodings.observations import observation_encoding
 from cbm_solvers import analysis, as_trained, baseline, compare, score
 
 torch = pytest.importorskip("torch")

@@ -16,15 +16,9 @@ from gymnasium import spaces
 
 import cbm_gym
 from cbm_gym import InputError, Instance
-from cbm_gym.encodings import (
-    OBSERVATIONS,
-    AssetChoice,
-    AssetChoices,
-    Origin,
-    action_encoding,
-    observation_encoding,
-    standard_policy,
-)
+from cbm_gym.encodings import standard_policy
+from cbm_gym.encodings.actions import AssetChoice, AssetChoices, Origin, action_encoding
+from cbm_gym.encodings.observations import OBSERVATIONS, observation_encoding
 from cbm_gym.env_base import EnvBase
 from cbm_gym.model.instance import graph_fingerprint
 from cbm_gym.process.actions import TRAVEL

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from cbm_gym import InputError, Instance
-from cbm_gym.encodings import Origin, reset_of
+from cbm_gym.encodings import reset_of
+from cbm_gym.encodings.actions import Origin
 from cbm_gym.env_base import Recording
 from cbm_gym.process.actions import action_type
 from cbm_gym.runtime.arrays import Integers
