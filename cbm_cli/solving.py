@@ -15,6 +15,9 @@ from cbm_gym.runtime.formatting import format_count
 def solve(
     instance: InstanceArgument,
     tolerance: Annotated[float, typer.Option(help="The error allowed in any value.")] = 1e-6,
+    precision: Annotated[
+        float, typer.Option(help="With signals, stop also at this error, as a share of the cost.")
+    ] = 5e-5,
     method: Annotated[str, typer.Option(help="auto, enumeration or counting.")] = "auto",
     out: Annotated[Path | None, typer.Option(help="Save the solution to this file.")] = None,
     checkpoint: Annotated[
@@ -32,6 +35,7 @@ def solve(
     import cbm_solvers  # only now, so that bad input is refused sooner
 
     options: dict[str, Any] = {"method": method, "cache": cache, "checkpoint": checkpoint}
+    options["precision"] = precision
     solution = cbm_solvers.solve(loaded, tolerance, threads=threads, progress=True, **options)
     if out:
         solution.save(out, overwrite=overwrite)

@@ -109,7 +109,7 @@ def _print_sweep(found: "Sweep") -> None:
         (found.parameter, *headings.split()),
         title=f"{rows[0]['policy']}, by {meaning}",
     )
-    bounded = rows[0]["reference_kind"] == "lower_bound"
+    bounded = any(row["reference_kind"] == "lower_bound" for row in rows)
 
     def gap(score: "Score") -> str:
         noisy = score.half_width and score.reference and not bounded

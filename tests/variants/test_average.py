@@ -200,3 +200,15 @@ def test_a_simulation_says_if_an_asset_settles_too_slowly_for_it():
     lone = Instance(assets=[Asset("a", lingers, 8, 10)], travel=0, objective="average")
     with pytest.warns(UserWarning, match="the long run may lie outside the interval"):
         score(baseline("reactive", lone), lone, method="simulation", episodes=8, details=False)
+
+
+def test_a_rare_trap_with_a_class_at_each_node_is_scored_or_warned_of():
+    line = generators.path(3, deterioration=[[0.99, 0.01], [0, 1]], repair=5, objective="average")
+    best = solve(line).policy
+
+    def gives_up(observations, masks):
+        return np.where(observations[:, :3].all(axis=1), 0, best(observations))
+
+    assert score(gives_up, line).cost == pytest.approx(30)
+    with pytest.warns(UserWarning, match="once all assets are failed, .* cost 30 a period"):
+        score(gives_up, line, method="simulation", episodes=16, details=False)

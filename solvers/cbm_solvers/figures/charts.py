@@ -104,7 +104,7 @@ def plot_sweep(sweep: Sweep, *, policy: str | None = None) -> Figure:
         costs, f"Cost and its parts ({name})", {**parts, "total": [found.cost for found in scores]}
     )
     others = {key: found for key, found in sweep.scores.items() if key != "optimal"} or sweep.scores
-    bounded = scores[0].reference_kind == "lower_bound"
+    bounded = any(found.reference_kind == "lower_bound" for found in scores)
     title = "At most this far from optimal" if bounded else "Gap to the optimum"
     chart(gaps, title, {key: [s.gap for s in found] for key, found in others.items()})
     totals = {key: [s.cost for s in found] for key, found in others.items()}

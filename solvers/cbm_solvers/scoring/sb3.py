@@ -67,6 +67,8 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     action_space = (env or model).action_space
     actions = "assets" if isinstance(action_space, AssetChoice | AssetChoices) else "moves"
     observation = _observation_name(model.observation_space, instance)
+    if not observation and instance.has_signals and instance.observation_shape == instance.shape:
+        _refuse("may see 'one_hot' or 'belief', which look alike where signals only rename")
     if not observation or _counts(action_space) != _counts(
         action_encoding(actions, instance).space
     ):

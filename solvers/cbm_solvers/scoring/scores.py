@@ -34,7 +34,7 @@ from cbm_solvers.scoring.results import (
     Score,
     breakdown_of,
 )
-from cbm_solvers.scoring.windows import simulate
+from cbm_solvers.scoring.windows import simulate, warn_of_a_trap
 from cbm_solvers.scoring.wrapped import AsTrained
 
 _MOST_STATES_FOR_EXACT_DETAILS = 250_000
@@ -175,7 +175,7 @@ def _reference(
     found = solve_closely(instance, progress=progress) if exact_method(instance) else seen
     if found is not seen and is_tight(found):
         return found.cost, True
-    return max(found.cost - found.error_bound, 0.0), False
+    return max(0.0, *(own.cost - own.error_bound for own in (found, seen))), False
 
 
 def _exact_comparison(one: Evaluated, other: Evaluated) -> Comparison:
@@ -247,6 +247,8 @@ def _simulate(
         return np.column_stack([costs, costs, played.sums]), controls
 
     found = simulate(run, instance, goal)
+    if instance.is_average and known_cost is None and not isinstance(policy, AsTrained):
+        warn_of_a_trap(policy, instance, goal.seed, found)
     cost = float(found.means[0]) if known_cost is None else known_cost
     breakdown = breakdown_of(instance, found.means[2:], cost, exact=False)
     return _Found(cost, found, breakdown, regrets.costliest(found.episodes) if regrets else ())
