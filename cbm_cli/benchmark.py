@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from cbm_training.benchmark import Record
 
 _AGENTS = (
-    "Separated by commas: agents to train, baselines, pretrained, agents' folders, module:name."
+    "Separated by commas: agents to train, baselines, pretrained, generalist, agents' folders, "
+    "module:name."
 )
 _OVERWRITE = "Repeat finished runs that were made with other arguments or files."
 

@@ -12,7 +12,7 @@ from cbm_cli.options import InstanceArgument, Json, Precision, Seed, Threads
 if TYPE_CHECKING:
     from cbm_solvers import Breakdown, Comparison, Mistake, Score
 
-_POLICY = "A baseline's name, pretrained, an agent's folder, or module:name."
+_POLICY = "A baseline's name, pretrained, generalist, an agent's folder, or module:name."
 _MISTAKES_SHOWN = 5
 
 

@@ -24,12 +24,13 @@ Changes = Annotated[
 CurvePoints = Annotated[int, typer.Option(min=0, help="True scores to log during training.")]
 TrainingThreads = Annotated[int, typer.Option(min=1, help="Threads for a run's training.")]
 
+_AGENTS = "ppo, dqn, graph-ppo, policy-iteration, recurrent-ppo or belief-ppo."
 _BASELINES_SHOWN = ("random", "reactive", "threshold", "index")
 
 
 def train(
     instance: InstanceArgument,
-    agent: Annotated[str, typer.Option(help="ppo, dqn, graph-ppo or policy-iteration.")] = "ppo",
+    agent: Annotated[str, typer.Option(help=_AGENTS)] = "ppo",
     seed: Seed = 0,
     steps: Steps = None,
     minutes: Minutes = None,

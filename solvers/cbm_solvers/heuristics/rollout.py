@@ -64,12 +64,18 @@ def terminal_values(base: Heuristic) -> Floats:
 
     They are called on at the rate at which they cost in sum what the rule costs.
     """
-    instance, survey = base.instance, Survey(base.instance)
-    family, generator = FAMILIES[base.name], np.random.default_rng(_TERMINAL_SEED)
+    survey, generator = Survey(base.instance), np.random.default_rng(_TERMINAL_SEED)
+    family = FAMILIES[base.name]
     (cost,) = estimate_costs(family, survey, [base.parameters], _TERMINAL_EFFORT, generator)
+    return survey.alone(call_rate_at(survey, cost))[0]
+
+
+def call_rate_at(survey: Survey, cost: float) -> float:
+    """The call rate at which the assets, each alone, cost that much in sum from the start."""
+    instance = survey.instance
     start = np.arange(len(instance.assets)), conditions_of(instance, instance.state())
     sums = [-survey.alone(rate)[0][start].sum() for rate in CALL_RATES]
-    return survey.alone(math.exp(np.interp(-cost, sums, np.log(CALL_RATES))))[0]
+    return math.exp(np.interp(-cost, sums, np.log(CALL_RATES)))
 
 
 @kernel()

@@ -10,22 +10,29 @@ from cbm_training.runtime.extras import require_extra
 _MODULES = {
     "ppo": "cbm_training.agents.ppo",
     "dqn": "cbm_training.agents.dqn",
-    "graph-ppo": "cbm_training.graph.ppo",
+    "graph-ppo": "cbm_training.graph.playing",
     "policy-iteration": "cbm_training.graph.policy_iteration",
+    "recurrent-ppo": "cbm_training.agents.recurrent",
+    "belief-ppo": "cbm_training.agents.beliefs",
 }
 
 # The variants of the model that an agent can learn. It refuses all others.
 _VARIANTS = {
     "ppo": ("resources", "repair_periods", "signals", "objective"),
     "dqn": ("repair_periods", "signals", "objective"),
+    "graph-ppo": ("resources", "repair_periods", "objective"),
+    "policy-iteration": ("objective",),
+    "recurrent-ppo": ("resources", "repair_periods", "signals", "objective"),
+    "belief-ppo": ("resources", "repair_periods", "signals", "objective"),
 }
 
 AGENTS = tuple(_MODULES)
+GRAPH_AGENTS = ("graph-ppo", "policy-iteration")  # their weights fit any instance
 
 
-def check_variants(agent: str, instance: Instance) -> None:
+def check_variants(agent: str, instance: Instance, name: str | None = None) -> None:
     """Refuse an instance of a kind that the agent is not made for. This needs no torch."""
-    refuse_variants(instance, f"agent: {agent} is for", _VARIANTS.get(agent, ()))
+    refuse_variants(instance, f"agent: {name or agent} is for", _VARIANTS.get(agent, ()))
 
 
 def algorithm(agent: str) -> Algorithm:

@@ -4,14 +4,13 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from stable_baselines3 import DQN
 
 from cbm_gym import Instance
-from cbm_training.agents.learner import Algorithm, Round
-from cbm_training.agents.perceptron import Perceptron, untrained_perceptron
+from cbm_training.agents.learner import Algorithm, Round, tuned_settings
+from cbm_training.agents.perceptron import Perceptron
 from cbm_training.agents.stable_baselines import (
     ModelLearner,
     ModelSettings,
     Share,
     training_env,
-    tuned_settings,
 )
 
 _UPDATES_PER_ROUND = 64
@@ -63,4 +62,4 @@ class DQNLearner(ModelLearner):
         return super().learn(spent)
 
 
-ALGORITHM = Algorithm(DQNSettings(**tuned_settings("dqn")), DQNLearner, untrained_perceptron)
+ALGORITHM = Algorithm(DQNSettings(**tuned_settings("dqn")), DQNLearner, Perceptron.untrained)

@@ -1,7 +1,9 @@
 """What a learning algorithm provides. Budgets, logs, checkpoints and saving are done for it."""
 
+import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from pydantic import PositiveInt
@@ -12,6 +14,8 @@ from cbm_training.runtime.documents import Data, validated
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
+
+DIVERGED = "the agent's network gives NaN: its training has diverged"
 
 
 class AgentSettings(Data):
@@ -37,6 +41,7 @@ class Learner(Protocol):
 
         It maps observations (int64) and masks (bool), [N, A] or a team's [N, k, A], to preferences
         of the masks' shape. Each resource takes its allowed action of the highest preference.
+        A network with a memory has instead a method `remembering()`, which returns its policy.
         """
 
     def learn(self, spent: float) -> Round:
@@ -56,7 +61,7 @@ class Algorithm:
     defaults: AgentSettings
     learner: Callable[[Instance, Any, int], Learner]  # from instance, settings and seed
     network: Callable[[Instance, Any], "nn.Module"]  # from instance and settings, for loading
-    transfers: bool = False  # whether the weights fit any instance
+    released: Mapping[str, Any] = field(default_factory=dict)  # see `released.toml`
 
     def settings(self, changes: Mapping[str, Any], where: object = "settings") -> AgentSettings:
         """The defaults, with some of them changed."""
@@ -66,3 +71,8 @@ class Algorithm:
                 hint = suggestion(key, known) or f"; the settings are {', '.join(known)}"
                 raise InputError(f"{where}: unknown setting {key!r}{hint}")
         return validated(type(self.defaults), known | dict(changes), where)
+
+
+def tuned_settings(agent: str, file: str = "settings.toml") -> dict[str, Any]:
+    """An agent's section of a file beside this one."""
+    return tomllib.loads(Path(__file__).with_name(file).read_text())[agent]

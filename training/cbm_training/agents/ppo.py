@@ -7,15 +7,14 @@ from sb3_contrib import MaskablePPO
 from torch import nn
 
 from cbm_gym import Instance
-from cbm_training.agents.learner import Algorithm
-from cbm_training.agents.perceptron import Perceptron, untrained_perceptron
+from cbm_training.agents.learner import Algorithm, tuned_settings
+from cbm_training.agents.perceptron import Perceptron
 from cbm_training.agents.stable_baselines import (
     CentredRewards,
     ModelLearner,
     ModelSettings,
     Share,
     training_env,
-    tuned_settings,
 )
 
 
@@ -35,28 +34,33 @@ class StockSettings(PPOSettings):
     hidden: tuple[PositiveInt, ...]  # the widths of the layers
 
 
-def maskable_ppo(
-    policy: Any, env: CentredRewards, settings: PPOSettings, seed: int, **policy_kwargs: Any
-) -> MaskablePPO:
-    """MaskablePPO with any policy class, and the instance's discount."""
+def ppo_model(
+    kind: Any, policy: str, env: CentredRewards, settings: StockSettings, seed: int, **layers: Any
+) -> Any:
+    """One of sb3-contrib's kinds of PPO, with the instance's discount."""
     own = PPOSettings.model_fields.keys() - ModelSettings.model_fields.keys()
-    return MaskablePPO(
+    layers |= {"net_arch": list(settings.hidden), "activation_fn": nn.ReLU}
+    return kind(
         policy,
         env,
         gamma=env.get_attr("instance")[0].discount,
-        policy_kwargs=policy_kwargs,
+        policy_kwargs=layers | {"optimizer_kwargs": {"eps": 1e-5, "fused": True}},
         seed=seed,
         device="cpu",
         **settings.model_dump(include=own | {"batch_size"}),
     )
 
 
-def _learner(instance: Instance, settings: StockSettings, seed: int) -> ModelLearner:
-    env, adam = training_env(instance, settings, "one_hot"), {"eps": 1e-5, "fused": True}
-    shape = {"net_arch": list(settings.hidden), "activation_fn": nn.ReLU}
-    model = maskable_ppo("MlpPolicy", env, settings, seed, optimizer_kwargs=adam, **shape)
+def perceptron_learner(
+    instance: Instance, settings: StockSettings, seed: int, kind: type[Perceptron] = Perceptron
+) -> ModelLearner:
+    """MaskablePPO, on the observations that a kind of perceptron takes."""
+    env = training_env(instance, settings, kind.observation)
+    model = ppo_model(MaskablePPO, "MlpPolicy", env, settings, seed)
     layers = [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
-    return ModelLearner(model, Perceptron(instance, layers), settings, settings.n_steps)
+    return ModelLearner(model, kind(instance, layers), settings, settings.n_steps)
 
 
-ALGORITHM = Algorithm(StockSettings(**tuned_settings("ppo")), _learner, untrained_perceptron)
+ALGORITHM = Algorithm(
+    StockSettings(**tuned_settings("ppo")), perceptron_learner, Perceptron.untrained
+)

@@ -1,9 +1,7 @@
 """What the learners built on Stable-Baselines3 share."""
 
-import tomllib
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, cast
 
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
@@ -30,11 +28,6 @@ class ModelSettings(AgentSettings):
     batch_size: Annotated[int, Field(ge=2)]
     reward_scale: PositiveFloat  # what a cost of all assets' downtime is scaled to
     centring: Share  # how fast the estimate of the mean reward follows, per step; 0 for none
-
-
-def tuned_settings(agent: str) -> dict[str, Any]:
-    """An agent's section of `settings.toml`."""
-    return tomllib.loads(Path(__file__).with_name("settings.toml").read_text())[agent]
 
 
 class CentredRewards(VecEnvWrapper):

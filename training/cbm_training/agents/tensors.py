@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from cbm_gym import InputError
 from cbm_gym.runtime.arrays import Array, Integers
+from cbm_training.agents.learner import DIVERGED
 
 _ENTRIES_PER_BATCH = 2**15  # of observations; it bounds the memory that a network needs
 
@@ -22,12 +23,23 @@ def preferred_actions(network: nn.Module, observations: Array, masks: Array) -> 
         for start in range(0, len(actions), rows):
             batch = slice(start, start + rows)
             allowed = np.array(masks[batch], np.bool_)
-            states = np.array(observations[batch], np.int64)
+            states = np.array(observations[batch])
             preferences = network(torch.from_numpy(states), torch.from_numpy(allowed)).numpy()
             if np.isnan(preferences[allowed]).any():
-                raise InputError("the agent's network gives NaN: its training has diverged")
+                raise InputError(DIVERGED)
             actions[batch] = np.where(allowed, preferences, -np.inf).argmax(axis=-1)
     return actions
+
+
+def arrays_of(module: nn.Module) -> dict[str, Array]:
+    """A module's weights as arrays, which may share its memory."""
+    return {name: tensor.float().cpu().numpy() for name, tensor in module.state_dict().items()}
+
+
+def load_arrays(module: nn.Module, weights: Mapping[str, Array]) -> nn.Module:
+    """Undo `arrays_of`. Returns the module, ready to act."""
+    module.load_state_dict({name: torch.tensor(own) for name, own in weights.items()})
+    return module.eval()
 
 
 def to_bytes(tensors: Mapping[str, Tensor], metadata: dict[str, str] | None = None) -> bytes:

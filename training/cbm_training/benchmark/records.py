@@ -56,12 +56,15 @@ class Record(Document):
     training: Manifest | None = None  # if the policy is one of our agents, however it was got
     error: str | None = None
     package_sha256: str | None = None  # of cbm-gym's source; new in format 2
+    shortfalls: tuple[str, ...] = ()  # the warnings of a poor training run; new in format 2
 
     @model_serializer(mode="wrap")
     def _in_its_own_format(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
         content = serialize(self)
         if self.format_version == 1:
             content.pop("package_sha256", None)
+        if not self.shortfalls:
+            content.pop("shortfalls", None)
         return content
 
 

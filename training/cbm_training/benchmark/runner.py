@@ -17,7 +17,7 @@ from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model import checks
 from cbm_gym.runtime.atomic import OverwriteError, StrPath, refuse_existing
 from cbm_solvers.runtime.threads import thread_count
-from cbm_training.agents import AGENTS, algorithm, check_variants
+from cbm_training.agents import AGENTS, GRAPH_AGENTS, algorithm, check_variants
 from cbm_training.benchmark import sources
 from cbm_training.benchmark.executors import run_locally, run_on_cluster
 from cbm_training.benchmark.jobs import Files, Job, Outcome, write_files
@@ -25,6 +25,7 @@ from cbm_training.benchmark.records import SUFFIX, Record, Run, read_records
 from cbm_training.benchmark.summary import SUMMARY_FILES, holds_summary, summarize
 from cbm_training.runs.plan import Budget
 from cbm_training.runs.resolve import kind_of
+from cbm_training.runs.shortfalls import ShortfallWarning
 from cbm_training.runs.trained import MANIFEST, Manifest
 from cbm_training.runtime.documents import make_folder, validated
 from cbm_training.runtime.extras import require_extra
@@ -83,7 +84,7 @@ def run_benchmark(
     for entrant, instance in itertools.product(entrants, named.values()):
         if entrant.kind:
             check_variants(entrant.kind, instance)
-    needs_torch = any(e.is_saved_agent or e.agent in (*AGENTS, "pretrained") for e in entrants)
+    needs_torch = any(e.agent in AGENTS or e.kind not in (None, *GRAPH_AGENTS) for e in entrants)
     if scheduler is None and needs_torch:
         require_extra("train", "training or loading an agent")
     records = _earlier_records(out, named, overwrite)
@@ -113,6 +114,8 @@ def run_benchmark(
         for count, outcome in enumerate(outcomes, start=1):
             _keep(outcome, out)
             records[outcome.record.run.name] = outcome.record
+            for shortfall in outcome.record.shortfalls:
+                warnings.warn(f"{outcome.record.run}: {shortfall}", ShortfallWarning, stacklevel=2)
             if on_record:
                 on_record(outcome.record, len(jobs) - count)
     summarize(out).write(out)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from cbm_solvers.heuristics.baselines import is_baseline
 from cbm_training.agents import AGENTS
 from cbm_training.benchmark.records import Record, Run
+from cbm_training.runs.loading import SHIPPED
 from cbm_training.runs.plan import Plan
 
 _DIGITS_OF_A_DIGEST = 12
@@ -48,7 +49,7 @@ def ignores_the_seed(record: Record) -> bool:
     """Whether the policy is known to be the same for every seed. A user's code may not be."""
     agent = record.run.agent
     is_saved = record.training is not None and agent not in AGENTS and ":" not in agent
-    return is_saved or agent == "pretrained" or is_baseline(agent)
+    return is_saved or agent in SHIPPED or is_baseline(agent)
 
 
 def _as_run(record: Record) -> Plan | Run:
@@ -69,7 +70,7 @@ def _budget(record: Record) -> str:
 
 
 def _source(record: Record) -> str:
-    if record.run.agent == "pretrained":
+    if record.run.agent in SHIPPED and not record.run.source_sha256:
         return f"cbm-gym {record.versions.get('cbm-gym', '')}".strip()
     return (record.run.source_sha256 or "")[:_DIGITS_OF_A_DIGEST]
 

@@ -6,6 +6,7 @@ import shutil
 import sys
 import threading
 import time
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,10 @@ from cbm_gym import Instance
 from cbm_training.agents import AGENTS
 from cbm_training.benchmark.jobs import JOB, RECORD, SECONDS_BETWEEN_LOOKS, SENT, TRAINED, Job
 from cbm_training.benchmark.records import Paired, Record
+from cbm_training.runs.loading import load
 from cbm_training.runs.resolve import resolve_policy
-from cbm_training.runs.trained import Agent, load
+from cbm_training.runs.shortfalls import ShortfallWarning
+from cbm_training.runs.trained import Agent
 from cbm_training.runs.training import train
 from cbm_training.runtime.documents import SavedScore
 from cbm_training.runtime.provenance import package_digest, versions
@@ -30,7 +33,9 @@ def carry_out(job: Job, folder: Path) -> Record:
     """The record of a job whose files are in `folder`."""
     run, instance = job.run, cbm_gym.from_dict(job.instance)
     source = package_digest()  # now, for the files may be edited while the run goes on
-    policy = _policy(job, instance, folder)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ShortfallWarning)
+        policy = _policy(job, instance, folder)
     options: dict[str, Any] = {"precision": run.precision, "seed": run.seed}
     score = cbm_solvers.score(policy, instance, details=False, **options)
     paired = None
@@ -44,6 +49,7 @@ def carry_out(job: Job, folder: Path) -> Record:
         score=SavedScore.of(score),
         against_index=paired,
         training=policy.manifest if isinstance(policy, Agent) else None,
+        shortfalls=tuple(str(own.message) for own in caught if own.category is ShortfallWarning),
     )
 
 

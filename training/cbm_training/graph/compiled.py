@@ -1,121 +1,202 @@
-"""The graph network's forward pass as a kernel, fast enough to act inside rollouts."""
+"""The graph network's forward pass as a kernel. It needs no torch, and is fast enough for rollouts.
+
+Moves to twins in the same condition are one choice, of which only the first is judged. That keeps a
+decision at a hub about as cheap as any other, and exploration from dwelling on its leaves.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
 
-from cbm_gym.process.actions import REPAIR, TRAVEL
-from cbm_gym.process.period import Process, destination, is_allowed, node_in
-from cbm_gym.runtime.arrays import Integers
+from cbm_gym import InputError, Instance
+from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
+from cbm_gym.runtime.arrays import Flags, Integers
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import SINGLE_LANES
-from cbm_training.graph.network import CHANGE_SCALE, FAINTEST, GraphNetwork
+from cbm_solvers.runtime.threads import parallel_map, spans
+from cbm_training.agents.learner import DIVERGED
+from cbm_training.graph.inputs import Inputs, Singles, build_inputs, outlooks
+from cbm_training.graph.snapshot import (
+    ACTIVE,
+    CONTEXT,
+    GATE,
+    HERE,
+    Snapshot,
+    Workspace,
+    new_workspace,
+    snapshot,
+)
+from cbm_training.graph.weights import FAINTEST, Weights
 
-Singles = NDArray[np.float32]
+NO_CHOICE = -1  # it fills a row of choices, at a preference of −∞
 
-
-class Weights(NamedTuple):
-    """A snapshot of a network whose `signals` and `width` are multiples of `SINGLE_LANES`."""
-
-    all_new: Singles  # [nodes, signals], the summed squares if every asset is new
-    extra: Singles  # [rows, distances, signals], what a worn asset adds to those
-    first_row: Integers
-    distances: Integers
-    context: Singles  # [signals, width]
-    change: Singles  # [signals, width]
-    kind_bias: Singles
-    kind_weight: Singles
-
-
-class Workspace(NamedTuple):
-    """Scratch space."""
-
-    worn: NDArray[np.uint64]  # [2, assets]: the worn assets, and where their rows of `extra` start
-    seen: Singles  # the view
-    difference: Singles
-    context: Singles
-    preferences: Singles  # [actions], the result
+_ROWS_PER_TASK = 2048
 
 
-def snapshot(network: GraphNetwork) -> Weights:
-    """The network's current weights."""
-    inputs = network.inputs
-    with torch.no_grad():
-        table = network.squared_signals()
-        starts = inputs.first_row.unique()
-        new_rows = starts[torch.searchsorted(starts, torch.arange(len(table)), right=True) - 1]
-        return Weights(
-            all_new=_aligned(table[inputs.first_row, inputs.distances].sum(dim=1)),
-            extra=_aligned(table - table[new_rows]),
-            first_row=inputs.first_row.numpy(),
-            distances=inputs.distances.numpy(),
-            context=_aligned(network.context.weight.T),
-            change=_aligned(CHANGE_SCALE * network.change.weight.T),
-            kind_bias=_aligned(network.kind_bias),
-            kind_weight=_aligned(network.kind_weight),
-        )
+class Choices(NamedTuple):
+    """Some actions in each row, and the preferences for them."""
+
+    actions: Integers
+    preferences: Singles
+
+    def best(self) -> Integers:
+        best = self.actions[np.arange(len(self.actions)), self.preferences.argmax(axis=1)]
+        return np.maximum(best, IDLE)
 
 
-def new_workspace(weights: Weights, actions: int) -> Workspace:
-    """Scratch space for one thread."""
-    signals, width = weights.context.shape
-    floats = (simd.aligned_zeros(n, dtype=np.float32) for n in (signals, signals, width, actions))
-    return Workspace(np.zeros((2, len(weights.first_row)), np.uint64), *floats)
+class CompiledPolicy:
+    """Acts on one instance, and lays the weights out anew only when they have changed."""
+
+    def __init__(self, instance: Instance) -> None:
+        self._instance, self._inputs = instance, build_inputs(instance)
+        self._latest: tuple[bytes, Snapshot] | None = None
+
+    def act(self, weights: Weights, states: Integers, masks: Flags) -> Integers:
+        """The preferred allowed actions in checked states."""
+        content = b"".join(own.tobytes() for own in weights.values())
+        if self._latest is None or self._latest[0] != content:
+            if not all(np.isfinite(own).all() for own in weights.values()):
+                raise InputError(DIVERGED)
+            self._latest = content, snapshot(weights, self._inputs)
+        seen = outlooks(self._instance, self._inputs, states)
+        found = choices(self._latest[1], self._inputs, seen, masks.reshape(-1, masks.shape[-1]))
+        return found.best().reshape(masks.shape[:-1])
 
 
-def _aligned(tensor: torch.Tensor) -> Singles:
-    array = simd.aligned_zeros(*tensor.shape, dtype=np.float32)
-    array[:] = tensor.detach().numpy()
-    return array
+def choices(network: Snapshot, inputs: Inputs, seen: Integers, masks: Flags) -> Choices:
+    """The distinct allowed actions in checked outlooks, and the preferences for them."""
+    actions = np.empty(masks.shape, np.int64)
+    most = _list_rows(inputs, seen, np.ascontiguousarray(masks, np.bool_), actions)
+    actions = np.ascontiguousarray(actions[:, :most])
+    return Choices(actions, preferences(network, inputs, seen, actions))
+
+
+def preferences(network: Snapshot, inputs: Inputs, seen: Integers, actions: Integers) -> Singles:
+    """The preferences for some actions in each checked outlook."""
+    found = np.full(actions.shape, -np.inf, np.float32)
+
+    def task(span: tuple[int, int]) -> None:
+        rows = (table[slice(*span)] for table in (seen, actions, found))
+        _judge_rows(network, inputs, new_workspace(network, inputs), *rows)
+
+    parallel_map(task, spans(len(seen), _ROWS_PER_TASK))
+    return found
 
 
 @kernel()
-def prefer(process: Process, weights: Weights, space: Workspace, state: Integers) -> int:
-    """Set `space.preferences`, −∞ where an action is not allowed. Returns the best action."""
-    _, steps, signals = weights.extra.shape
-    assets, width = len(weights.first_row), len(space.context)
-    node, count = node_in(process, state), unsigned(0)
-    for i in range(unsigned(assets)):
-        space.worn[0, count] = i
-        space.worn[1, count] = (weights.first_row[i] + state[i]) * steps * signals
-        count += unsigned(state[i] > 0)
-    for k in range(0, signals, SINGLE_LANES):
-        simd.store(space.seen, k, _root(_squares(weights, space, count, node, k)))
-    for j in range(0, width, SINGLE_LANES):
-        simd.store(space.context, j, _product(space.seen, weights.context, j))
+def _list_rows(inputs: Inputs, seen: Integers, masks: Flags, actions: Integers) -> int:
+    most = 1
+    for row in range(len(seen)):
+        count = list_choices(inputs, seen[row], masks[row], actions[row])
+        most = max(most, count)
+        for c in range(count, actions.shape[1]):
+            actions[row, c] = NO_CHOICE
+    return most
 
-    best = 0
-    for action in range(len(space.preferences)):
-        if not is_allowed(process, state, action):
-            space.preferences[action] = -np.inf
-            continue
-        for k in range(0, signals if action else 0, SINGLE_LANES):
-            squares = _squares(weights, space, count, destination(process, state, action), k)
-            if action == REPAIR:
-                row = weights.first_row[node] + state[node]
-                squares = squares - simd.load(weights.extra, row * steps * signals + k)
-            simd.store(space.difference, k, _root(squares) - simd.load(space.seen, k))
-        kind, total = min(action, TRAVEL) * width, simd.full(np.float32(0))
-        for j in range(0, width, SINGLE_LANES):
-            hidden = simd.load(space.context, j) + simd.load(weights.kind_bias, kind + j)
-            if action:
-                hidden = hidden + _product(space.difference, weights.change, j)
-            total = total + simd.maximum(hidden, 0.0) * simd.load(weights.kind_weight, kind + j)
-        space.preferences[action] = simd.total(total)
-        best = action if space.preferences[action] > space.preferences[best] else best
-    return best
+
+@kernel()
+def _judge_rows(
+    network: Snapshot,
+    inputs: Inputs,
+    space: Workspace,
+    seen: Integers,
+    actions: Integers,
+    found: Singles,
+) -> None:
+    for row in range(len(seen)):
+        count = take_choices(space, actions[row])
+        judge(network, inputs, space, seen[row], count)
+        for c in range(count):
+            found[row, c] = space.preferences[c]
 
 
 @kernel(inline=True)
-def _squares(weights: Weights, space: Workspace, count: int, node: int, k: int) -> Any:
-    signals, distances = weights.extra.shape[2], weights.distances[node]
-    total = simd.load(weights.all_new, node * signals + k)
-    for w in range(count):
+def take_choices(space: Workspace, actions: Integers) -> int:
+    """Make a row of actions the choices. Returns their count."""
+    count = 0
+    for action in actions:
+        space.choices[count] = action
+        count += action != NO_CHOICE
+    return count
+
+
+@kernel(inline=True)
+def list_choices(inputs: Inputs, outlook: Integers, allowed: Flags, listed: Integers) -> int:
+    """List the distinct allowed actions. Returns their count."""
+    destinations, count = inputs.destinations[outlook[len(inputs.first_row)]], 0
+    for action in range(len(allowed)):
+        if allowed[action]:
+            to, new = unsigned(destinations[action]), True
+            for c in range(count if action > TRAVEL and inputs.twins[to] >= 0 else 0):
+                other = unsigned(destinations[unsigned(listed[c])])
+                if listed[c] >= TRAVEL and inputs.twins[other] == inputs.twins[to]:
+                    new &= outlook[other] != outlook[to]
+            listed[count] = action
+            count += new
+    return count
+
+
+@kernel()
+def judge(
+    network: Snapshot, inputs: Inputs, space: Workspace, outlook: Integers, count: int
+) -> int:
+    """Set the preferences for the first `count` choices. Returns the count of worn assets."""
+    _, steps, signals = network.extra.shape
+    first_row, views, hidden = inputs.first_row, space.views, space.hidden
+    node, worn, width = outlook[len(first_row)], unsigned(0), hidden.shape[1]
+    for i in range(unsigned(len(first_row))):
+        space.worn[0, worn] = i
+        space.worn[1, worn] = (first_row[i] + outlook[i]) * steps * signals
+        worn += unsigned(outlook[i] > 0)
+    idles = int(space.choices[0] == IDLE)  # which changes nothing, so that work is spared
+    for k in range(0, signals, SINGLE_LANES):
+        squares = _squares(network, inputs.distances[node], space, worn, node, k)
+        here = _root(squares)
+        simd.store(views[HERE], k, here)
+        for c in range(idles, count):
+            if space.choices[c] == REPAIR and node < len(first_row):
+                row = first_row[node] + outlook[node]
+                later = squares - simd.load(network.extra, row * steps * signals + k)
+            else:
+                to = inputs.destinations[node, space.choices[c]]
+                later = _squares(network, inputs.distances[to], space, worn, to, k)
+            simd.store(views, c * signals + k, _root(later) - here)
+
+    for j in range(0, width, SINGLE_LANES):
+        context = simd.load(network.context_bias, j) + product(views[HERE], network.context, j)
+        simd.store(hidden[CONTEXT], j, context)
+        simd.store(hidden[ACTIVE], j, simd.maximum(context, 0.0))
+        simd.store(hidden, j, context)
+        for c in range(idles, count, 2):
+            one, other = _products(views[c], views[c + 1], network.change, j)
+            simd.store(hidden, c * width + j, context + one)
+            if c + 1 < count:
+                simd.store(hidden, (c + 1) * width + j, context + other)
+    for j in range(0, width, SINGLE_LANES):
+        gate = simd.load(network.gate_bias, j) + product(hidden[ACTIVE], network.gate, j)
+        simd.store(hidden[GATE], j, gate)
+    for c in range(count):
+        kind, total = min(space.choices[c], TRAVEL) * width, simd.full(np.float32(0))
+        for j in range(0, width, SINGLE_LANES):
+            own = simd.load(hidden, c * width + j) + simd.load(network.kind_bias, kind + j)
+            own = simd.maximum(own, 0.0)
+            simd.store(hidden, c * width + j, own)
+            weight = simd.load(network.kind_weight, kind + j) * simd.load(hidden[GATE], j)
+            total = total + own * weight
+        space.preferences[c] = simd.total(total)
+    return worn
+
+
+@kernel(inline=True)
+def _squares(
+    network: Snapshot, distances: Integers, space: Workspace, worn: int, node: int, k: int
+) -> Any:
+    signals = network.extra.shape[2]
+    total = simd.load(network.all_new, node * signals + k)
+    for w in range(worn):
         start = signed(space.worn[1, w]) + distances[space.worn[0, w]] * signals
-        total = total + simd.load(weights.extra, start + k)
+        total = total + simd.load(network.extra, start + k)
     return total
 
 
@@ -125,11 +206,21 @@ def _root(squares: Any) -> Any:
 
 
 @kernel(inline=True)
-def _product(vector: Singles, matrix: Singles, j: int) -> Any:
+def product(vector: Singles, matrix: Singles, j: int) -> Any:
     """Some lanes of vector @ matrix, as two sums that do not wait for each other."""
     even = odd = simd.full(np.float32(0))
+    width = matrix.shape[1]
     for k in range(0, len(vector), 2):
-        start = k * matrix.shape[1] + j
-        even = even + vector[unsigned(k)] * simd.load(matrix, start)
-        odd = odd + vector[unsigned(k + 1)] * simd.load(matrix, start + matrix.shape[1])
+        even = even + vector[unsigned(k)] * simd.load(matrix, k * width + j)
+        odd = odd + vector[unsigned(k + 1)] * simd.load(matrix, (k + 1) * width + j)
     return even + odd
+
+
+@kernel(inline=True)
+def _products(one: Singles, other: Singles, matrix: Singles, j: int) -> tuple[Any, Any]:
+    """The same for two vectors at once, which halves the loads."""
+    first = second = simd.full(np.float32(0))
+    for k in range(unsigned(len(one))):
+        lanes = simd.load(matrix, signed(k) * matrix.shape[1] + j)
+        first, second = first + one[k] * lanes, second + other[k] * lanes
+    return first, second

@@ -6,81 +6,104 @@ of the signals that reach it: a nearby failure stands out, and a crowd of worn a
 
 An action is judged by the view from where the resource is, and by how the action changes that view:
 a move changes the node, and a repair makes one asset new.
+
+In an *extended* network the signals also depend on what a repair is worth to the asset alone, and on
+the load around it and on the whole fleet. The view then also gates the judgement of each action.
 """
+
+from collections.abc import Mapping
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from cbm_gym import Instance
 from cbm_gym.instances.catalog import InstanceLike, load
-from cbm_gym.model.instance import refuse_variants
 from cbm_gym.process.actions import REPAIR, TRAVEL
-from cbm_gym.process.states import conditions_of, nodes_of
-from cbm_training.graph.inputs import FEATURES, Inputs
+from cbm_gym.runtime.arrays import Array
+from cbm_training.agents.tensors import load_arrays
+from cbm_training.graph.inputs import build_inputs, outlooks
+from cbm_training.graph.weights import FAINTEST, KINDS, Layers, Shape, layers_of
 
-FAINTEST = 1e-3  # added under the root, where its slope would be infinite
-CHANGE_SCALE = 4.0  # one step changes a view only a little
-
-_SHAPES = (0.3, 1.2, 4.0, torch.inf)  # ranges of the curves from which a signal's course is mixed
 _COUNTED_ROWS_PER_ASSET = 32
 
 
 class GraphNetwork(nn.Module):
-    """Maps observations [N, n + 1] (int64) to preferences [N, actions].
+    """Maps observations [N, entries] (int64) to preferences [N, actions], or [N, k, actions].
 
     Preferences for actions that are not allowed mean nothing, so mask them.
     """
 
-    def __init__(self, instance: InstanceLike, *, signals: int = 32, width: int = 64) -> None:
+    def __init__(
+        self, instance: InstanceLike, *, signals: int = 32, width: int = 64, extended: bool = False
+    ) -> None:
         super().__init__()
         self._instance = load(instance)
-        refuse_variants(self._instance, "GraphNetwork: is for")
-        self.inputs = Inputs(self._instance)
-        self.send = nn.Sequential(
-            nn.Linear(FEATURES, 32), nn.SiLU(), nn.Linear(32, signals * len(_SHAPES))
-        )
+        shape = Shape(signals=signals, width=width, extended=extended)
+        shape.check(self._instance, "GraphNetwork:")
+        self.tables = build_inputs(self._instance)
+        self.inputs = nn.Module()  # the same as buffers, which follow the module to its device
+        for name, table in self.tables._asdict().items():
+            self.inputs.register_buffer(name, torch.from_numpy(table), persistent=False)
+        linears = shape.linears()
+        first, last = (nn.Linear(*linears.pop(name)) for name in ("send.0", "send.2"))
+        self.send = nn.Sequential(first, nn.SiLU(), last)
         self.log_reach = nn.Parameter(torch.linspace(0.0, 3.0, signals))
         self.context = nn.Linear(signals, width, bias=False)
         self.change = nn.Linear(signals, width, bias=False)
-        self.kind_bias = nn.Parameter(0.1 * torch.randn(TRAVEL + 1, width))  # idle, repair, travel
-        self.kind_weight = nn.Parameter(0.01 * torch.randn(TRAVEL + 1, width))
+        self.kind_bias = nn.Parameter(0.1 * torch.randn(KINDS, width))
+        self.kind_weight = nn.Parameter(0.01 * torch.randn(KINDS, width))
+        for name, sizes in linears.items():
+            self.add_module(name, nn.Linear(*sizes))
 
     def forward(self, observations: Tensor, masks: Tensor | None = None) -> Tensor:
-        return self.judge(observations)[0]
+        preferences = self.judge(observations)[0]
+        return preferences.unflatten(0, (len(observations), *self._instance.action_shape))
 
     def squared_signals(self) -> Tensor:
         """By [row of `inputs.features`, distance, signal]."""
-        steps = self.inputs.steps[:, None]
-        mixtures = self.send(self.inputs.features).unflatten(1, (len(_SHAPES), -1))
-        shapes = torch.exp(-steps / steps.new_tensor(_SHAPES))
-        fading = torch.exp(-(steps / self.log_reach.exp()).clamp(max=20))
-        return (shapes @ mixtures * fading).square()
+        return self._layers().squares
 
     def judge(self, observations: Tensor, actions: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The preferences for `actions` [N, any], by default all, and the views [N, signals]."""
-        inputs, nodes = self.inputs, nodes_of(self._instance, observations)[:, None]
+        """The preferences for `actions` [N, any], by default all, and the views [N, signals].
+
+        A team has one row for each resource in each observation.
+        """
+        if observations.shape[1] > len(self.tables.first_row) + 1:
+            seen = outlooks(self._instance, self.tables, observations.cpu().numpy())
+            observations = torch.from_numpy(seen).to(observations)
         if actions is None:
-            actions = torch.arange(inputs.destinations.shape[1]).to(nodes).expand(len(nodes), -1)
-        table = self.squared_signals()
-        rows = conditions_of(self._instance, observations) + inputs.first_row
+            every = torch.arange(self._instance.num_actions).to(observations)
+            actions = every.expand(len(observations), -1)
+        inputs, layers, nodes = cast(Any, self.inputs), self._layers(), observations[:, -1:]
+        rows = observations[:, :-1] + inputs.first_row
         places = torch.cat([nodes, inputs.destinations[nodes, actions]], dim=1)
-        sums = _sum_rows(
-            table.flatten(0, 1), inputs.distances[places] + rows[:, None] * table.shape[1]
-        )
+        picks = inputs.distances[places] + rows[:, None] * len(inputs.steps)
+        sums = _sum_rows(layers.squares.flatten(0, 1), picks)
         here, after = sums.split([1, actions.shape[1]], dim=1)
 
         asset = nodes.clamp(max=rows.shape[1] - 1)
         own = functional.embedding(
-            torch.cat([inputs.first_row[asset], rows.gather(1, asset)], 1), table[:, 0]
+            torch.cat([inputs.first_row[asset], rows.gather(1, asset)], 1), layers.squares[:, 0]
         )
         after = after + (actions == REPAIR)[..., None] * (own[:, :1] - own[:, 1:])
         view, later = (here + FAINTEST).sqrt(), (after.relu() + FAINTEST).sqrt()
 
-        kinds = functional.one_hot(actions.clamp(max=TRAVEL), TRAVEL + 1).to(view)
-        hidden = (
-            self.context(view) + self.change(CHANGE_SCALE * (later - view)) + kinds @ self.kind_bias
-        )
-        return (hidden.relu() @ self.kind_weight.T * kinds).sum(dim=2), view[:, 0]
+        kinds = functional.one_hot(actions.clamp(max=TRAVEL), KINDS).to(view)
+        context = view @ layers.context + layers.context_bias
+        hidden = (context + (later - view) @ layers.change + kinds @ layers.kind_bias).relu()
+        gate = context.relu() @ layers.gate + layers.gate_bias
+        return ((hidden * gate) @ layers.kind_weight.T * kinds).sum(dim=2), view[:, 0]
+
+    def _layers(self) -> Layers:
+        return layers_of(dict(self.named_parameters()), self.inputs, torch)
+
+
+def network_with(weights: Mapping[str, Array], instance: Instance, shape: Shape) -> nn.Module:
+    """A network that holds some weights. It leaves torch's generator as it was."""
+    with torch.random.fork_rng(devices=[]):
+        return load_arrays(GraphNetwork(instance, **shape.model_dump()), weights)
 
 
 def _sum_rows(table: Tensor, picks: Tensor) -> Tensor:

@@ -1,23 +1,18 @@
-"""The agent `graph-ppo`: MaskablePPO with the graph network."""
+"""The graph network as a policy class for MaskablePPO. Users' saved models name this module."""
 
-from typing import Any, cast
+from typing import Any
 
 import torch
 from gymnasium import spaces
-from pydantic import PositiveInt
 from sb3_contrib.common.maskable.distributions import MaskableDistribution
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
-from cbm_gym import InputError, Instance
+from cbm_gym import InputError
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model.instance import refuse_variants
-from cbm_training.agents.learner import Algorithm
-from cbm_training.agents.ppo import PPOSettings, maskable_ppo
-from cbm_training.agents.stable_baselines import ModelLearner, training_env, tuned_settings
 from cbm_training.graph.network import GraphNetwork
-from cbm_training.graph.soap import Soap
 
 
 class GraphPolicy(MaskableActorCriticPolicy):
@@ -36,6 +31,7 @@ class GraphPolicy(MaskableActorCriticPolicy):
         instance: InstanceLike,
         signals: int = 32,
         width: int = 64,
+        extended: bool = False,
         **kwargs: Any,
     ) -> None:
         instance = load(instance)
@@ -44,7 +40,12 @@ class GraphPolicy(MaskableActorCriticPolicy):
             type(action_space) is not spaces.Discrete or action_space.n != instance.num_actions
         ):
             raise InputError(f"GraphPolicy: needs the standard spaces of {instance}")
-        self._arguments: dict[str, Any] = {"instance": instance, "signals": signals, "width": width}
+        self._arguments: dict[str, Any] = {
+            "instance": instance,
+            "signals": signals,
+            "width": width,
+            "extended": extended,
+        }
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
     def _build(self, lr_schedule: Schedule) -> None:
@@ -83,23 +84,3 @@ class GraphPolicy(MaskableActorCriticPolicy):
     def predict_values(self, obs: Any) -> Tensor:
         no_actions = torch.zeros((len(obs), 0), dtype=torch.int64, device=obs.device)
         return self.critic(self.network.judge(obs.long(), no_actions)[1])
-
-
-class GraphSettings(PPOSettings):
-    signals: PositiveInt
-    width: PositiveInt
-
-
-def _learner(instance: Instance, settings: GraphSettings, seed: int) -> ModelLearner:
-    env = training_env(instance, settings, "state")
-    shape = {"instance": instance, "signals": settings.signals, "width": settings.width}
-    model = maskable_ppo(GraphPolicy, env, settings, seed, optimizer_class=Soap, **shape)
-    return ModelLearner(model, cast(GraphPolicy, model.policy).network, settings, settings.n_steps)
-
-
-ALGORITHM = Algorithm(
-    defaults=GraphSettings(**tuned_settings("graph-ppo")),
-    learner=_learner,
-    network=lambda instance, s: GraphNetwork(instance, signals=s.signals, width=s.width),
-    transfers=True,
-)

@@ -4,9 +4,13 @@ The networks here are small and badly conditioned, so rotating costs little and 
 """
 
 from collections.abc import Iterable
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from cbm_gym.runtime.arrays import Array
 
 _MOMENTUM, _MEMORY = 0.9, 0.99
 _STEPS_BETWEEN_ROTATIONS = 20
@@ -15,45 +19,60 @@ _STEPS_BETWEEN_ROTATIONS = 20
 class Soap(torch.optim.Optimizer):
     """Every parameter is treated as a matrix; a vector has one column."""
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float = 1e-3) -> None:
+    def __init__(self, parameters: Iterable[Any], lr: float = 1e-3) -> None:
         super().__init__(parameters, {"lr": lr})
 
-    @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
+        """NumPy does the sums, as it is several times quicker with matrices this small."""
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is not None:
-                    gradient = parameter.grad.view(len(parameter), -1)
-                    direction = _direction(self.state[parameter], gradient)
-                    parameter.sub_(direction.view_as(parameter), alpha=group["lr"])
+                    gradient = parameter.grad.numpy().reshape(len(parameter), -1)
+                    state = self.state[parameter]
+                    state.update(state or _fresh_state(*gradient.shape))
+                    direction = _direction(
+                        {key: own.numpy() for key, own in state.items()}, gradient
+                    )
+                    parameter.detach().numpy()[...] -= group["lr"] * direction.reshape(
+                        parameter.shape
+                    )
 
 
-def _direction(state: dict[str, Tensor], gradient: Tensor) -> Tensor:
-    if not state:
-        state["step"] = torch.zeros(())
-        state["mean"], state["square"] = torch.zeros_like(gradient), torch.zeros_like(gradient)
-        for side, size in zip(("rows", "columns"), gradient.shape, strict=True):
-            state[side], state[f"{side}_basis"] = torch.zeros(size, size), torch.eye(size)
-    step = int(state["step"].add_(1))
-    state["rows"].addmm_(gradient, gradient.T, beta=_MEMORY, alpha=1 - _MEMORY)
-    state["columns"].addmm_(gradient.T, gradient, beta=_MEMORY, alpha=1 - _MEMORY)
+def _fresh_state(rows: int, columns: int) -> dict[str, Tensor]:
+    state = {"step": torch.zeros(())} | {
+        key: torch.zeros(rows, columns) for key in ("mean", "square")
+    }
+    for side, size in (("rows", rows), ("columns", columns)):
+        state[side], state[f"{side}_basis"] = torch.zeros(size, size), torch.eye(size)
+    return state
+
+
+def _direction(state: dict[str, Array], gradient: Array) -> Array:
+    state["step"] += 1
+    step = int(state["step"])
+    _follow(state["rows"], gradient @ gradient.T, _MEMORY)
+    _follow(state["columns"], gradient.T @ gradient, _MEMORY)
     if step % _STEPS_BETWEEN_ROTATIONS == 0:
         _rotate(state)
     left, right = state["rows_basis"], state["columns_basis"]
     rotated = left.T @ gradient @ right
-    mean = state["mean"].lerp_(rotated, 1 - _MOMENTUM)
-    square = state["square"].lerp_(rotated * rotated, 1 - _MEMORY)
+    _follow(state["mean"], rotated, _MOMENTUM)
+    _follow(state["square"], rotated * rotated, _MEMORY)
     unbiasing = (1 - _MEMORY**step) ** 0.5 / (1 - _MOMENTUM**step)
-    return (left @ (mean / square.sqrt().add_(1e-9)) @ right.T).mul_(unbiasing)
+    return unbiasing * (left @ (state["mean"] / (np.sqrt(state["square"]) + 1e-9)) @ right.T)
 
 
-def _rotate(state: dict[str, Tensor]) -> None:
+def _follow(mean: Array, latest: Array, memory: float) -> None:
+    mean += (1 - memory) * (latest - mean)
+
+
+def _rotate(state: dict[str, Array]) -> None:
     """Move to the current eigenbases, and carry the moments along."""
     turns = []
     for side in ("rows", "columns"):
-        basis = torch.linalg.eigh(state[side].double()).eigenvectors.float()
+        basis = np.linalg.eigh(state[side].astype(float)).eigenvectors.astype(np.float32)
         turns.append(basis.T @ state[f"{side}_basis"])
-        state[f"{side}_basis"] = basis
+        state[f"{side}_basis"][:] = basis
     left, right = turns
-    state["mean"] = left @ state["mean"] @ right.T
-    state["square"] = left.square() @ state["square"] @ right.T.square()
+    state["mean"][:] = left @ state["mean"] @ right.T
+    state["square"][:] = left**2 @ state["square"] @ right.T**2

@@ -44,6 +44,30 @@ class Plan(Data):
                 words += ["--set", f"{key}={json.dumps(value, separators=(',', ':'))}"]
         return join(words)
 
+    def completed(self) -> "Plan":
+        """A stored plan with the settings that its release did not have yet."""
+        kind = algorithm(self.agent)
+        settings = kind.settings({**kind.released, **self.settings})
+        return self.model_copy(update={"settings": settings.model_dump(mode="json")})
+
+    def differences(self, stored: "Plan") -> list[str]:
+        """The fields in which a stored plan differs. Defaults stand for those of its release."""
+        asked = dict(self)
+        if stored.agent == self.agent and stored.settings.keys() != self.settings.keys():
+            kind, stored = algorithm(self.agent), stored.completed()
+            defaults = kind.defaults.model_dump(mode="json")
+            asked["settings"] = self.settings | {
+                key: earlier
+                for key, earlier in kind.released.items()
+                if (self.settings[key], stored.settings[key]) == (defaults[key], earlier)
+            }
+            budgets = (
+                Budget(steps=own["default_steps"]) for own in (self.settings, stored.settings)
+            )
+            if (self.budget, stored.budget) == tuple(budgets):
+                asked["budget"] = stored.budget
+        return [name for name, value in stored if value != asked[name]]
+
 
 def make_plan(
     instance: Instance,

@@ -4,7 +4,6 @@ import os
 import re
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,19 +15,19 @@ from cbm_gym.model.errors import InputError, suggestion
 from cbm_solvers.heuristics.baselines import is_baseline
 from cbm_solvers.scoring.wrapped import parameters_of
 from cbm_training.agents import AGENTS
-from cbm_training.runs.trained import load, pretrained_folder
+from cbm_training.runs.loading import SHIPPED, is_shipped, load, shipped_folder
 
-Kind = Literal["baseline", "pretrained", "folder", "code"]
+Kind = Literal["baseline", "shipped", "folder", "code"]
 
 _MODULE_AND_NAME = re.compile(r"\w+(\.\w+)*:\w+")
 
 
 def resolve_policy(specification: str, instance: InstanceLike, **offered: Any) -> Any:
-    """The policy named by a baseline's name, "pretrained", an agent's folder or `module:name`.
+    """The policy named by a baseline's or a shipped agent's name, a folder, or `module:name`.
 
     `module:name` is a policy, or else a function or class whose first parameter is called
     `instance` and which returns one. That is also given those of `offered` that it has a parameter
-    for, and `seed` is 0 unless offered. Only saved agents make this import torch.
+    for, and `seed` is 0 unless offered. Only saved stock agents make this import torch.
     """
     instance = cbm_gym.load(instance)
     kind = kind_of(specification)
@@ -58,8 +57,8 @@ def kind_of(specification: str, *, also: tuple[str, ...] = ()) -> Kind:
     """
     if is_baseline(specification):
         return "baseline"
-    if specification == "pretrained":
-        return "pretrained"
+    if is_shipped(specification):
+        return "shipped"
     if specification and Path(specification).is_dir():
         return "folder"
     if _MODULE_AND_NAME.fullmatch(specification):
@@ -68,7 +67,7 @@ def kind_of(specification: str, *, also: tuple[str, ...] = ()) -> Kind:
         raise InputError(
             f"policy: {specification!r} has to be trained first: run cbm train, and give its folder"
         )
-    names = (*also, *cbm_solvers.BASELINES, "pretrained")
+    names = (*also, *cbm_solvers.BASELINES, *SHIPPED)
     raise InputError(
         f"policy: {specification!r} is not one of {', '.join(names)}, nor an agent's folder, "
         f"nor module:name{suggestion(specification, (*names, *AGENTS))}"
@@ -97,9 +96,9 @@ def search_current_folder() -> None:
 
 
 def best_known(instance: Instance) -> str:
-    """The name "pretrained" if an agent ships for the instance and can be run, else "index"."""
+    """The name "pretrained" if an agent ships for the instance, else "index"."""
     try:
-        pretrained_folder(instance)
+        shipped_folder("pretrained", instance)
     except InputError:
         return "index"
-    return "pretrained" if find_spec("sb3_contrib") else "index"
+    return "pretrained"

@@ -133,7 +133,7 @@ def _read_checkpoint(path: Path, plan: Plan) -> tuple[Progress, dict[str, Tensor
             state = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except SafetensorError as error:
         raise InputError(f"{path}: is truncated or damaged: {error}") from None
-    if differing := [name for name, value in plan if value != getattr(progress.plan, name)]:
+    if differing := plan.differences(progress.plan):
         what = ", ".join(differing).replace("fingerprint", "instance")
         raise InputError(f"{path}: is from an unfinished run that differs in its {what}")
-    return progress, state
+    return progress.model_copy(update={"plan": progress.plan.completed()}), state

@@ -1,29 +1,31 @@
-"""A trained agent: a policy that can be saved as weights and JSON, and loaded again."""
+"""A trained agent: a policy that can be saved as weights and JSON."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, Self, cast
 
 import numpy as np
+import safetensors.numpy
 from pydantic import Field
 
-import cbm_gym
 from cbm_gym import InputError, Instance
-from cbm_gym.instances.catalog import InstanceLike
-from cbm_gym.model.instance import graph_fingerprint
 from cbm_gym.process.states import checked_observations
 from cbm_gym.runtime.arrays import Array, Integers
 from cbm_gym.runtime.atomic import StrPath, atomic_file, refuse_existing
-from cbm_training.agents import algorithm, check_variants
+from cbm_training.agents import GRAPH_AGENTS
+from cbm_training.graph.compiled import CompiledPolicy
+from cbm_training.graph.weights import Shape
 from cbm_training.runs.plan import Plan
 from cbm_training.runtime.documents import Document
+from cbm_training.runtime.extras import require_extra
 
 if TYPE_CHECKING:
     from torch import nn
 
 MANIFEST = "agent.json"
-PRETRAINED = Path(__file__).parents[1] / "pretrained"
 
 
 class Manifest(Document):
@@ -55,8 +57,6 @@ class Agent:
 
     def __call__(self, observations: Array, masks: Array) -> Integers:
         """The preferred allowed actions: [N] for masks [N, A], or a team's [N, k] for [N, k, A]."""
-        from cbm_training.agents.tensors import preferred_actions
-
         observations = checked_observations(observations, self.instance.observation_shape)
         masks = np.asarray(masks)
         expected = (len(observations), *self.instance.action_shape, self.instance.num_actions)
@@ -64,13 +64,13 @@ class Agent:
             raise InputError(
                 f"masks: must have the shape {list(expected)}, not {list(masks.shape)}"
             )
-        return preferred_actions(self.network, observations, masks)
+        return self._act(observations, masks)
 
     def save(self, folder: StrPath, *, overwrite: bool = False) -> None:
         """Write `agent.json` and a safetensors file into `folder`."""
         folder = Path(folder)
         refuse_existing(folder / MANIFEST, overwrite)
-        weights, digest = weights_and_checksum(self.network)  # it may have been changed since
+        weights, digest = weights_and_checksum(self._weights())  # they may have been changed since
         manifest = self.manifest.model_copy(update={"weights_sha256": digest})
         with atomic_file(folder / manifest.weights_file, overwrite=True) as file:
             file.write(weights)
@@ -82,63 +82,74 @@ class Agent:
     def __repr__(self) -> str:
         return f"<Agent from `{self.manifest.command}`>"
 
+    def _weights(self) -> dict[str, Array]:
+        from cbm_training.agents.tensors import arrays_of
 
-def weights_and_checksum(network: "nn.Module") -> tuple[bytes, str]:
-    """The content of a network's safetensors file, and its SHA-256."""
-    from cbm_training.agents.tensors import to_bytes
+        return arrays_of(self.network)
 
-    weights = to_bytes(network.state_dict())
-    return weights, hashlib.sha256(weights).hexdigest()
+    def _act(self, observations: Integers, masks: Array) -> Integers:
+        from cbm_training.agents.tensors import preferred_actions
 
-
-def load(source: StrPath, instance: InstanceLike) -> Agent:
-    """The agent saved in the folder `source`, or the "pretrained" one, as a policy for `instance`.
-
-    Raises `InputError` if the agent does not fit the instance. No code from the folder is run.
-    """
-    instance = cbm_gym.load(instance)
-    folder = pretrained_folder(instance) if source == "pretrained" else Path(source)
-    if not (folder / MANIFEST).is_file():
-        raise InputError(
-            f"{folder}: holds no saved agent ({MANIFEST} is missing); "
-            "if its training was interrupted, run the same command again"
-        )
-    manifest = Manifest.read(folder / MANIFEST)
-    kind = algorithm(manifest.plan.agent)
-    check_variants(manifest.plan.agent, instance)
-    if not kind.transfers and manifest.layout != graph_fingerprint(instance):
-        raise InputError(
-            f"{folder}: does not fit {instance}: this {manifest.plan.agent} agent was trained on "
-            f"{manifest.instance!r}, which has another graph or other assets or conditions, "
-            "or another count of resources, longest repair or signals"
-        )
-    settings = kind.settings(manifest.plan.settings, folder / MANIFEST)
-    network = kind.network(instance, settings)
-    _load_weights(network, folder / manifest.weights_file, manifest.weights_sha256)
-    return Agent(network.eval(), instance, manifest)
+        return preferred_actions(self.network, observations, masks)
 
 
-def _load_weights(network: "nn.Module", path: Path, digest: str) -> None:
-    from safetensors import SafetensorError
-    from safetensors.torch import load as from_bytes
+class AgentWithMemory(Agent):
+    """An agent for hidden conditions. It takes it that its actions are played."""
 
-    if not path.is_file():
-        raise InputError(f"{path}: no such file")
-    weights = path.read_bytes()
-    if hashlib.sha256(weights).hexdigest() != digest:
-        raise InputError(f"{path}: is truncated or damaged: its checksum is not that in {MANIFEST}")
-    try:
-        network.load_state_dict(from_bytes(weights))
-    except (SafetensorError, RuntimeError):
-        raise InputError(f"{path}: does not hold the network that {MANIFEST} describes") from None
+    def reset(self, count: int) -> None:
+        """Begin `count` episodes."""
+        self._policy.reset(count)
+
+    @cached_property
+    def _policy(self) -> Any:
+        return cast(Any, self.network).remembering()
+
+    def _act(self, observations: Integers, masks: Array) -> Integers:
+        return self._policy(observations, masks)
 
 
-def pretrained_folder(instance: Instance) -> Path:
-    shipped = [name for name in cbm_gym.BUILT_IN if (PRETRAINED / name).is_dir()]
-    for name in shipped:
-        if cbm_gym.load(name).fingerprint == instance.fingerprint:
-            return PRETRAINED / name
-    raise InputError(
-        f"pretrained: no agent ships for {instance}; there is one for each of these built-in "
-        f"instances, unchanged: {', '.join(shipped) or 'none'}"
+class GraphAgent(Agent):
+    """An agent whose graph network acts as a kernel. Only asking for `network` imports torch."""
+
+    _arrays: dict[str, Array]
+
+    @classmethod
+    def of(cls, weights: dict[str, Array], instance: Instance, manifest: Manifest) -> Self:
+        """From weights that fit the manifest's settings."""
+        agent = cls.__new__(cls)
+        vars(agent).update(_arrays=weights, instance=instance, manifest=manifest)
+        return agent
+
+    @cached_property
+    def network(self) -> "nn.Module":  # type: ignore[override]
+        require_extra("train", "an agent's network")
+        from cbm_training.graph.network import network_with
+
+        return network_with(self._arrays, self.instance, Shape(**self.manifest.plan.settings))
+
+    def _weights(self) -> dict[str, Array]:
+        return super()._weights() if "network" in vars(self) else self._arrays
+
+    @cached_property
+    def _policy(self) -> CompiledPolicy:
+        return CompiledPolicy(self.instance)
+
+    def _act(self, observations: Integers, masks: Array) -> Integers:
+        return self._policy.act(self._weights(), observations, masks)
+
+
+def agent_of(network: "nn.Module", instance: Instance, manifest: Manifest) -> Agent:
+    """A network as the kind of agent that suits it."""
+    if manifest.plan.agent in GRAPH_AGENTS:
+        return GraphAgent(network, instance, manifest)
+    return (AgentWithMemory if hasattr(network, "remembering") else Agent)(
+        network, instance, manifest
     )
+
+
+def weights_and_checksum(weights: Mapping[str, Array]) -> tuple[bytes, str]:
+    """The content of a safetensors file, and its SHA-256."""
+    content = safetensors.numpy.save(
+        {name: np.ascontiguousarray(own) for name, own in weights.items()}
+    )
+    return content, hashlib.sha256(content).hexdigest()

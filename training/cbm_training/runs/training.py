@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -21,8 +21,10 @@ from cbm_gym.runtime.atomic import StrPath
 from cbm_solvers.runtime.progress import Report, progress_bar
 from cbm_training.agents import algorithm
 from cbm_training.runs.measuring import measure
-from cbm_training.runs.plan import make_plan
-from cbm_training.runs.trained import Agent, Manifest, weights_and_checksum
+from cbm_training.runs.plan import Plan, make_plan
+from cbm_training.runs.resolve import resolve_policy
+from cbm_training.runs.shortfalls import warn_of_shortfalls
+from cbm_training.runs.trained import Agent, Manifest, agent_of, weights_and_checksum
 from cbm_training.runtime.provenance import versions
 
 if TYPE_CHECKING:
@@ -49,12 +51,14 @@ def train(
     tuned settings. The folder `out` receives the agent, TensorBoard logs, a learning curve of
     `curve_points` scores, and checkpoints, from which the same call resumes. The time for the curve
     does not count towards the budget. `progress` shows a bar, by default on terminals only.
+    A run that ends worse than `reactive`, or than the policy that it started from, warns of that.
     """
     name = None if isinstance(instance, Instance) else os.fspath(instance)
     instance = load(instance)
     plan = make_plan(instance, agent, seed, steps, minutes, settings or {})
     curve_points = checks.whole_number(curve_points, "curve_points", 0)
     threads = checks.whole_number(threads, "threads", 1)
+    start = _start_of(plan, instance)
     if instance.is_average:
         warnings.warn(
             f"{agent} needs a discount, so it learns at {discounted(instance).discount:.6g}; "
@@ -71,9 +75,23 @@ def train(
         torch_threads(threads),
         progress_bar(f"{'resuming' if run.state else 'training'} {agent}", progress) as report,
     ):
+        if run.progress.plan != plan:  # a run of an earlier release
+            plan, start = run.progress.plan, _start_of(run.progress.plan, instance)
         command = plan.command(name or instance.name or "INSTANCE")
         command += f" --threads {threads}" if threads > 1 else ""
-        return _Trainer(instance, run, command, 0 if out is None else curve_points).finish(report)
+        points = 0 if out is None else curve_points
+        trained = _Trainer(instance, run, command, points, start).finish(report)
+    with torch_threads(threads):
+        warn_of_shortfalls(trained, start)
+    return trained
+
+
+def _start_of(plan: Plan, instance: Instance) -> Any:
+    """The policy that the setting `start` names, if there is one."""
+    if name := plan.settings.get("start"):
+        with checks.within("settings: start", InputError):
+            return resolve_policy(name, instance)
+    return None
 
 
 @dataclass
@@ -84,6 +102,7 @@ class _Trainer:
     run: "RunFolder"
     command: str
     curve_points: int
+    start: Any
 
     def __post_init__(self) -> None:
         self.progress = self.run.progress
@@ -93,7 +112,7 @@ class _Trainer:
         stream = np.random.SeedSequence(plan.seed, spawn_key=(*b"train", self.progress.steps))
         seed = int(stream.generate_state(1)[0])
         self.learner = kind.learner(discounted(self.instance), kind.settings(plan.settings), seed)
-        if self.run.state:
+        if self.progress.steps:
             try:
                 self.learner.restore(self.run.state)
             except (KeyError, RuntimeError) as error:
@@ -123,6 +142,8 @@ class _Trainer:
 
     def _learn(self) -> None:
         started = perf_counter()
+        if self.start is not None and not self.progress.steps:
+            cast(Any, self.learner).start_from(self.start)
         outcome = self.learner.learn(self.progress.spent)
         seconds = perf_counter() - started
         self._update(
@@ -154,6 +175,8 @@ class _Trainer:
         self.run.checkpoint(self.progress, self.learner.state())
 
     def _agent(self) -> Agent:
+        from cbm_training.agents.tensors import arrays_of
+
         manifest = Manifest(
             command=self.command,
             plan=self.progress.plan,
@@ -162,6 +185,6 @@ class _Trainer:
             steps=self.progress.steps,
             seconds=self.progress.seconds,
             versions=versions(),
-            weights_sha256=weights_and_checksum(self.learner.network)[1],
+            weights_sha256=weights_and_checksum(arrays_of(self.learner.network))[1],
         )
-        return Agent(self.learner.network, self.instance, manifest)
+        return agent_of(self.learner.network, self.instance, manifest)

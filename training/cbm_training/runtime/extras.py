@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from cbm_gym.model.errors import InputError
 
 _MODULES = {
-    "train": ("torch", "stable_baselines3", "sb3_contrib", "safetensors", "tensorboard"),
+    "train": ("torch", "stable_baselines3", "sb3_contrib", "tensorboard"),
     "cluster": ("distributed",),
 }
 

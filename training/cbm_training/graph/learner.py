@@ -1,0 +1,120 @@
+"""What the two graph agents share: their network's shape, and starting from another policy."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from pydantic import NonNegativeInt, PositiveInt
+from torch import Tensor, nn
+from torch.nn import functional
+
+from cbm_gym import Instance
+from cbm_gym.process.actions import action_masks
+from cbm_gym.process.states import nodes_of, places_of
+from cbm_solvers.scoring.episodes import Simulator
+from cbm_training.agents.learner import AgentSettings
+from cbm_training.agents.tensors import restore_training_state, training_state
+from cbm_training.graph.network import GraphNetwork
+from cbm_training.graph.soap import Soap
+
+_EPISODES = 400  # whose states are imitated
+_STATES_PER_EPISODE = 100  # about so many of each are kept, whatever the discount
+_STATES_PER_UPDATE = 256
+_IMITATION_RATE = 0.012
+
+
+class GraphSettings(AgentSettings):
+    """The settings of both graph agents."""
+
+    signals: PositiveInt
+    width: PositiveInt
+    extended: bool
+    start: str  # a baseline or a saved agent to start from; empty for random weights
+    imitation_updates: NonNegativeInt  # if the start is not a network of the same shape
+
+
+def untrained_network(instance: Instance, settings: GraphSettings) -> GraphNetwork:
+    """A network of the shape that the settings give."""
+    return GraphNetwork(instance, **settings.model_dump(include={"signals", "width", "extended"}))
+
+
+class GraphLearner:
+    """The part of a `Learner` that does not depend on how it learns.
+
+    The critic's preference for idling is its value of a state.
+    """
+
+    def __init__(self, instance: Instance, settings: GraphSettings, seed: int) -> None:
+        self._instance, self._generator = instance, np.random.default_rng(seed)
+        self._imitation_updates = settings.imitation_updates
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            self.network, self.critic = (untrained_network(instance, settings) for _ in range(2))
+        self._modules = nn.ModuleDict({"network": self.network, "critic": self.critic})
+        self._optimizer = Soap([{"params": own.parameters()} for own in self._modules.values()])
+
+    def start_from(self, policy: Any) -> None:
+        """Take over a policy's weights if they fit, and else imitate it."""
+        theirs = policy.network.state_dict() if hasattr(policy, "network") else {}
+        if _sizes(theirs) == _sizes(self.network.state_dict()):
+            self.network.load_state_dict(theirs)
+        else:
+            self._imitate(policy)
+
+    def state(self) -> dict[str, Tensor]:
+        return training_state(self._modules, self._optimizer)
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        if "module/critic.log_reach" not in state:  # release 0.1.0 had no such critic
+            own = len(list(self.network.parameters()))
+            state = self.state() | {
+                key
+                if "imitated" not in state
+                else key.replace("module/", "module/network."): tensor
+                for key, tensor in state.items()
+                if not key.startswith("optimizer/") or int(key.split("/")[1]) < own
+            }
+        restore_training_state(self._modules, self._optimizer, state)
+
+    def _descend(self, *rates: float) -> None:
+        """Take a step at the network's and the critic's learning rates."""
+        for group, rate in zip(self._optimizer.param_groups, rates, strict=True):
+            group["lr"] = rate
+        self._optimizer.step()
+        self._optimizer.zero_grad()
+
+    def _imitate(self, policy: Any) -> None:
+        """Learn a policy's actions, in its own states and with the resource elsewhere."""
+        instance, generator = self._instance, self._generator
+        visited, optimizer = self._visit(policy), Soap(self.network.parameters(), _IMITATION_RATE)
+        for _ in range(self._imitation_updates):
+            states = visited[generator.integers(len(visited), size=_STATES_PER_UPDATE)]
+            moved = nodes_of(instance, states[::3])
+            moved[:] = generator.integers(len(instance.nodes), size=moved.shape)
+            places_of(instance, states[::3])[1][:] = 0
+            masks = action_masks(instance, states)
+            preferences = self.network(torch.from_numpy(states))
+            allowed = preferences.masked_fill(~torch.from_numpy(masks), -1e9).flatten(0, -2)
+            actions = torch.as_tensor(policy(states, masks))
+            actions = actions.flatten(0, -2) if actions.is_floating_point() else actions.flatten()
+            functional.cross_entropy(allowed, actions).backward()
+            optimizer.step()
+            optimizer.zero_grad()
+
+    def _visit(self, policy: Any) -> np.ndarray:
+        """States that a policy visits, about as often as the discount weighs them."""
+        seen: list[np.ndarray] = []
+        keep = min(_STATES_PER_EPISODE * (1 - self._instance.discount), 1)
+
+        def note(states: np.ndarray, actions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            seen.append(states[self._generator.random(len(states)) <= keep * weights])
+            return weights
+
+        seed = int(self._generator.integers(2**63))
+        Simulator(self._instance, seed).run(policy, range(_EPISODES), note)
+        return np.concatenate(seen)
+
+
+def _sizes(weights: Mapping[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in weights.items()}

@@ -1,0 +1,157 @@
+"""The agent `graph-ppo`: PPO with the graph network. It learns by playing the environment only.
+
+The resources of a team share the network, and each is credited with the team's advantage.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gymnasium.vector import AutoresetMode
+from torch import Tensor, nn
+
+from cbm_gym import Instance
+from cbm_gym.process.actions import IDLE, action_masks, draw_actions
+from cbm_gym.runtime.arrays import Array, Integers
+from cbm_gym.vector_env import MaintenanceVectorEnv
+from cbm_training.agents.learner import Algorithm, Round, tuned_settings
+from cbm_training.agents.ppo import PPOSettings
+from cbm_training.agents.tensors import arrays_of
+from cbm_training.graph.compiled import NO_CHOICE, choices
+from cbm_training.graph.gradients import judge_outlooks
+from cbm_training.graph.inputs import outlooks
+from cbm_training.graph.learner import GraphLearner, GraphSettings, untrained_network
+from cbm_training.graph.snapshot import snapshot
+
+X = {}
+_GROUPS = 4  # of environments, whose episodes end at different times
+_NEVER = -1e4  # in place of a preference of −∞, which has no slope
+
+
+class GraphPPOSettings(GraphSettings, PPOSettings):
+    """Named as MaskablePPO names them. Episodes grow to `episode_steps`."""
+
+
+class _Played(NamedTuple):
+    """Decisions, as [decisions, resources, ...]."""
+
+    seen: Integers
+    choices: Integers
+    chosen: Integers  # a place among the choices
+    log_chance: Array  # of that choice
+    advantages: Array  # [decisions]
+    returns: Array
+
+
+class GraphPPO(GraphLearner):
+    """A `Learner`."""
+
+    def __init__(self, instance: Instance, settings: GraphPPOSettings, seed: int) -> None:
+        super().__init__(instance, settings, seed)
+        self._settings, self._episodes, self._centre = settings, 0.0, np.zeros(2)
+        groups = np.array_split(range(settings.num_envs), min(_GROUPS, settings.num_envs))
+        self._envs = [
+            MaintenanceVectorEnv(instance, num_envs=len(own), autoreset_mode=AutoresetMode.DISABLED)
+            for own in groups
+        ]
+        for env in self._envs:
+            env.reset(seed=int(self._generator.integers(2**63)))
+        self._starts = [group[0] for group in groups[1:]]
+        failure = np.mean([asset.downtime + asset.repair[-1] for asset in instance.assets])
+        self._scale = settings.reward_scale / (failure or 1.0)
+
+    def learn(self, spent: float) -> Round:
+        settings = self._settings
+        self._restart(spent)
+        played = self._play()
+        count, rate = len(played.returns), settings.learning_rate * (1 - spent)
+        exploration = settings.ent_coef * (1 + X.get("e0", 4) * (1 - spent) ** X.get("ep", 8))
+        for _ in range(settings.n_epochs):
+            order = self._generator.permutation(count)
+            for picks in np.array_split(order, math.ceil(count / settings.batch_size)):
+                losses = self._losses(played._make(table[picks] for table in played))
+                policy, entropy, value = losses
+                (policy - exploration * entropy + settings.vf_coef * value).backward()
+                for own in (self.network, self.critic):
+                    nn.utils.clip_grad_norm_(own.parameters(), settings.max_grad_norm, foreach=True)
+                self._descend(rate * min(1, X.get("wu", 30) * spent) * X.get("pl", 1), rate)
+        names = "train/policy_gradient_loss", "train/entropy", "train/value_loss"
+        return Round(count, {name: loss.item() for name, loss in zip(names, losses, strict=True)})
+
+    def _restart(self, spent: float) -> None:
+        """Reset the groups whose turn it is. Early episodes are short, or most assets would fail."""
+        settings, groups = self._settings, len(self._envs)
+        length = settings.episode_steps * min(1, X.get("s0", 0.1) + X.get("s1", 3) * spent)
+        before, self._episodes = self._episodes, self._episodes + settings.n_steps / length
+        for k, env in enumerate(self._envs):
+            if int(before + k / groups) < int(self._episodes + k / groups):
+                env.reset(options={"random": self._generator.random() < X.get("rand", 0.1)})
+
+    def _play(self) -> _Played:
+        instance, settings, tables = self._instance, self._settings, self.network.tables
+        network, steps = snapshot(arrays_of(self.network), tables), settings.n_steps
+        states = np.concatenate([env.states for env in self._envs])
+        seen, rewards, decisions = [outlooks(instance, tables, states)], [], []
+        rows = np.arange(len(seen[0]))
+        for _ in range(steps):
+            masks = action_masks(instance, states).reshape(len(rows), -1)
+            listed, preferences = choices(network, tables, seen[-1], masks)
+            chances = torch.from_numpy(preferences).softmax(dim=1).numpy()
+            chosen = draw_actions(chances, self._generator)
+            decisions.append((listed, chosen, np.log(chances[rows, chosen])))
+            parts = np.split(listed[rows, chosen].reshape(-1, *instance.action_shape), self._starts)
+            outcomes = [env.step(part)[:2] for env, part in zip(self._envs, parts, strict=True)]
+            states, reward = map(np.concatenate, zip(*outcomes, strict=True))
+            seen.append(outlooks(instance, tables, states))
+            rewards.append(reward)
+        lists, *others = zip(*decisions, strict=True)
+        listed = np.full((steps, len(rows), max(own.shape[1] for own in lists)), NO_CHOICE)
+        for filled, own in zip(listed, lists, strict=True):
+            filled[:, : own.shape[1]] = own
+        every = np.concatenate(seen)
+        with torch.no_grad():
+            values = self._values(every).numpy().reshape(steps + 1, -1)
+        advantages = self._advantages(np.array(rewards), values)
+        shape = advantages.size, instance.num_resources, -1
+        by_resource = (np.reshape(own, shape) for own in (every[: -len(rows)], listed, *others))
+        return _Played._make([*by_resource, advantages.ravel(), (advantages + values[:-1]).ravel()])
+
+    def _advantages(self, rewards: Array, values: Array) -> Array:
+        """Generalised advantage estimates, from rewards less their running mean."""
+        settings, discount = self._settings, self._instance.discount
+        rate = 1 - (1 - settings.centring) ** len(rewards)
+        self._centre += rate * ([rewards.mean(), 1] - self._centre)
+        mean = self._centre[0] / (self._centre[1] or 1)
+        advantages = (rewards - mean) * self._scale + discount * values[1:] - values[:-1]
+        for step in range(len(rewards) - 2, -1, -1):
+            advantages[step] += discount * settings.gae_lambda * advantages[step + 1]
+        return advantages.astype(np.float32)
+
+    def _values(self, seen: Integers) -> Tensor:
+        """Of each state: the mean over its outlooks."""
+        idling = np.full((len(seen), 1), IDLE)
+        values = judge_outlooks(self.critic, self.network.tables, seen, idling)
+        return values.view(-1, self._instance.num_resources).mean(dim=1)
+
+    def _losses(self, batch: _Played) -> tuple[Tensor, Tensor, Tensor]:
+        """The clipped policy loss, the entropy, and the critic's squared error."""
+        seen, listed, chosen, before = (own.reshape(-1, own.shape[2]) for own in batch[:4])
+        preferences = judge_outlooks(self.network, self.network.tables, seen, listed)
+        logs = preferences.clamp(min=_NEVER).log_softmax(dim=1)
+        ratios = (logs.gather(1, torch.from_numpy(chosen)) - torch.from_numpy(before)).exp()
+        gains = torch.from_numpy(batch.advantages)[:, None]
+        gains = (gains - gains.mean()) / (gains.std(correction=0) + 1e-8)
+        ratios, limit = ratios.view(len(gains), -1), self._settings.clip_range
+        clipped = torch.minimum(gains * ratios, gains * ratios.clamp(1 - limit, 1 + limit))
+        entropy = -(logs.clamp(min=-30).exp() * logs.clamp(min=-30)).sum(dim=1).mean()
+        errors = self._values(seen) - torch.from_numpy(batch.returns)
+        return -clipped.mean(), entropy, errors.square().mean()
+
+
+ALGORITHM = Algorithm(
+    defaults=GraphPPOSettings(**tuned_settings("graph-ppo")),
+    learner=GraphPPO,
+    network=untrained_network,
+    released=tuned_settings("graph-ppo", "released.toml"),
+)
