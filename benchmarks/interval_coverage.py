@@ -7,6 +7,7 @@ in a table first, which changes no action and saves most of the time.
 """
 
 import argparse
+from pathlib import Path
 
 import numpy as np
 
@@ -17,16 +18,15 @@ from cbm_solvers.exact.evaluation import Evaluator
 from cbm_solvers.exact.solution import TablePolicy
 from cbm_solvers.scoring.enumeration import tabulate
 
-CASES = ["score:banana:pretrained", "score:grid6:pretrained", "compare:banana:pretrained"]
+CASES = ["score:banana:agent", "score:grid6:agent", "compare:banana:agent"]
+AGENTS = Path(__file__).parents[1] / "tests" / "fixtures" / "training" / "graph"
 
 
 def measure(function, name, player, seeds):
     """For each seed: whether the interval covers, its half-width and its episodes."""
     instance = cbm_gym.load(name)
-    make = cbm_training.load if player == "pretrained" else baseline
-    policy = TablePolicy(
-        tabulate(make(player, instance), Evaluator(instance)).reshape(instance.shape)
-    )
+    made = cbm_training.load(AGENTS / name, name) if player == "agent" else baseline(player, name)
+    policy = TablePolicy(tabulate(made, Evaluator(instance)).reshape(instance.shape))
     exact, optimal = score(policy, instance, details=False), solve(instance).policy
     excess, rows = exact.cost - exact.reference, []
     for seed in range(seeds):

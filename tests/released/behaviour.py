@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import defaultdict
+from pathlib import Path
 
 import gymnasium
 import networkx as nx
@@ -34,6 +35,8 @@ GENERATED = {
 }
 # The other rules take their parameters from a tuning, which is slow.
 POLICIES = ("reactive", "rollout-reactive", "pretrained")
+# A release may ship better agents under that name. The one of 0.1.0 must go on acting as it did.
+PRETRAINED_THEN = Path(__file__).parents[1] / "fixtures" / "training" / "graph" / "abilene"
 
 
 def digest(values):
@@ -118,7 +121,8 @@ def situations(instance):
 def policy_actions(name):
     """The instance has no symmetries, so rounding does not choose between equal actions."""
     make = cbm_training.load if name == "pretrained" else cbm_solvers.baseline
-    return " ".join(map(str, make(name, "abilene")(*situations("abilene"))))
+    source = PRETRAINED_THEN if name == "pretrained" else name
+    return " ".join(map(str, make(source, "abilene")(*situations("abilene"))))
 
 
 def _space(space):

@@ -100,7 +100,7 @@ def test_index_is_near_the_optimum_and_rollout_nearer():
 
 
 def test_terminal_values_are_those_of_release_0_1():
-    """They rest on a seed, and steer every rollout and the training of `policy-iteration`."""
+    """They rest on a seed, and steer every rollout."""
     released = [51.72333867656655, 77.84623699806492, 110.5581129364149, 178.32483685527276]
     assert baseline("rollout-reactive", "banana").terminal[0] == pytest.approx(released, rel=1e-9)
 

@@ -1,145 +1,195 @@
-"""The graph network, its compiled twin, and the two agents that use it."""
+"""The two agents that learn with the graph network."""
 
+import shutil
+import warnings
 from pathlib import Path
 
-import gymnasium
 import numpy as np
 import pytest
 import torch
 from safetensors.torch import load as from_bytes
-from sb3_contrib import MaskablePPO
 
 import cbm_gym
 import cbm_solvers
 import naive
-from cbm_gym.instances.catalog import EXACT_TIER, LARGE_TIER
-from cbm_gym.process.period import build_process
+from cbm_gym import InputError, generators
+from cbm_gym.process.actions import action_masks
 from cbm_training import load, train
 from cbm_training.agents import algorithm
-from cbm_training.agents.tensors import to_bytes
-from cbm_training.benchmark import read_records
-from cbm_training.graph import GraphNetwork, GraphPolicy, network
-from cbm_training.graph.compiled import new_workspace, prefer, snapshot
-from cbm_training.graph.policy_iteration import PolicyIteration, PolicyIterationSettings
-from cbm_training.graph.soap import Soap
+from cbm_training.agents.learner import Round
+from cbm_training.agents.tensors import arrays_of, to_bytes
+from cbm_training.graph.drawing import draw_instance
+from cbm_training.graph.playing import GraphPPO
+from cbm_training.graph.policy_iteration import PolicyIteration
+from cbm_training.runs.shortfalls import ShortfallWarning
 
-RECORDS = Path(__file__).parents[2] / "benchmarks" / "records"
-
-
-def lively_network(instance, **sizes):
-    torch.manual_seed(0)
-    made = GraphNetwork(instance, **sizes)
-    torch.nn.init.normal_(made.kind_weight)
-    return made
+KEPT = Path(__file__).parents[1] / "fixtures" / "training" / "graph"
+WEAR = generators.stepwise_deterioration(4, 0.15)
+BRISK = generators.star(3, deterioration=WEAR, discount=0.9, downtime=20)
+SMALL_ROUNDS = {"num_envs": 128, "batch_size": 512}
 
 
-@pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("counted", [0, 1000])
-def test_the_kernel_agrees_with_torch(seed, counted, monkeypatch):
-    monkeypatch.setattr(network, "_COUNTED_ROWS_PER_ASSET", counted)
-    instance = naive.random_instance(seed)
-    states, masks, _, _ = naive.enumerate_process(instance)
-    made = lively_network(instance, signals=32 * (1 + seed % 2), width=96)
-    expected = np.where(masks, made(torch.from_numpy(states)).detach().numpy(), -np.inf)
-    weights, model = snapshot(made), build_process(instance)
-    space = new_workspace(weights, instance.num_actions)
-    for state, preferences in zip(states, expected, strict=True):
-        assert prefer(model, weights, space, state) == space.preferences.argmax()
-        np.testing.assert_allclose(space.preferences, preferences, atol=1e-3)
+def gap(policy, instance):
+    return cbm_solvers.score(policy, instance, details=False).gap
 
 
-def test_the_order_of_the_assets_does_not_matter():
-    instance = cbm_gym.load("complete4")
-    reverse = instance.replace(assets=instance.assets[::-1])
-    one = lively_network(instance)(torch.tensor([[1, 4, 0, 3, 0]]))[0]
-    other = lively_network(reverse)(torch.tensor([[3, 0, 4, 1, 3]]))[0]
-    torch.testing.assert_close(one, other[[0, 1, 4, 3, 2]])
-
-
-def test_paired_rollouts_measure_the_difference_of_q_values(hasty):
-    banana = cbm_gym.load("banana")
+def test_paired_rollouts_measure_the_difference_of_q_values():
+    banana, kind = cbm_gym.load("banana"), algorithm("policy-iteration")
     instance = banana.replace(assets=banana.assets[1:3], discount=0.9)
-    settings = PolicyIterationSettings(duels=60, scenarios=2000, periods=80, imitation_updates=0)
-    learner = PolicyIteration(instance, settings, seed=0)
+    learner = PolicyIteration(
+        instance, kind.settings({"duels": 60, "scenarios": 2000, "periods": 80}), 0
+    )
     states, masks, costs, transitions = process = naive.enumerate_process(instance)
     actions = np.where(masks, learner.network(torch.from_numpy(states)).detach(), -np.inf).argmax(1)
     q = costs + 0.9 * transitions @ naive.policy_values(instance, np.eye(5)[actions], process)
-    comparisons, _ = learner._compare_actions()
-    rows = np.ravel_multi_index(comparisons.states.T, instance.shape)
-    expected = q[rows, comparisons.actions[:, 1]] - q[rows, comparisons.actions[:, 0]]
+    learner.experience.compare(arrays_of(learner.network), arrays_of(learner.critic))
+    (found,) = learner.experience.rounds
+    rows = np.ravel_multi_index(found.states.T, instance.shape)
+    expected = q[rows, found.actions[:, 1]] - q[rows, found.actions[:, 0]]
     assert np.abs(expected).max() > 0.5
-    np.testing.assert_allclose(comparisons.excess, expected, atol=0.1, rtol=0.1)
-
-
-def test_soap_beats_adam_on_a_badly_conditioned_fit():
-    def error(kind):
-        torch.manual_seed(0)
-        mixing = torch.logspace(0, -2, 6)[:, None] * torch.linalg.qr(torch.randn(6, 6)).Q
-        truth, weight = torch.randn(6, 3), torch.zeros(6, 3, requires_grad=True)
-        optimizer = kind([weight])
-        for step in range(800):
-            optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 800)
-            optimizer.zero_grad()
-            (torch.randn(32, 6) @ mixing @ (weight - truth)).square().mean().backward()
-            optimizer.step()
-        return (weight - truth).norm().item()
-
-    assert error(Soap) < 0.75 * error(torch.optim.Adam)
+    measured = found.excess * learner.experience.model.unit
+    np.testing.assert_allclose(measured, expected, atol=0.1, rtol=0.1)
 
 
 @pytest.mark.parametrize(
-    ("agent", "steps", "gap"), [("policy-iteration", 4_000_000, 0.01), ("graph-ppo", 250_000, 0.05)]
+    ("agent", "steps", "settings", "most"),
+    [
+        ("policy-iteration", 1_000_000, {"start": "reactive", "imitation_updates": 50}, 0.01),
+        ("graph-ppo", 150_000, SMALL_ROUNDS, 0.05),
+    ],
 )
-def test_an_agent_learns_without_the_solution_and_fits_other_instances(agent, steps, gap, tmp_path):
-    wear = cbm_gym.generators.stepwise_deterioration(4, 0.15)
-    brisk = cbm_gym.generators.star(3, deterioration=wear, discount=0.9, downtime=20)
-    with pytest.MonkeyPatch.context() as patch:
+def test_an_agent_learns_without_the_solution_and_fits_other_instances(
+    agent, steps, settings, most, tmp_path
+):
+    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
         patch.setattr(cbm_solvers.Solution, "__post_init__", lambda _: pytest.fail("solved"))
-        trained = train(brisk, agent, steps=steps)
-    reactive = cbm_solvers.baseline("reactive", brisk)
-    assert cbm_solvers.score(trained, brisk).gap < gap < cbm_solvers.score(reactive, brisk).gap / 4
-    trained.save(tmp_path / "agent")
-    moved = cbm_solvers.score(load(tmp_path / "agent", "complete4"), "complete4")
+        warnings.simplefilter("error", ShortfallWarning)
+        trained = train(BRISK, agent, steps=steps, settings=settings)
+    assert gap(trained, BRISK) < most < gap(cbm_solvers.baseline("reactive", BRISK), BRISK) / 4
+    trained.save(tmp_path)
+    idle = cbm_solvers.baseline("idle", "complete4")
+    assert gap(load(tmp_path, "complete4"), "complete4") < gap(idle, "complete4")
+
+
+def test_graph_ppo_learns_for_a_team_with_long_repairs(tmp_path):
+    team = generators.path(4, deterioration=WEAR, discount=0.9, resources=2, repair_periods=2)
+    train(team, "graph-ppo", steps=150_000, settings=SMALL_ROUNDS).save(tmp_path)
     assert (
-        moved.cost < cbm_solvers.score(cbm_solvers.baseline("idle", "complete4"), "complete4").cost
+        gap(load(tmp_path, team), team) < 0.05 < gap(cbm_solvers.baseline("reactive", team), team)
     )
 
 
 @pytest.mark.parametrize("seed", [1, 2, 5, 14])
-def test_policy_iteration_runs_on_unseen_instances(hasty, seed):
+def test_policy_iteration_runs_on_unseen_instances(seed):
     instance = naive.random_instance(seed, discount=[0, 0.8][seed > 1])
-    settings = {"imitation_updates": 40, "duels": 128, "batch_size": 128}
-    trained = train(instance, "policy-iteration", steps=100_000, settings=settings)
+    settings = {"duels": 128, "batch_size": 128}
+    trained = train(instance, "policy-iteration", steps=30_000, settings=settings)
     random = cbm_solvers.score(cbm_solvers.baseline("random", instance), instance)
     assert cbm_solvers.score(trained, instance).cost <= random.cost
 
 
-def test_the_policy_class_serves_a_users_own_run():
-    env = gymnasium.make("CBMMobile-v0")
-    model = MaskablePPO(GraphPolicy, env, n_steps=64, policy_kwargs={"instance": "banana"}, seed=0)
-    assert cbm_solvers.score(model.learn(64), "banana").method == "exact"
-    with pytest.raises(cbm_gym.InputError, match="standard spaces"):
-        MaskablePPO(GraphPolicy, env, policy_kwargs={"instance": "grid6"})
+def test_the_threads_do_not_change_the_agent(monkeypatch):
+    digests = set()
+    for threads in "12":
+        monkeypatch.setenv("CBM_THREADS", threads)
+        digests.add(train(BRISK, "policy-iteration", steps=40_000).manifest.weights_sha256)
+    assert len(digests) == 1
+
+
+@pytest.mark.parametrize("agent", ["policy-iteration", "graph-ppo"])
+def test_training_starts_from_the_weights_of_the_generalist(agent):
+    trained = train(BRISK, agent, steps=1, settings={"start": "generalist"})
+    assert trained.manifest.weights_sha256 == load("generalist", BRISK).manifest.weights_sha256
+
+
+def test_a_start_of_another_shape_is_imitated_and_an_unknown_one_refused(tmp_path):
+    settings = {"width": 16, "imitation_updates": 100}
+    assert gap(train(BRISK, "policy-iteration", steps=1, settings=settings), BRISK) < 0.05
+    with pytest.raises(InputError, match=r"start: .*did you mean 'generalist'"):
+        train(BRISK, "graph-ppo", settings={"start": "generalsit"}, out=tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_run_that_ends_badly_says_so(monkeypatch):
+    def unlearn(self, spent):
+        self.network.kind_weight.data.neg_()
+        return Round(1)
+
+    monkeypatch.setattr(PolicyIteration, "learn", unlearn)
+    with pytest.warns(ShortfallWarning) as caught:
+        train(BRISK, "policy-iteration", steps=1)
+    reactive, start = (str(warning.message) for warning in caught)
+    assert "worse than reactive" in reactive
+    assert "worse than its own start, generalist" in start
 
 
 @pytest.mark.parametrize(
-    ("agent", "changes"),
-    [("policy-iteration", {"imitation_updates": 25, "duels": 16}), ("graph-ppo", {"num_envs": 32})],
+    ("agent", "changes"), [("policy-iteration", {"duels": 16}), ("graph-ppo", {"num_envs": 32})]
 )
-def test_a_learner_goes_on_from_its_state(hasty, agent, changes):
+def test_a_learner_goes_on_from_its_state(agent, changes):
     kind, instance = algorithm(agent), cbm_gym.load("banana")
     first, second = (kind.learner(instance, kind.settings(changes), seed) for seed in (0, 1))
-    first.learn(0)
+    first.learn(0.5)
     second.restore(from_bytes(to_bytes(first.state())))
     torch.testing.assert_close(second.state(), first.state())
     assert second.learn(0.5).steps > 0
 
 
-@pytest.mark.parametrize("name", [*EXACT_TIER, *LARGE_TIER, "sites60"])
-def test_each_shipped_agent_is_the_one_on_record(name):
-    agent = load("pretrained", name)
-    (record,) = (r for r in read_records(RECORDS) if r.training.plan == agent.manifest.plan)
-    assert record.training == agent.manifest
-    found = cbm_solvers.score(agent, name, method="simulation", episodes=48, reference=False)
-    allowed = 2 * (found.half_width + record.score.half_width)
-    assert found.cost == pytest.approx(record.score.cost, abs=allowed)
+@pytest.mark.parametrize(
+    ("agent", "learner", "settings", "steps"),
+    [
+        ("policy-iteration", PolicyIteration, {"width": 32, "imitation_updates": 20}, 100_000_000),
+        ("graph-ppo", GraphPPO, {"signals": 4, "width": 6}, 1_500_000),
+    ],
+)
+def test_the_same_call_resumes_a_run_of_release_0_1(
+    agent, learner, settings, steps, tmp_path, monkeypatch, hasty
+):
+    path = Path(shutil.copy(KEPT / f"{agent}.safetensors", tmp_path / "checkpoint.safetensors"))
+    stored, learn = from_bytes(path.read_bytes()), learner.learn
+
+    def finish(self, spent):
+        prefix = "module/network." if agent == "graph-ppo" else "module/"
+        for name, weight in self.network.state_dict().items():
+            assert torch.equal(weight, stored[prefix + name])
+        assert torch.equal(self.state()["optimizer/0/mean"], stored["optimizer/0/mean"])
+        return Round(learn(self, spent).steps + steps)
+
+    monkeypatch.setattr(learner, "learn", finish)
+    with pytest.raises(InputError, match="differs in its settings"):
+        train("banana", agent, settings=settings | {"batch_size": 9}, out=tmp_path)
+    train("banana", agent, settings=settings, out=tmp_path, curve_points=0)
+    manifest = load(tmp_path, "banana").manifest
+    assert manifest.plan.budget.steps == steps
+    assert "--set extended=false" in manifest.command
+
+
+@pytest.mark.parametrize(("name", "cost"), [("banana", 103.1789306), ("grid6", 151.5760250)])
+def test_agents_of_release_0_1_keep_their_costs(name, cost):
+    found = cbm_solvers.score(load(KEPT / name, name), name, details=False, reference=False)
+    assert found.cost == pytest.approx(cost, abs=1e-5)
+
+
+def test_an_agent_follows_changes_to_its_network(tmp_path):
+    agent = load(KEPT / "banana", "banana")
+    states = np.random.default_rng(0).integers(agent.instance.shape, size=(50, 5))
+    masks = action_masks(agent.instance, states)
+    before = agent(states, masks)
+    agent.network.kind_weight.data.neg_()
+    assert (agent(states, masks) != before).all()
+    agent.save(tmp_path)
+    assert np.array_equal(load(tmp_path, "banana")(states, masks), agent(states, masks))
+    agent.network.change.weight.data[0, 0] = np.nan
+    with pytest.raises(InputError, match="diverged"):
+        agent(states, masks)
+
+
+def test_drawn_instances_are_varied_and_none_is_built_in():
+    generator = np.random.default_rng(0)
+    drawn = [draw_instance(generator) for _ in range(60)]
+    sizes = sorted(len(instance.assets) for instance in drawn)
+    assert sizes[0] < 5 < 80 < sizes[-1]
+    assert max(instance.num_actions for instance in drawn) > 20
+    assert not any(instance.variants for instance in drawn)
+    built_in = {cbm_gym.load(name).fingerprint for name in cbm_gym.BUILT_IN}
+    assert built_in.isdisjoint(instance.fingerprint for instance in drawn)

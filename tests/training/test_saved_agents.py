@@ -11,7 +11,7 @@ import cbm_solvers
 import naive
 from cbm_gym import InputError
 from cbm_training import load, train
-from cbm_training.runs import trained
+from cbm_training.runs import loading
 
 pytest.importorskip("torch")
 
@@ -85,7 +85,7 @@ def test_a_description_that_cannot_be_used_is_refused(folder, old, new, message)
 
 
 def test_pretrained_agents_are_found_by_content_and_not_by_name(folder, monkeypatch):
-    monkeypatch.setattr(trained, "PRETRAINED", folder.parent)
+    monkeypatch.setattr(loading, "PRETRAINED", folder.parent)
     banana = cbm_gym.load("banana")
     assert load("pretrained", banana.replace(name="mine")).manifest.instance == "banana"
     with pytest.raises(InputError, match="no agent ships"):

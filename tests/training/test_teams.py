@@ -13,7 +13,7 @@ from cbm_training.benchmark import run_benchmark
 from cbm_training.benchmark.jobs import Outcome
 from cbm_training.benchmark.worker import carry_out
 from cbm_training.curve import read_curve
-from cbm_training.runs.trained import PRETRAINED
+from cbm_training.runs.loading import PRETRAINED
 
 pytest.importorskip("torch")
 
@@ -103,7 +103,7 @@ def test_the_commands_take_a_team(cbm, monkeypatch, tmp_path):
     ("agent", "instance", "reason"),
     [
         ("dqn", TEAM, "one resource, and pair has several"),
-        ("graph-ppo", QUICK, "one resource, and pair has several"),
+        ("policy-iteration", QUICK, "one resource, and pair has several"),
         ("policy-iteration", ALONE, "repairs of one period, and pair has longer ones"),
     ],
 )

@@ -77,8 +77,8 @@ def preferences(network: Snapshot, inputs: Inputs, seen: Integers, actions: Inte
     found = np.full(actions.shape, -np.inf, np.float32)
 
     def task(span: tuple[int, int]) -> None:
-        rows = (table[slice(*span)] for table in (seen, actions, found))
-        _judge_rows(network, inputs, new_workspace(network, inputs), *rows)
+        space, rows = new_workspace(network, inputs), slice(*span)
+        _judge_rows(network, inputs, space, seen[rows], actions[rows], found[rows])
 
     parallel_map(task, spans(len(seen), _ROWS_PER_TASK))
     return found

@@ -97,7 +97,9 @@ class Experience:
                 states=np.zeros((3, size), np.int64),
             )
             rows = slice(*span)
-            return compare_actions(rollouts, found._make(own[rows] for own in found), draws[rows])
+            return compare_actions(
+                rollouts, Comparisons._make(own[rows] for own in found), draws[rows]
+            )
 
         periods = sum(parallel_map(task, spans(len(draws), _COMPARISONS_PER_TASK)))
         self.rounds.append(found)
@@ -105,7 +107,7 @@ class Experience:
         return periods
 
     def fit(self, network: GraphNetwork, critic: GraphNetwork) -> list[float]:
-        """Add to the gradients of both, for errors relative to the usual ones. Returns the errors."""
+        """Add to the gradients of both, for errors relative to their usual size. Returns them."""
         errors = self._errors(network, critic)
         self._usual_errors += _FORGETTING * ([*errors.tolist(), 1] - self._usual_errors)
         usual = self._usual_errors[:2] / self._usual_errors[2]

@@ -1,5 +1,6 @@
 """The graph network's backward pass as a kernel. Learning is several times faster with it."""
 
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +34,9 @@ _NEGLIGIBLE = 1e-6  # of the largest slope; unlikely actions have such slopes, a
 
 def judge_outlooks(network: nn.Module, inputs: Inputs, seen: Integers, actions: Integers) -> Tensor:
     """A `GraphNetwork`'s preferences for some actions in checked outlooks of any instance."""
-    tensors = inputs._make(map(torch.from_numpy, inputs))
+    tensors = SimpleNamespace(
+        **{key: torch.from_numpy(own) for key, own in inputs._asdict().items()}
+    )
     layers = layers_of(dict(network.named_parameters()), tensors, torch)
     return _Judge.apply(inputs, np.ascontiguousarray(seen), np.ascontiguousarray(actions), *layers)
 

@@ -1,9 +1,9 @@
 """What the graph network knows about an instance. None of it is a weight.
 
-The network takes *outlooks*: a state as one resource sees it, [code of each asset, node]. For a lone
-resource with repairs of one period, that is the state itself. Otherwise the codes go on after the
-conditions: those of an asset that another resource can reach first, and then the periods that its
-repair still takes. Each code has a row of features, and assets that are alike share their rows.
+The network takes *outlooks*: a state as one resource sees it, [code of each asset, node]. For a
+lone resource with repairs of one period, that is the state itself. Otherwise the codes go on after
+the conditions: those of an asset that another resource can reach first, and then the periods that
+its repair still takes. Each code has a row of features, which assets that are alike share.
 """
 
 from typing import NamedTuple

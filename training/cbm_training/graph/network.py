@@ -7,8 +7,8 @@ of the signals that reach it: a nearby failure stands out, and a crowd of worn a
 An action is judged by the view from where the resource is, and by how the action changes that view:
 a move changes the node, and a repair makes one asset new.
 
-In an *extended* network the signals also depend on what a repair is worth to the asset alone, and on
-the load around it and on the whole fleet. The view then also gates the judgement of each action.
+In an *extended* network the signals also depend on what a repair is worth to the asset alone, and
+on the load around it and on the whole fleet. The view then also gates the judgement of each action.
 """
 
 from collections.abc import Mapping

@@ -24,8 +24,11 @@ from cbm_training.graph.inputs import outlooks
 from cbm_training.graph.learner import GraphLearner, GraphSettings, untrained_network
 from cbm_training.graph.snapshot import snapshot
 
-X = {}
 _GROUPS = 4  # of environments, whose episodes end at different times
+_RANDOM_STARTS = 0.1  # the share of episodes that do not begin in the instance's start
+_FIRST_LENGTH, _GROWING = 0.1, 1 / 3  # shares of `episode_steps`, and of the budget
+_WARM_UP = 1 / 30  # the share of the budget in which the critic learns before the policy follows it
+_EARLY_EXPLORATION = 4  # times `ent_coef`, on top of it; it soon fades
 _NEVER = -1e4  # in place of a preference of −∞, which has no slope
 
 
@@ -66,27 +69,27 @@ class GraphPPO(GraphLearner):
         self._restart(spent)
         played = self._play()
         count, rate = len(played.returns), settings.learning_rate * (1 - spent)
-        exploration = settings.ent_coef * (1 + X.get("e0", 4) * (1 - spent) ** X.get("ep", 8))
+        exploration = settings.ent_coef * (1 + _EARLY_EXPLORATION * (1 - spent) ** 8)
         for _ in range(settings.n_epochs):
             order = self._generator.permutation(count)
             for picks in np.array_split(order, math.ceil(count / settings.batch_size)):
-                losses = self._losses(played._make(table[picks] for table in played))
+                losses = self._losses(_Played._make(table[picks] for table in played))
                 policy, entropy, value = losses
                 (policy - exploration * entropy + settings.vf_coef * value).backward()
                 for own in (self.network, self.critic):
                     nn.utils.clip_grad_norm_(own.parameters(), settings.max_grad_norm, foreach=True)
-                self._descend(rate * min(1, X.get("wu", 30) * spent) * X.get("pl", 1), rate)
+                self._descend(rate * min(spent / _WARM_UP, 1), rate)
         names = "train/policy_gradient_loss", "train/entropy", "train/value_loss"
         return Round(count, {name: loss.item() for name, loss in zip(names, losses, strict=True)})
 
     def _restart(self, spent: float) -> None:
-        """Reset the groups whose turn it is. Early episodes are short, or most assets would fail."""
+        """Reset the groups whose turn it is. Early episodes are short, or all would fail."""
         settings, groups = self._settings, len(self._envs)
-        length = settings.episode_steps * min(1, X.get("s0", 0.1) + X.get("s1", 3) * spent)
+        length = settings.episode_steps * min(_FIRST_LENGTH + spent / _GROWING, 1)
         before, self._episodes = self._episodes, self._episodes + settings.n_steps / length
         for k, env in enumerate(self._envs):
             if int(before + k / groups) < int(self._episodes + k / groups):
-                env.reset(options={"random": self._generator.random() < X.get("rand", 0.1)})
+                env.reset(options={"random": self._generator.random() < _RANDOM_STARTS})
 
     def _play(self) -> _Played:
         instance, settings, tables = self._instance, self._settings, self.network.tables

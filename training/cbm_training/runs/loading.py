@@ -77,8 +77,8 @@ def shipped_folder(name: str, instance: Instance) -> Path:
         if cbm_gym.load(own).fingerprint == instance.fingerprint:
             return PRETRAINED / own
     raise InputError(
-        f"pretrained: no agent ships for {instance}; generalist takes any instance of the article's "
-        f"model, and pretrained these built-in ones, unchanged: {', '.join(shipped) or 'none'}"
+        f"pretrained: no agent ships for {instance}; generalist fits any of the article's model. "
+        f"There is one for each of these built-in instances, unchanged: {', '.join(shipped)}"
     )
 
 

@@ -121,7 +121,7 @@ class GraphAgent(Agent):
         return agent
 
     @cached_property
-    def network(self) -> "nn.Module":  # type: ignore[override]
+    def network(self) -> "nn.Module":
         require_extra("train", "an agent's network")
         from cbm_training.graph.network import network_with
 
