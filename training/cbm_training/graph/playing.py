@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from cbm_gym import Instance
 from cbm_gym.process.actions import IDLE, action_masks, draw_actions
+from cbm_gym.process.states import conditions_of
 from cbm_gym.runtime.arrays import Array, Integers
 from cbm_gym.vector_env import MaintenanceVectorEnv
 from cbm_training.agents.learner import Algorithm, Round, tuned_settings
@@ -24,7 +25,7 @@ from cbm_training.graph.inputs import outlooks
 from cbm_training.graph.learner import GraphLearner, GraphSettings, untrained_network
 from cbm_training.graph.snapshot import snapshot
 
-_GROUPS = 4  # of environments, whose episodes end at different times
+_GROUPS = 5  # of environments, whose episodes end at different times
 _RANDOM_STARTS = 0.1  # the share of episodes that do not begin in the instance's start
 _FIRST_LENGTH, _GROWING = 0.1, 1 / 3  # shares of `episode_steps`, and of the budget
 _WARM_UP = 1 / 30  # the share of the budget in which the critic learns before the policy follows it
@@ -83,13 +84,20 @@ class GraphPPO(GraphLearner):
         return Round(count, {name: loss.item() for name, loss in zip(names, losses, strict=True)})
 
     def _restart(self, spent: float) -> None:
-        """Reset the groups whose turn it is. Early episodes are short, or all would fail."""
-        settings, groups = self._settings, len(self._envs)
+        """Reset the groups whose turn it is. Early episodes are short, or all would fail.
+
+        The last group explores: each round it takes another's conditions, at random nodes. Without
+        it, an agent can settle at one site and never learn what lies at the end of a long road.
+        """
+        settings, (*usual, exploring) = self._settings, self._envs
         length = settings.episode_steps * min(_FIRST_LENGTH + spent / _GROWING, 1)
         before, self._episodes = self._episodes, self._episodes + settings.n_steps / length
-        for k, env in enumerate(self._envs):
-            if int(before + k / groups) < int(self._episodes + k / groups):
+        for k, env in enumerate(usual):
+            if int(before + k / len(usual)) < int(self._episodes + k / len(usual)):
                 env.reset(options={"random": self._generator.random() < _RANDOM_STARTS})
+        other = self._envs[self._generator.integers(len(usual) or 1)]
+        conditions = conditions_of(self._instance, other.states)[: exploring.num_envs]
+        exploring.reset(options=[{"random": True, "conditions": own} for own in conditions])
 
     def _play(self) -> _Played:
         instance, settings, tables = self._instance, self._settings, self.network.tables
