@@ -22,7 +22,17 @@ from cbm_training.runs.trained import GraphAgent, Manifest, weights_and_checksum
 from cbm_training.runtime.provenance import versions
 
 STEPS = 1_300_000_000
-CHANGES = {"start": "", "duels": 256, "updates": 1, "batch_size": 384, "remembered_rounds": 4}
+CHANGES = {
+    "start": "",
+    "duels": 256,
+    "scenarios": 2,
+    "periods": 20,
+    "remembered_rounds": 4,
+    "updates": 1,
+    "batch_size": 384,
+    "learning_rate": 0.006,
+    "temperature": 0.15,
+}
 POOL = 48  # instances at a time
 ROUNDS_PER_INSTANCE = 8
 PLAYED, FITTED = 2, 6  # instances in each round

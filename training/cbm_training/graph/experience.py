@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 import torch
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from cbm_gym import Instance
@@ -34,6 +34,7 @@ from cbm_training.graph.weights import Weights
 
 _SCENARIO_PERIODS = 2**15
 _ROUNDS_PER_LUCK = 6  # each round uses other stretches of it, in other states
+_LONGEST_ROLLOUT = 24
 _LONGEST_SEARCH = 16  # periods for which an episode runs on to find a close decision
 _COMPARISONS_PER_TASK = 256
 _ROUGH_EFFORT = 0.05  # of the estimate of an instance's cost, in generations of tuning
@@ -47,7 +48,7 @@ class PolicyIterationSettings(GraphSettings):
 
     duels: PositiveInt  # comparisons of two actions per round; saved agents hold this name
     scenarios: PositiveInt  # pairs of rollouts per comparison
-    periods: PositiveInt  # of a rollout
+    periods: NonNegativeInt  # of a rollout; 0 for a count that suits the fleet
     remembered_rounds: PositiveInt
     updates: PositiveInt  # per round
     batch_size: PositiveInt
@@ -62,6 +63,8 @@ class Experience:
         self, instance: Instance, settings: PolicyIterationSettings, generator: np.random.Generator
     ) -> None:
         self._instance, self._settings, self._generator = instance, settings, generator
+        # Short rollouts have less noise, but the critic is too coarse for them in a large fleet.
+        self._periods = settings.periods or min(7 + len(instance.assets) // 3, _LONGEST_ROLLOUT)
         self._inputs, self.model = build_inputs(instance), self._shaped_model()
         self._usual_errors, self._luck = np.zeros(3), self._draw_luck()
         self.played = 0  # rounds
@@ -91,7 +94,7 @@ class Experience:
                 new_workspace(snapshots[0], self._inputs),
                 self._luck,
                 pairs=settings.scenarios,
-                periods=settings.periods,
+                periods=self._periods,
                 codes=codes,
                 memory=np.full((MEMORY_SLOTS, 2), -1),
                 states=np.zeros((3, size), np.int64),
@@ -137,9 +140,7 @@ class Experience:
 
     def _draw_luck(self) -> Scenarios:
         periods = min(_SCENARIO_PERIODS, most_scenario_periods(self._instance))
-        periods += (
-            self._settings.scenarios * self._settings.periods + LONGEST_DRIFT + CRITIC_PERIODS
-        )
+        periods += self._settings.scenarios * self._periods + LONGEST_DRIFT + CRITIC_PERIODS
         return draw_scenarios(self._instance, periods, self._generator)
 
     def _shaped_model(self) -> Model:
