@@ -185,4 +185,6 @@ if __name__ == "__main__":
     summarize(RECORDS).write(RECORDS)
     PAGE.write_text(page(), encoding="utf-8")
     for file, figure in (("gaps", gaps_figure()), ("learning", curves_figure())):
-        figure.savefig(PAGE.parent / "figures" / f"{file}.png", dpi=110, metadata={"Software": None})
+        figure.savefig(
+            PAGE.parent / "figures" / f"{file}.png", dpi=110, metadata={"Software": None}
+        )

@@ -26,6 +26,7 @@ from cbm_training.runs.shortfalls import ShortfallWarning
 KEPT = Path(__file__).parents[1] / "fixtures" / "training" / "graph"
 WEAR = generators.stepwise_deterioration(4, 0.15)
 BRISK = generators.star(3, deterioration=WEAR, discount=0.9, downtime=20)
+FROM_A_RULE = {"start": "reactive", "imitation_updates": 50, "duels": 128, "learning_rate": 0.01}
 SMALL_ROUNDS = {"num_envs": 128, "batch_size": 512}
 
 
@@ -54,7 +55,7 @@ def test_paired_rollouts_measure_the_difference_of_q_values():
 @pytest.mark.parametrize(
     ("agent", "steps", "settings", "most"),
     [
-        ("policy-iteration", 1_000_000, {"start": "reactive", "imitation_updates": 50}, 0.01),
+        ("policy-iteration", 1_000_000, FROM_A_RULE, 0.01),
         ("graph-ppo", 150_000, SMALL_ROUNDS, 0.05),
     ],
 )

@@ -44,7 +44,7 @@ def test_the_kernel_agrees_with_torch(seed, counted, monkeypatch):
     expected = np.where(masks, made(torch.from_numpy(states)).detach().numpy(), -np.inf)
     found = preferences(snapshot(weights, made.tables), made.tables, states, every)
     np.testing.assert_allclose(found[masks], expected[masks], atol=1e-3)
-    actions = CompiledPolicy(instance).act(weights, states, masks)
+    actions = CompiledPolicy(instance, shape_for(seed)["extended"]).act(weights, states, masks)
     np.testing.assert_allclose(expected[range(len(states)), actions], expected.max(1), atol=1e-3)
 
 
@@ -83,7 +83,7 @@ def test_of_moves_to_twins_in_one_condition_only_the_first_is_a_choice(instance)
 def test_each_resource_sees_which_assets_another_reaches_first():
     team = generators.path(5, resources=["0", "4"], repair_periods=3)
     states = np.array([[1, 2, 3, 0, 1, 0, 3, 0, 0], [0, 2, 3, 0, 1, 0, 4, 2, 0]])
-    assert outlooks(team, build_inputs(team), states).tolist() == [
+    assert outlooks(team, build_inputs(team, True), states).tolist() == [
         [1, 2, 7, 4, 5, 0],
         [5, 6, 3, 0, 1, 3],
         [9, 6, 7, 4, 5, 0],  # busy for two periods, which loses it the asset next door
@@ -91,7 +91,7 @@ def test_each_resource_sees_which_assets_another_reaches_first():
     ]
     made, masks = lively_network(team, extended=True), action_masks(team, states)
     expected = np.where(masks, made(torch.from_numpy(states)).detach(), -np.inf).argmax(axis=2)
-    assert np.array_equal(CompiledPolicy(team).act(arrays_of(made), states, masks), expected)
+    assert np.array_equal(CompiledPolicy(team, True).act(arrays_of(made), states, masks), expected)
 
 
 @pytest.mark.parametrize("extended", [False, True])

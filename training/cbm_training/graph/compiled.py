@@ -32,6 +32,7 @@ from cbm_training.graph.weights import FAINTEST, Weights
 NO_CHOICE = -1  # it fills a row of choices, at a preference of −∞
 
 _ROWS_PER_TASK = 2048
+_TIE = 1e-4
 
 
 class Choices(NamedTuple):
@@ -41,15 +42,17 @@ class Choices(NamedTuple):
     preferences: Singles
 
     def best(self) -> Integers:
-        best = self.actions[np.arange(len(self.actions)), self.preferences.argmax(axis=1)]
-        return np.maximum(best, IDLE)
+        """Of the best actions the first, so that rounding does not choose between equal ones."""
+        top = self.preferences.max(axis=1, keepdims=True)
+        first = (self.preferences >= top - _TIE).argmax(axis=1)
+        return np.maximum(self.actions[np.arange(len(first)), first], IDLE)
 
 
 class CompiledPolicy:
     """Acts on one instance, and lays the weights out anew only when they have changed."""
 
-    def __init__(self, instance: Instance) -> None:
-        self._instance, self._inputs = instance, build_inputs(instance)
+    def __init__(self, instance: Instance, extended: bool) -> None:
+        self._instance, self._inputs = instance, build_inputs(instance, extended)
         self._latest: tuple[bytes, Snapshot] | None = None
 
     def act(self, weights: Weights, states: Integers, masks: Flags) -> Integers:

@@ -65,7 +65,7 @@ class Experience:
         self._instance, self._settings, self._generator = instance, settings, generator
         # Short rollouts have less noise, but the critic is too coarse for them in a large fleet.
         self._periods = settings.periods or min(7 + len(instance.assets) // 3, _LONGEST_ROLLOUT)
-        self._inputs, self.model = build_inputs(instance), self._shaped_model()
+        self._inputs, self.model = build_inputs(instance, settings.extended), self._shaped_model()
         self._usual_errors, self._luck = np.zeros(3), self._draw_luck()
         self.played = 0  # rounds
         self.rounds: deque[Comparisons] = deque(maxlen=settings.remembered_rounds)

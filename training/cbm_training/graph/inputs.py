@@ -23,7 +23,7 @@ from cbm_solvers.heuristics.survey import Survey
 
 Singles = NDArray[np.float32]
 
-PLAIN_FEATURES, FEATURES = 13, 30  # a plain network reads the first ones only
+PLAIN_FEATURES, FEATURES = 13, 30  # a plain network has the first ones only
 
 _SOON = (0.7, 0.95, 0.99)  # discounts on the time until failure
 _CALL_RATES = (1, 1 / 4, 1 / 16, 1 / 64)
@@ -43,13 +43,13 @@ class Inputs(NamedTuple):
     twins: Integers  # [nodes], the first of the node's twins, or −1 if it has none
 
 
-def build_inputs(instance: Instance) -> Inputs:
-    """The tables of an instance."""
+def build_inputs(instance: Instance, extended: bool) -> Inputs:
+    """The tables of an instance. Only for an extended network do an asset's surroundings count."""
     survey = Survey(discounted(instance))
     distances, assets = survey.distances, instance.assets
     rates = _RAREST + 1 / np.array(by_matrix(assets, mean_time_to_failure))
     loads = [np.exp(-distances[: len(assets)] / reach) @ rates for reach in _NEIGHBOURHOODS]
-    surroundings = np.round(np.log(loads).T / _GRAIN) * _GRAIN / 2 + 1.5
+    surroundings = (np.round(np.log(loads).T / _GRAIN) * _GRAIN / 2 + 1.5) * extended
     describe = _Describer(survey, rates)
     starts: dict[object, int] = {}
     rows: list[Floats] = []
@@ -62,7 +62,7 @@ def build_inputs(instance: Instance) -> Inputs:
     for members in find_twins(instance).classes:
         twins[members] = members[0] if len(members) > 1 else -1
     return Inputs(
-        features=np.array(rows, np.float32),
+        features=np.array(rows, np.float32)[:, : FEATURES if extended else PLAIN_FEATURES].copy(),
         first_row=first_row,
         distances=distances,
         steps=survey.steps.astype(np.float32),

@@ -42,7 +42,7 @@ class GraphNetwork(nn.Module):
         self._instance = load(instance)
         shape = Shape(signals=signals, width=width, extended=extended)
         shape.check(self._instance, "GraphNetwork:")
-        self.tables = build_inputs(self._instance)
+        self.tables = build_inputs(self._instance, extended)
         self.inputs = nn.Module()  # the same as buffers, which follow the module to its device
         for name, table in self.tables._asdict().items():
             self.inputs.register_buffer(name, torch.from_numpy(table), persistent=False)

@@ -71,8 +71,7 @@ def layers_of(weights: Weights, inputs: Any, xp: Any) -> Layers:
     """`xp` is the module, numpy or torch, of the weights and of the tables of the `Inputs`."""
 
     def linear(name: str, x: Any) -> Any:
-        matrix = weights[f"{name}.weight"]
-        return x[..., : matrix.shape[1]] @ matrix.T + weights[f"{name}.bias"]
+        return x @ weights[f"{name}.weight"].T + weights[f"{name}.bias"]
 
     def silu(x: Any) -> Any:
         half = x / 2

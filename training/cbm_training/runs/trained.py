@@ -132,7 +132,7 @@ class GraphAgent(Agent):
 
     @cached_property
     def _policy(self) -> CompiledPolicy:
-        return CompiledPolicy(self.instance)
+        return CompiledPolicy(self.instance, Shape(**self.manifest.plan.settings).extended)
 
     def _act(self, observations: Integers, masks: Array) -> Integers:
         return self._policy.act(self._weights(), observations, masks)
