@@ -1,8 +1,10 @@
 """The two agents that learn with the graph network."""
 
 import shutil
+import sys
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -74,7 +76,10 @@ def test_an_agent_learns_without_the_solution_and_fits_other_instances(
 
 def test_graph_ppo_learns_for_a_team_with_long_repairs(tmp_path):
     team = generators.path(4, deterioration=WEAR, discount=0.9, resources=2, repair_periods=2)
-    train(team, "graph-ppo", steps=150_000, settings=SMALL_ROUNDS).save(tmp_path)
+    train(team, "graph-ppo", steps=100_000, settings=SMALL_ROUNDS).save(tmp_path)
+    sparse = team.replace(assets=team.assets[:2])
+    with pytest.raises(InputError, match="cannot occur"):
+        load(tmp_path, sparse)([[0, 0, 3, 0, 1, 0]], np.ones((1, 2, sparse.num_actions), bool))
     assert (
         gap(load(tmp_path, team), team) < 0.05 < gap(cbm_solvers.baseline("reactive", team), team)
     )
@@ -109,6 +114,26 @@ def test_a_start_of_another_shape_is_imitated_and_an_unknown_one_refused(tmp_pat
     with pytest.raises(InputError, match=r"start: .*did you mean 'generalist'"):
         train(BRISK, "graph-ppo", settings={"start": "generalsit"}, out=tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def small_integers(observations, masks):
+    return masks[:, 1].astype(np.int8)
+
+
+def test_any_policy_can_be_a_start_and_a_run_resumes_without_it(tmp_path, monkeypatch):
+    small_integers.network = "not one of torch"
+    monkeypatch.setitem(sys.modules, "mine", SimpleNamespace(policy=small_integers))
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    settings = {"start": "mine:policy", "imitation_updates": 2, "num_envs": 2}
+    arguments = {"steps": 64, "settings": settings, "out": tmp_path, "curve_points": 0}
+    learn = GraphPPO.learn
+    with monkeypatch.context() as patch:
+        patch.setattr(GraphPPO, "learn", lambda self, spent: 1 / 0 if spent else learn(self, spent))
+        with pytest.raises(ZeroDivisionError):
+            train(BRISK, "graph-ppo", **arguments)
+    del sys.modules["mine"].policy
+    with pytest.warns(UserWarning, match="is not compared with it"):
+        assert train(BRISK, "graph-ppo", **arguments).manifest.steps == 64
 
 
 def test_a_run_that_ends_badly_says_so(monkeypatch):
@@ -147,18 +172,23 @@ def test_the_same_call_resumes_a_run_of_release_0_1(
     agent, learner, settings, steps, tmp_path, monkeypatch, hasty
 ):
     path = Path(shutil.copy(KEPT / f"{agent}.safetensors", tmp_path / "checkpoint.safetensors"))
-    stored, learn = from_bytes(path.read_bytes()), learner.learn
+    stored, learn, calls = from_bytes(path.read_bytes()), learner.learn, []
 
     def finish(self, spent):
         prefix = "module/network." if agent == "graph-ppo" else "module/"
         for name, weight in self.network.state_dict().items():
             assert torch.equal(weight, stored[prefix + name])
         assert torch.equal(self.state()["optimizer/0/mean"], stored["optimizer/0/mean"])
+        calls.append(spent)
+        if len(calls) == 1:  # so that it is resumed a second time
+            raise KeyboardInterrupt
         return Round(learn(self, spent).steps + steps)
 
     monkeypatch.setattr(learner, "learn", finish)
     with pytest.raises(InputError, match="differs in its settings"):
         train("banana", agent, settings=settings | {"batch_size": 9}, out=tmp_path)
+    with pytest.raises(KeyboardInterrupt):
+        train("banana", agent, settings=settings, out=tmp_path, curve_points=0)
     train("banana", agent, settings=settings, out=tmp_path, curve_points=0)
     manifest = load(tmp_path, "banana").manifest
     assert manifest.plan.budget.steps == steps
@@ -180,9 +210,11 @@ def test_an_agent_follows_changes_to_its_network(tmp_path):
     assert (agent(states, masks) != before).all()
     agent.save(tmp_path)
     assert np.array_equal(load(tmp_path, "banana")(states, masks), agent(states, masks))
-    agent.network.change.weight.data[0, 0] = np.nan
-    with pytest.raises(InputError, match="diverged"):
-        agent(states, masks)
+    for factor in (1e12, np.nan):
+        for weight in agent.network.parameters():
+            weight.data *= factor
+        with pytest.raises(InputError, match="diverged"):
+            agent(states, masks)
 
 
 def test_drawn_instances_are_varied_and_none_is_built_in():

@@ -1,5 +1,8 @@
 """The agents for hidden conditions: `recurrent-ppo` and `belief-ppo`."""
 
+import copy
+import pickle
+
 import gymnasium
 import numpy as np
 import pytest
@@ -50,10 +53,13 @@ def test_a_saved_agent_acts_as_its_model_does_in_the_environment(agent, observat
 
 
 @pytest.mark.parametrize("agent", ["recurrent-ppo", "belief-ppo"])
-def test_an_agent_with_a_memory_is_simulated_and_scores_the_same_each_time(agent):
+def test_an_agent_with_a_memory_is_simulated_and_it_and_its_copies_score_the_same(agent):
     trained = train(HIDDEN, agent, steps=1, settings=SMALL)
-    first, second = (score(trained, HIDDEN, episodes=64, reference=False) for _ in range(2))
-    assert (first.method, first.cost) == ("simulation", second.cost)
+    for weight in trained.network.parameters():
+        weight.data.normal_(std=0.5)
+    copies = trained, trained, copy.deepcopy(trained), pickle.loads(pickle.dumps(trained))
+    scores = [score(own, HIDDEN, episodes=64, reference=False) for own in copies]
+    assert {(own.method, own.cost) for own in scores} == {("simulation", scores[0].cost)}
 
 
 @pytest.mark.parametrize("agent", ["recurrent-ppo", "belief-ppo"])

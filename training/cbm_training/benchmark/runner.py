@@ -155,7 +155,7 @@ def _entrant(name: str, budget: Budget, settings: Mapping[str, Any]) -> _Entrant
     if kind == "code":
         files, digest = sources.module_source(name)
         return _Entrant(name, budget, files=files, source_sha256=digest)
-    return _Entrant(name)
+    return _Entrant(name, kind="policy-iteration" if kind == "shipped" else None)
 
 
 def _earlier_records(out: Path, named: dict[str, Instance], overwrite: bool) -> dict[str, Record]:

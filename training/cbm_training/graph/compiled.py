@@ -10,6 +10,7 @@ import numpy as np
 
 from cbm_gym import InputError, Instance
 from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
+from cbm_gym.process.states import check_possible
 from cbm_gym.runtime.arrays import Flags, Integers
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.runtime import simd
@@ -59,11 +60,17 @@ class CompiledPolicy:
         """The preferred allowed actions in checked states."""
         content = b"".join(own.tobytes() for own in weights.values())
         if self._latest is None or self._latest[0] != content:
-            if not all(np.isfinite(own).all() for own in weights.values()):
+            with np.errstate(all="ignore"):
+                network = snapshot(weights, self._inputs)
+            if not all(np.isfinite(own).all() for own in network):
                 raise InputError(DIVERGED)
-            self._latest = content, snapshot(weights, self._inputs)
+            self._latest = content, network
+        if self._instance.longest_repair > 1:
+            check_possible(self._instance, states)
         seen = outlooks(self._instance, self._inputs, states)
         found = choices(self._latest[1], self._inputs, seen, masks.reshape(-1, masks.shape[-1]))
+        if not (found.preferences < np.inf).all():
+            raise InputError(DIVERGED)
         return found.best().reshape(masks.shape[:-1])
 
 

@@ -10,9 +10,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from cbm_gym import Instance
+from cbm_gym.encodings import reset_of
 from cbm_gym.process.actions import action_masks
 from cbm_gym.process.states import nodes_of, places_of
+from cbm_solvers.scoring.adapters import as_policy
 from cbm_solvers.scoring.episodes import Simulator
+from cbm_solvers.scoring.policies import ask
 from cbm_training.agents.learner import AgentSettings
 from cbm_training.agents.tensors import restore_training_state, training_state
 from cbm_training.graph.network import GraphNetwork
@@ -56,11 +59,11 @@ class GraphLearner:
 
     def start_from(self, policy: Any) -> None:
         """Take over a policy's weights if they fit, and else imitate it."""
-        theirs = policy.network.state_dict() if hasattr(policy, "network") else {}
-        if _sizes(theirs) == _sizes(self.network.state_dict()):
-            self.network.load_state_dict(theirs)
+        theirs, ours = getattr(policy, "network", None), self.network
+        if isinstance(theirs, GraphNetwork) and _sizes(theirs) == _sizes(ours):
+            ours.load_state_dict(theirs.state_dict())
         else:
-            self._imitate(policy)
+            self._imitate(as_policy(policy, self._instance))
 
     def state(self) -> dict[str, Tensor]:
         return training_state(self._modules, self._optimizer)
@@ -93,10 +96,12 @@ class GraphLearner:
             moved = nodes_of(instance, states[::3])
             moved[:] = generator.integers(len(instance.nodes), size=moved.shape)
             places_of(instance, states[::3])[1][:] = 0
+            if reset := reset_of(policy):
+                reset(len(states))
             masks = action_masks(instance, states)
             preferences = self.network(torch.from_numpy(states))
             allowed = preferences.masked_fill(~torch.from_numpy(masks), -1e9).flatten(0, -2)
-            actions = torch.as_tensor(policy(states, masks))
+            actions = torch.from_numpy(ask(policy, instance, states))
             actions = actions.flatten(0, -2) if actions.is_floating_point() else actions.flatten()
             functional.cross_entropy(allowed, actions).backward()
             optimizer.step()
@@ -116,5 +121,5 @@ class GraphLearner:
         return np.concatenate(seen)
 
 
-def _sizes(weights: Mapping[str, Tensor]) -> dict[str, torch.Size]:
-    return {name: tensor.shape for name, tensor in weights.items()}
+def _sizes(network: GraphNetwork) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in network.state_dict().items()}

@@ -136,4 +136,4 @@ def _read_checkpoint(path: Path, plan: Plan) -> tuple[Progress, dict[str, Tensor
     if differing := plan.differences(progress.plan):
         what = ", ".join(differing).replace("fingerprint", "instance")
         raise InputError(f"{path}: is from an unfinished run that differs in its {what}")
-    return progress.model_copy(update={"plan": progress.plan.completed()}), state
+    return progress, state

@@ -1,15 +1,19 @@
-"""Saying so when a run ends worse than where it started, or than the plainest rule."""
+"""Finding out whether a run ends worse than where it started, or than the plainest rule."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import cbm_solvers
-from cbm_gym.model.stand_ins import horizon
+from cbm_gym import InputError
+from cbm_gym.model.stand_ins import discounted, horizon
+from cbm_solvers.runtime.memory import TooLargeError
 from cbm_training.runs.trained import Agent
 
 _MOST_STATES_TO_ENUMERATE = 20_000
-_EPISODES = 64, 1000
-_HORIZONS_PLAYED = 100_000  # periods, if that lies within those counts of episodes
+_HIGHEST_DISCOUNT = 0.998  # which bounds the time that this takes
+_MOST_EPISODES = 1000
+_PERIODS = 100_000  # of all episodes' horizons together
 _ROUNDING = 1e-6
 
 
@@ -17,22 +21,29 @@ class ShortfallWarning(UserWarning):
     """Training has given a poor agent."""
 
 
-def warn_of_shortfalls(agent: Agent, start: Any) -> None:
-    """Compare with `reactive`, and with the policy that the run started from, if there is one."""
-    instance, plan = agent.instance, agent.manifest.plan
-    others = {"reactive": cbm_solvers.baseline("reactive", instance)}
-    if start is not None:
-        others[f"its own start, {plan.settings['start']}"] = start
-    exactly = instance.num_states <= _MOST_STATES_TO_ENUMERATE and not instance.has_signals
-    episodes = min(max(int(_HORIZONS_PLAYED / horizon(instance)), _EPISODES[0]), _EPISODES[1])
+def shortfalls(agent: Agent, start: Any) -> list[str]:
+    """In words, where it is worse than `reactive`, or than the start if there is one."""
+    plan, instance, found = agent.manifest.plan, discounted(agent.instance), []
+    if instance.discount > _HIGHEST_DISCOUNT:
+        instance = instance.replace(discount=_HIGHEST_DISCOUNT)
+    terms = f"at discount {instance.discount:g} " * (instance is not agent.instance)
+    others = {} if start is None else {f"its own start, {plan.settings['start']}": start}
+    with suppress(TooLargeError):
+        others = {"reactive": cbm_solvers.baseline("reactive", instance)} | others
     for name, other in others.items():
-        with warnings.catch_warnings(action="ignore"):  # doubts about an interval that is not shown
-            count = None if exactly and not hasattr(agent, "reset") else episodes
-            found = cbm_solvers.compare(agent, other, instance, episodes=count, progress=False)
-        if found.difference - found.half_width > _ROUNDING * found.cost:
-            warnings.warn(
-                f"{plan.agent} ends worse than {name}: it costs {found.cost:.5g}, against "
-                f"{found.other_cost:.5g}. Try a larger budget, or another agent",
-                ShortfallWarning,
-                stacklevel=3,
+        plain = not (instance.has_signals or hasattr(agent, "reset") or hasattr(other, "reset"))
+        exactly = plain and instance.num_states <= _MOST_STATES_TO_ENUMERATE
+        episodes = None if exactly else min(int(_PERIODS / horizon(instance)), _MOST_EPISODES)
+        try:
+            with warnings.catch_warnings(action="ignore"):  # about an interval that is not shown
+                paired = cbm_solvers.compare(
+                    agent, other, instance, episodes=episodes, progress=False
+                )
+        except InputError as error:
+            return [f"{plan.agent} cannot be compared with {name}: {error}"]
+        if paired.difference - paired.half_width > _ROUNDING * paired.cost:
+            found.append(
+                f"{plan.agent} ends worse than {name}: {terms}it costs {paired.cost:.5g}, against "
+                f"{paired.other_cost:.5g}. Try a larger budget, or another agent"
             )
+    return found

@@ -82,6 +82,10 @@ class Agent:
     def __repr__(self) -> str:
         return f"<Agent from `{self.manifest.command}`>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy makes its own `_policy`, which must not share a memory with this one's."""
+        return {name: value for name, value in vars(self).items() if name != "_policy"}
+
     def _weights(self) -> dict[str, Array]:
         from cbm_training.agents.tensors import arrays_of
 

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import perf_counter
@@ -23,7 +24,7 @@ from cbm_training.agents import algorithm
 from cbm_training.runs.measuring import measure
 from cbm_training.runs.plan import Plan, make_plan
 from cbm_training.runs.resolve import resolve_policy
-from cbm_training.runs.shortfalls import warn_of_shortfalls
+from cbm_training.runs.shortfalls import ShortfallWarning, shortfalls
 from cbm_training.runs.trained import Agent, Manifest, agent_of, weights_and_checksum
 from cbm_training.runtime.provenance import versions
 
@@ -58,7 +59,6 @@ def train(
     plan = make_plan(instance, agent, seed, steps, minutes, settings or {})
     curve_points = checks.whole_number(curve_points, "curve_points", 0)
     threads = checks.whole_number(threads, "threads", 1)
-    start = _start_of(plan, instance)
     if instance.is_average:
         warnings.warn(
             f"{agent} needs a discount, so it learns at {discounted(instance).discount:.6g}; "
@@ -67,7 +67,11 @@ def train(
         )
 
     from cbm_training.agents.tensors import torch_threads
-    from cbm_training.runs.run_folder import open_run  # the plan has shown that torch is there
+    from cbm_training.runs.run_folder import CHECKPOINT, open_run  # the plan has shown torch there
+
+    start = cache(partial(_start_of, instance))
+    if out is None or not Path(out, CHECKPOINT).exists():
+        start(plan.settings.get("start"))  # a bad one is refused before there is a folder
 
     with (
         TemporaryDirectory() if out is None else nullcontext(out) as folder,
@@ -75,23 +79,29 @@ def train(
         torch_threads(threads),
         progress_bar(f"{'resuming' if run.state else 'training'} {agent}", progress) as report,
     ):
-        if run.progress.plan != plan:  # a run of an earlier release
-            plan, start = run.progress.plan, _start_of(run.progress.plan, instance)
+        plan = run.progress.plan.completed()  # it may be that of an earlier release
+        try:
+            first = start(plan.settings.get("start"))
+        except InputError as error:
+            if not run.progress.steps:
+                raise
+            warnings.warn(f"{error}. The run goes on, and is not compared with it", stacklevel=2)
+            first = None
         command = plan.command(name or instance.name or "INSTANCE")
         command += f" --threads {threads}" if threads > 1 else ""
         points = 0 if out is None else curve_points
-        trained = _Trainer(instance, run, command, points, start).finish(report)
-    with torch_threads(threads):
-        warn_of_shortfalls(trained, start)
+        trained = _Trainer(instance, run, plan, command, points, first).finish(report)
+        found = shortfalls(trained, first)
+        run.finish(trained)
+    for shortfall in found:
+        warnings.warn(shortfall, ShortfallWarning, stacklevel=2)
     return trained
 
 
-def _start_of(plan: Plan, instance: Instance) -> Any:
+def _start_of(instance: Instance, name: str | None) -> Any:
     """The policy that the setting `start` names, if there is one."""
-    if name := plan.settings.get("start"):
-        with checks.within("settings: start", InputError):
-            return resolve_policy(name, instance)
-    return None
+    with checks.within("settings: start", InputError):
+        return resolve_policy(name, instance) if name else None
 
 
 @dataclass
@@ -100,13 +110,14 @@ class _Trainer:
 
     instance: Instance
     run: "RunFolder"
+    plan: Plan
     command: str
     curve_points: int
     start: Any
 
     def __post_init__(self) -> None:
         self.progress = self.run.progress
-        plan = self.progress.plan
+        plan = self.plan
         kind = algorithm(plan.agent)
         # A stream of its own: neither the episodes before a checkpoint nor those of scoring recur.
         stream = np.random.SeedSequence(plan.seed, spawn_key=(*b"train", self.progress.steps))
@@ -137,7 +148,6 @@ class _Trainer:
         self._checkpoint()
         agent = self._agent()
         agent.network.eval()
-        self.run.finish(agent)
         return agent
 
     def _learn(self) -> None:
@@ -179,7 +189,7 @@ class _Trainer:
 
         manifest = Manifest(
             command=self.command,
-            plan=self.progress.plan,
+            plan=self.plan,
             instance=self.instance.name,
             layout=graph_fingerprint(self.instance),
             steps=self.progress.steps,
