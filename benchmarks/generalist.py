@@ -2,26 +2,41 @@
 
 python benchmarks/generalist.py FOLDER
 
-The same command resumes. No built-in instance takes part, and the last weights are kept.
+It takes two stages, and the agent ends up in FOLDER/2. The second stresses the families on which
+the first leaves it weakest. The same command resumes. No built-in instance takes part.
 """
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
+from cbm_training import load
 from cbm_training.agents import algorithm
 from cbm_training.agents.tensors import arrays_of, torch_threads
-from cbm_training.graph.drawing import draw_instance
+from cbm_training.graph.drawing import draw_instance, draw_with_extremes
 from cbm_training.graph.experience import Experience
 from cbm_training.graph.policy_iteration import PolicyIteration
 from cbm_training.runs.plan import Budget, Plan
 from cbm_training.runs.run_folder import open_run
-from cbm_training.runs.trained import GraphAgent, Manifest, weights_and_checksum
+from cbm_training.runs.trained import MANIFEST, GraphAgent, Manifest, weights_and_checksum
 from cbm_training.runtime.provenance import versions
 
-STEPS = 1_300_000_000
+
+class Stage(NamedTuple):
+    draw: Callable
+    steps: int
+    learning_rate: float
+    warm_up: float  # the share of the steps in which the policy's learning rate rises
+
+
+STAGES = (
+    Stage(draw_instance, 1_300_000_000, 0.006, 0.06),
+    Stage(draw_with_extremes, 480_000_000, 0.004, 0.3),
+)
 CHANGES = {
     "start": "",
     "duels": 256,
@@ -30,7 +45,6 @@ CHANGES = {
     "remembered_rounds": 4,
     "updates": 1,
     "batch_size": 384,
-    "learning_rate": 0.006,
     "temperature": 0.15,
 }
 POOL = 48  # instances at a time
@@ -38,22 +52,25 @@ ROUNDS_PER_INSTANCE = 8
 PLAYED, FITTED = 2, 6  # instances in each round
 
 
-def learn(run, settings):
+def learn(run, stage, settings, start):
     """Spend the budget. Returns the learner and its progress."""
     progress = run.progress
-    generator = np.random.default_rng([*b"generalist", progress.steps])
-    learner = PolicyIteration(draw_instance(generator), settings, seed=progress.steps)
+    generator = np.random.default_rng([*b"generalist", progress.steps] + [1] * bool(start))
+    instance = stage.draw(generator)
+    learner = PolicyIteration(instance, settings, seed=progress.steps)
     if run.state:
         learner.restore(run.state)
+    elif start:
+        learner.start_from(load(start, instance))
     pool = []
     while progress.spent < 1:
         started = perf_counter()
         pool = [own for own in pool if own.played < ROUNDS_PER_INSTANCE]
         order = [pool[k] for k in generator.permutation(len(pool))]
         if len(pool) < POOL:
-            pool.append(Experience(draw_instance(generator), settings, generator))
+            pool.append(Experience(stage.draw(generator), settings, generator))
             order.insert(0, pool[-1])
-        outcome = learner.learn_from(order[:PLAYED], order[:FITTED], progress.spent)
+        outcome = learner.learn_from(order[:PLAYED], order[:FITTED], progress.spent, stage.warm_up)
         spent = {"steps": outcome.steps, "seconds": perf_counter() - started}
         progress = progress.model_copy(
             update={name: getattr(progress, name) + more for name, more in spent.items()}
@@ -63,25 +80,28 @@ def learn(run, settings):
     return learner, progress
 
 
-def main(folder):
-    settings = algorithm("policy-iteration").settings(CHANGES)
+def train(folder, stage, start):
+    """The manifest has the plan of this stage, and the steps and seconds of all so far."""
+    changes = CHANGES | {"learning_rate": stage.learning_rate}
+    settings = algorithm("policy-iteration").settings(changes)
     plan = Plan(
         agent="policy-iteration",
         fingerprint="",
         seed=0,
-        budget=Budget(steps=STEPS),
+        budget=Budget(steps=stage.steps),
         settings=settings.model_dump(mode="json"),
     )
     with open_run(folder, plan, overwrite=False) as run, torch_threads(1):
-        learner, progress = learn(run, settings)
+        learner, progress = learn(run, stage, settings, start)
         weights = arrays_of(learner.network)
+        parts = [progress, Manifest.read(start / MANIFEST)] if start else [progress]
         manifest = Manifest(
             command="python benchmarks/generalist.py FOLDER",
             plan=plan,
             instance="drawn instances",
             layout="",
-            steps=progress.steps,
-            seconds=progress.seconds,
+            steps=sum(part.steps for part in parts),
+            seconds=sum(part.seconds for part in parts),
             versions=versions(),
             weights_sha256=weights_and_checksum(weights)[1],
         )
@@ -89,4 +109,9 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    before = None
+    for number, stage in enumerate(STAGES, start=1):
+        folder = Path(sys.argv[1], str(number))
+        if not (folder / MANIFEST).exists():
+            train(folder, stage, before)
+        before = folder

@@ -18,7 +18,8 @@ from cbm_gym.model.lifetime import mean_time_to_failure
 Edges = list[tuple[int, int, int]]  # two nodes and the periods between them
 Layout = tuple[Edges, list[int]]  # and the nodes that hold assets
 
-_ASSETS = 3, 130
+_ASSETS, _LARGE = (3, 130), (40, 130)
+_KINDS = 1, 1, 1, 2, 3, 10  # of assets in a fleet
 _LARGEST_CLIQUE = 14
 _LONGEST_LIFE = 8  # in horizons; beyond that, hardly anything happens in time to count
 _LOAD = 0.15, 2.5  # the share of its time that the resource needs to repair each failure by itself
@@ -26,9 +27,23 @@ _DISCOUNTS = {0.9: 0.03, 0.95: 0.07, 0.98: 0.1, 0.99: 0.42, 0.995: 0.33, 0.998: 
 
 
 def draw_instance(generator: Generator) -> Instance:
-    """A fresh instance."""
+    """A fresh instance of any family."""
     count = round(_ratio(generator, *_ASSETS))
-    edges, nodes = _LAYOUTS[generator.integers(len(_LAYOUTS))](generator, count)
+    layout = _LAYOUTS[generator.integers(len(_LAYOUTS))](generator, count)
+    return _populated(generator, layout, _KINDS)
+
+
+def draw_with_extremes(generator: Generator) -> Instance:
+    """The same in half of the draws. The others are large hubs, or cliques of differing assets."""
+    if generator.random() < 0.5:
+        return draw_instance(generator)
+    if generator.random() < 0.5:
+        return _populated(generator, _clique(generator, _LARGEST_CLIQUE), _KINDS[3:])
+    return _populated(generator, _hubs(generator, round(_ratio(generator, *_LARGE))), _KINDS[:4])
+
+
+def _populated(generator: Generator, layout: Layout, kinds: tuple[int, ...]) -> Instance:
+    edges, nodes = layout
     graph = nx.Graph([(a, b, {"periods": periods}) for a, b, periods in edges])
     ways = (nx.shortest_path_length(graph, node, weight="periods") for node in _spaced(nodes))
     trip = np.mean([[way[node] for node in nodes] for way in ways])
@@ -38,7 +53,7 @@ def draw_instance(generator: Generator) -> Instance:
     }
     discounts, chances = np.array(list((fitting or {max(_DISCOUNTS): 1}).items())).T
     return Instance(
-        assets=_fleet(generator, nodes, life),
+        assets=_fleet(generator, nodes, life, kinds),
         edges=edges,
         travel=0 if generator.random() < 0.2 else _ratio(generator, 0.1, 2.5),
         discount=generator.choice(discounts, p=chances / chances.sum()),
@@ -130,9 +145,11 @@ _LAYOUTS: tuple[Callable[[Generator, int], Layout], ...] = (
 )
 
 
-def _fleet(generator: Generator, nodes: list[int], life: float) -> list[Asset]:
+def _fleet(
+    generator: Generator, nodes: list[int], life: float, counts: tuple[int, ...]
+) -> list[Asset]:
     """Assets of one kind, of a few kinds, or each of its own, that last about `life` periods."""
-    kinds = [1, 1, 1, 2, 3, min(len(nodes), 10)][generator.integers(6)]
+    kinds = min(counts[generator.integers(len(counts))], len(nodes))
     spread = 1 if kinds == 1 else _ratio(generator, 1.2, 3)
     alike_costs = generator.random() < 0.4
     cheapest, dearest = _ratio(generator, 0.6, 20), _ratio(generator, 1.3, 7)

@@ -35,7 +35,11 @@ class PolicyIteration(GraphLearner):
         return self.learn_from([self.experience], [self.experience], spent)
 
     def learn_from(
-        self, played: Sequence[Experience], fitted: Sequence[Experience], spent: float
+        self,
+        played: Sequence[Experience],
+        fitted: Sequence[Experience],
+        spent: float,
+        warm_up: float = _WARM_UP,
     ) -> Round:
         """A round of comparisons on some instances, and then updates on some."""
         weights = arrays_of(self.network), arrays_of(self.critic)
@@ -43,7 +47,7 @@ class PolicyIteration(GraphLearner):
         rate = self._settings.learning_rate * (1 - spent)
         for _ in range(self._settings.updates):
             errors = [experience.fit(self.network, self.critic) for experience in fitted]
-            self._descend(rate * min(spent / _WARM_UP, 1) ** 2, rate)
+            self._descend(rate * min(spent / warm_up, 1) ** 2, rate)
         loss, value_loss = np.mean(errors, axis=0)
         return Round(steps, {"train/loss": loss, "train/value_loss": value_loss})
 

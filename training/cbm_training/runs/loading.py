@@ -4,9 +4,6 @@ import hashlib
 import warnings
 from pathlib import Path
 
-import safetensors.numpy
-from safetensors import SafetensorError
-
 import cbm_gym
 from cbm_gym import InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike
@@ -38,10 +35,7 @@ def load(source: StrPath, instance: InstanceLike) -> Agent:
     manifest = Manifest.read(folder / MANIFEST)
     path = folder / manifest.weights_file
     misfit = InputError(f"{path}: does not hold the network that {MANIFEST} describes")
-    try:
-        weights = safetensors.numpy.load(_checked_bytes(path, manifest.weights_sha256))
-    except (SafetensorError, KeyError):  # a KeyError names a type that NumPy lacks
-        raise misfit from None
+    weights = _read_weights(path, manifest.weights_sha256)
     if manifest.plan.agent in GRAPH_AGENTS:
         check_variants(manifest.plan.agent, instance)
         shape = validated(Shape, manifest.plan.settings, folder / MANIFEST)
@@ -82,13 +76,19 @@ def shipped_folder(name: str, instance: Instance) -> Path:
     )
 
 
-def _checked_bytes(path: Path, digest: str) -> bytes:
+def _read_weights(path: Path, digest: str) -> dict[str, Array]:
+    """None at all if the file is not one of weights."""
+    from safetensors import SafetensorError, numpy
+
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     content = path.read_bytes()
     if hashlib.sha256(content).hexdigest() != digest:
         raise InputError(f"{path}: is truncated or damaged: its checksum is not that in {MANIFEST}")
-    return content
+    try:
+        return numpy.load(content)
+    except (SafetensorError, KeyError):  # a KeyError names a type that NumPy lacks
+        return {}
 
 
 def _stock_agent(

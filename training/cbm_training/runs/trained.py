@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self, cast
 
 import numpy as np
-import safetensors.numpy
 from pydantic import Field
 
 from cbm_gym import InputError, Instance
@@ -153,7 +152,7 @@ def agent_of(network: "nn.Module", instance: Instance, manifest: Manifest) -> Ag
 
 def weights_and_checksum(weights: Mapping[str, Array]) -> tuple[bytes, str]:
     """The content of a safetensors file, and its SHA-256."""
-    content = safetensors.numpy.save(
-        {name: np.ascontiguousarray(own) for name, own in weights.items()}
-    )
+    from safetensors.numpy import save
+
+    content = save({name: np.ascontiguousarray(own) for name, own in weights.items()})
     return content, hashlib.sha256(content).hexdigest()
