@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter
 import cbm_gym
 from cbm_gym import BUILT_IN
 from cbm_solvers.scoring.results import format_at_most
-from cbm_training import AGENTS
+from cbm_training.agents import AGENTS, GRAPH_AGENTS
 from cbm_training.benchmark import read_records, summarize
 from cbm_training.curve import read_curve
 
@@ -71,10 +71,10 @@ def agents_table(by_seed, wanted):
 
     def cells(row):
         runs = runs_of(row)
-        release = runs[0].versions["cbm-gym"]
+        plain = row.agent in GRAPH_AGENTS and not runs[0].training.plan.settings.get("extended")
         return [
             row.instance,
-            f"`{row.agent}`" + f" of {release}" * (release != cbm_gym.__version__),
+            f"`{row.agent}`" + ", plain" * plain,
             f"{runs[0].training.plan.budget.steps / 1e6:g}",
             f"{max(run.training.seconds for run in runs) / 60:.1f}",
             f"{row.cost:.2f}",
