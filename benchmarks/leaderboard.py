@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator
 
 import cbm_gym
 from cbm_gym import BUILT_IN
@@ -21,7 +21,6 @@ RECORDS = Path(__file__).parent / "records"
 PAGE = Path(__file__).parents[1] / "docs" / "leaderboard.md"
 CORE = ("banana", "grid8", "sites30", "lillgrund")
 STYLES = {  # rules are grey, stock agents warm, and ours cool
-    "threshold": ("#9aa3ad", "v"),
     "index": ("#4a525b", "^"),
     "dqn": ("#e69f00", "X"),
     "ppo": ("#d55e00", "P"),
@@ -133,6 +132,11 @@ def page():
 
 def dress(axes, x, y):
     axes.set(xlabel=x, ylabel=y, yscale="log")
+    low, high = axes.get_ylim()
+    if high < 3 * low:
+        axes.set_yscale("linear")
+    else:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3) if high > 30 * low else (1, 2, 5)))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     axes.spines[["top", "right"]].set_visible(False)
     axes.minorticks_off()

@@ -80,7 +80,12 @@ def test_the_readme_repeats_the_leaderboard():
     assert f"is {min(best):.2%} to {max(best):.1%} above it" in readme
     assert f"{gaps['banana', 'ppo']:.1%} above the optimum on `banana`" in readme
     assert f"{gaps['grid8', 'ppo']:.1%} on `grid8`" in readme
-    (sites,) = (row for row in rows if row.instance == "sites60")
-    assert f"{sites.gap:.2%} ± {100 * sites.half_width / sites.reference:.2f} above" in readme
+    assert f"{gaps['sites60', 'generalist']:.2%} above the true optimum" in readme
+    against = runpy.run_path(str(ROOT / "benchmarks" / "leaderboard.py"))[
+        "generalist_against_index"
+    ]()
+    shares = [share for share, _ in against.values()]
+    assert f"on {sum(share < 0 for share in shares)} of {len(shares)} built-in" in readme
+    assert f"at most {max(shares):.2%} dearer" in readme
     gains = [-r.against_index for r in rows if r.against_index and r.agent == "policy-iteration"]
     assert f"{min(gains):.1%} to {max(gains):.1%} cheaper than `index`" in readme
