@@ -76,7 +76,7 @@ def test_an_agent_learns_without_the_solution_and_fits_other_instances(
 
 def test_graph_ppo_learns_for_a_team_with_long_repairs(tmp_path):
     team = generators.path(4, deterioration=WEAR, discount=0.9, resources=2, repair_periods=2)
-    train(team, "graph-ppo", steps=100_000, settings=SMALL_ROUNDS).save(tmp_path)
+    train(team, "graph-ppo", steps=150_000, settings=SMALL_ROUNDS).save(tmp_path)
     sparse = team.replace(assets=team.assets[:2])
     with pytest.raises(InputError, match="cannot occur"):
         load(tmp_path, sparse)([[0, 0, 3, 0, 1, 0]], np.ones((1, 2, sparse.num_actions), bool))
@@ -89,7 +89,7 @@ def test_graph_ppo_learns_for_a_team_with_long_repairs(tmp_path):
 def test_policy_iteration_runs_on_unseen_instances(seed):
     instance = naive.random_instance(seed, discount=[0, 0.8][seed > 1])
     settings = {"duels": 128, "batch_size": 128}
-    trained = train(instance, "policy-iteration", steps=30_000, settings=settings)
+    trained = train(instance, "policy-iteration", steps=300_000, settings=settings)
     random = cbm_solvers.score(cbm_solvers.baseline("random", instance), instance)
     assert cbm_solvers.score(trained, instance).cost <= random.cost
 
