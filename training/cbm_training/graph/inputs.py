@@ -90,13 +90,18 @@ def outlooks(instance: Instance, inputs: Inputs, states: Integers) -> Integers:
     return seen.reshape(-1, len(assets) + 1)
 
 
+def cost_unit(instance: Instance) -> float:
+    """What the period that repairs a failure costs on average, or 1 if that is free."""
+    return float(np.mean([asset.downtime + asset.repair[-1] for asset in instance.assets])) or 1.0
+
+
 class _Describer:
     """Features, scaled to lie near 0. Costs count in units of an average failure's."""
 
     def __init__(self, survey: Survey, rates: Floats) -> None:
         self._instance = instance = survey.instance
         self._rates = rates
-        self._unit = float(np.mean([a.downtime + a.repair[-1] for a in instance.assets])) or 1.0
+        self._unit = cost_unit(instance)
         self._alone = np.array([survey.alone(rate) for rate in _CALL_RATES]) / self._unit
         way = 1 + survey.distances[: len(rates)].mean()
         load = rates.sum() / instance.num_resources

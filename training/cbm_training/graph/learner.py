@@ -69,15 +69,8 @@ class GraphLearner:
         return training_state(self._modules, self._optimizer)
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
-        if "module/critic.log_reach" not in state:  # release 0.1.0 had no such critic
-            own = len(list(self.network.parameters()))
-            state = self.state() | {
-                key
-                if "imitated" not in state
-                else key.replace("module/", "module/network."): tensor
-                for key, tensor in state.items()
-                if not key.startswith("optimizer/") or int(key.split("/")[1]) < own
-            }
+        if "module/critic.log_reach" not in state:
+            state = self.state() | _network_of_release(state, len(list(self.network.parameters())))
         restore_training_state(self._modules, self._optimizer, state)
 
     def _descend(self, *rates: float) -> None:
@@ -123,3 +116,13 @@ class GraphLearner:
 
 def _sizes(network: GraphNetwork) -> dict[str, torch.Size]:
     return {name: tensor.shape for name, tensor in network.state_dict().items()}
+
+
+def _network_of_release(state: Mapping[str, Tensor], parameters: int) -> dict[str, Tensor]:
+    """A checkpoint of release 0.1.0 under today's names, less the moments of its other critic."""
+    prefix = "module/network." if "imitated" in state else "module/"  # policy-iteration had none
+    return {
+        key.replace("module/", prefix): tensor
+        for key, tensor in state.items()
+        if not key.startswith("optimizer/") or int(key.split("/")[1]) < parameters
+    }

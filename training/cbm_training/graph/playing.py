@@ -21,7 +21,7 @@ from cbm_training.agents.ppo import PPOSettings
 from cbm_training.agents.tensors import arrays_of
 from cbm_training.graph.compiled import NO_CHOICE, choices
 from cbm_training.graph.gradients import judge_outlooks
-from cbm_training.graph.inputs import outlooks
+from cbm_training.graph.inputs import cost_unit, outlooks
 from cbm_training.graph.learner import GraphLearner, GraphSettings, untrained_network
 from cbm_training.graph.snapshot import snapshot
 
@@ -62,8 +62,7 @@ class GraphPPO(GraphLearner):
         for env in self._envs:
             env.reset(seed=int(self._generator.integers(2**63)))
         self._starts = [group[0] for group in groups[1:]]
-        failure = np.mean([asset.downtime + asset.repair[-1] for asset in instance.assets])
-        self._scale = settings.reward_scale / (failure or 1.0)
+        self._scale = settings.reward_scale / cost_unit(instance)
 
     def learn(self, spent: float) -> Round:
         settings = self._settings
