@@ -42,7 +42,7 @@ register_environments()
 if not TYPE_CHECKING:  # or any misspelt name would pass
 
     def __getattr__(name: str) -> object:
-        """`multi_agent` needs an extra, and so is imported when it is first used."""
-        if name != "multi_agent":
+        """These modules need an extra, and so are imported when they are first used."""
+        if name not in ("jax_env", "multi_agent"):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return import_module(f"{__name__}.{name}")

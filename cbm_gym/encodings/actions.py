@@ -90,12 +90,7 @@ class HeadForAsset:
     def __init__(self, instance: Instance) -> None:
         self.count = 1 + len(instance.assets)
         self.space: spaces.Discrete[Any] = AssetChoice(self.count)
-        distances = distances_to_assets(instance)
-        self._table = np.full((len(distances), self.count), IDLE, np.int32)
-        for node, row in enumerate(self._table):
-            if len(neighbours := instance.graph.around(node)):
-                row[1:] = TRAVEL + distances[neighbours].argmin(axis=0)
-        self._table[:, 1:][distances == 0] = REPAIR
+        self._table = standard_actions(instance)
 
     def masks(self, nodes: Any) -> NDArray[np.int8]:
         return np.ones((*np.shape(nodes), self.count), np.int8)
@@ -162,6 +157,17 @@ def checked_actions(actions: Any, shape: tuple[int, ...], choices: int) -> Integ
             f"actions{where}: must be from 0 to {choices - 1}, not {given.flat[worst]}"
         )
     return checked
+
+
+def standard_actions(instance: Instance) -> NDArray[np.int32]:
+    """What each action of `HeadForAsset` stands for, as [nodes, 1 + assets]."""
+    distances = distances_to_assets(instance)
+    table = np.full((len(distances), 1 + len(instance.assets)), IDLE, np.int32)
+    for node, row in enumerate(table):
+        if len(neighbours := instance.graph.around(node)):
+            row[1:] = TRAVEL + distances[neighbours].argmin(axis=0)
+    table[:, 1:][distances == 0] = REPAIR
+    return table
 
 
 def distances_to_assets(instance: Instance) -> NDArray[np.int32]:

@@ -1,0 +1,125 @@
+"""The rules of `cbm_gym.process.period` as JAX arrays, for one copy of the process."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
+from cbm_gym.process.period import Process
+
+
+class _Replaceable:
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Params(_Replaceable):
+    """The numbers that `vmap` may vary. Assets with fewer conditions are padded with zeros."""
+
+    repair: Array
+    """[assets, most conditions]"""
+    downtime: Array
+    """[assets]"""
+    travel: Array
+    """The cost of a period of travel."""
+    deterioration: Array
+    """P, as [assets, most conditions, most conditions]."""
+    max_steps_in_episode: int
+    """The periods after which an episode is truncated."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class State(_Replaceable):
+    """The true state of one copy, whatever the signals show."""
+
+    conditions: Array
+    """[assets]"""
+    nodes: Array
+    """[resources]"""
+    busy: Array
+    """[resources], the periods that each one's repair still takes."""
+    time: Array
+    """The periods since the episode began."""
+    beliefs: Array | None
+    """[assets, most conditions], if the observation is "belief"."""
+
+
+class Outcome(NamedTuple):
+    """What follows from one period."""
+
+    state: State
+    renewed: Array  # [assets], whether under repair
+    repair_cost: Array
+    downtime_cost: Array
+    travel_cost: Array
+
+
+def masks_in(process: Process, state: State) -> Array:
+    """Which standard actions are allowed, as [resources, actions]."""
+    degrees = np.diff(process.first)
+    actions = jnp.arange(TRAVEL + degrees.max())
+    can_repair = state.nodes < len(process.failed)
+    masks = actions < TRAVEL + jnp.asarray(degrees)[state.nodes, None]
+    if process.timed:
+        can_repair &= ~(_together(state) & (state.busy > 0)).any(axis=1)
+        masks &= (actions == IDLE) | (state.busy == 0)[:, None]
+    return masks & ((actions != REPAIR) | can_repair[:, None])
+
+
+def settle(process: Process, state: State, actions: Array) -> Array:
+    """The actions [resources], with `IDLE` in place of those that act as idle."""
+    masks = masks_in(process, state)
+    allowed = (masks & (jnp.arange(masks.shape[1]) == actions[:, None])).any(axis=1)
+    repairs = allowed & (actions == REPAIR)
+    forestalled = repairs & (jnp.tril(_together(state), -1) & repairs).any(axis=1)
+    return jnp.where(allowed & ~forestalled, actions, IDLE)
+
+
+def advance(
+    process: Process, params: Params, state: State, actions: Array, draws: Array
+) -> Outcome:
+    """Play one period of settled actions, with a uniform draw per asset."""
+    assets, conditions = jnp.arange(len(process.failed)), state.conditions
+    repairs, travels, at = actions == REPAIR, actions >= TRAVEL, state.nodes[:, None] == assets
+    begun = (at & repairs[:, None]).any(axis=0)
+    renewed = (at & (repairs | (state.busy > 0))[:, None]).any(axis=0)
+    lengths = (at * jnp.asarray(process.durations)[assets, conditions]).sum(axis=1)
+    slots = jnp.asarray(process.first)[state.nodes] + actions - TRAVEL
+    ahead = jnp.asarray(np.append(process.neighbours, 0))[slots]  # a lone node has no neighbours
+    following = state.replace(
+        conditions=jnp.where(renewed, 0, _deteriorate(params.deterioration, conditions, draws)),
+        nodes=jnp.where(travels, ahead, state.nodes),
+        busy=jnp.maximum(jnp.where(repairs, lengths, state.busy) - 1, 0),
+        time=state.time + 1,
+    )
+    return Outcome(
+        following,
+        renewed,
+        repair_cost=(begun * params.repair[assets, conditions]).sum(),
+        downtime_cost=((renewed | (conditions == process.failed)) * params.downtime).sum(),
+        travel_cost=travels.sum() * params.travel,
+    )
+
+
+def _together(state: State) -> Array:
+    return state.nodes[:, None] == state.nodes
+
+
+def _deteriorate(matrices: Array, conditions: Array, draws: Array) -> Array:
+    """Count the running sums that each draw has reached.
+
+    Comparing odds keeps a chance of 0 impossible, though a row's sum may be rounded below 1.
+    """
+    size = matrices.shape[-1]
+    before = np.tri(size - 1, size, dtype=bool)
+    rows = jnp.arange(len(conditions)), conditions
+    head, tail = ((matrices[:, :, None] * side).sum(axis=3)[rows] for side in (before, ~before))
+    return (draws[:, None] * tail >= (1 - draws[:, None]) * head).sum(axis=1)
