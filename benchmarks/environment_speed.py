@@ -9,6 +9,7 @@ affects both alike.
 
 import time
 from collections.abc import Callable
+from importlib.util import find_spec
 
 import gymnasium as gym
 import numpy as np
@@ -24,11 +25,46 @@ def single_ratio(instance: str = "banana", steps: int = 500) -> float:
     return _speed_ratio(_single_round(ours, steps), _single_round(gym.make("Taxi-v4"), steps))
 
 
-def vector_ratio(instance: str = "banana", num_envs: int = 1024, steps: int = 25) -> float:
+def vector_ratio(num_envs: int = 1024, steps: int = 25, **options) -> float:
     """`num_envs` environments through `gym.make_vec`, against the vectorised `CartPole-v1`."""
-    ours = gym.make_vec("cbm_gym:CBMMobile-v0", num_envs, instance=instance)
+    ours = gym.make_vec("cbm_gym:CBMMobile-v0", num_envs, **options)
     theirs = gym.make_vec("CartPole-v1", num_envs, vectorization_mode="vector_entry_point")
     return _speed_ratio(_vector_round(ours, steps), _vector_round(theirs, steps))
+
+
+def jax_ratio(num_envs: int = 1024, steps: int = 50) -> float:
+    """`num_envs` JAX environments under `jit`, `scan` and `vmap`, against gymnax's CartPole."""
+    import gymnax
+
+    from cbm_gym import jax_env
+
+    ours, theirs = jax_env.make("banana"), gymnax.make("CartPole-v1")[0]
+    return _speed_ratio(_jax_round(ours, num_envs, steps), _jax_round(theirs, num_envs, steps))
+
+
+def _jax_round(env, num_envs: int, steps: int) -> Round:
+    import jax
+
+    params, keys = env.default_params, jax.random.split(jax.random.key(0), (steps, num_envs))
+    shape = ROUNDS + 1, steps, num_envs
+    rounds = iter(np.random.default_rng(0).integers(env.action_space(params).n, size=shape))
+    states = jax.vmap(env.reset, (0, None))(keys[0], params)[1]
+
+    @jax.jit
+    def run(states, keys, actions, params):
+        def period(states, given):
+            step = jax.vmap(env.step, (0, 0, 0, None))
+            observations, states, rewards, done, _ = step(given[0], states, given[1], params)
+            return states, (observations, rewards, done)
+
+        return jax.lax.scan(period, states, (keys, actions))
+
+    def play() -> None:
+        nonlocal states
+        states, _ = jax.block_until_ready(run(states, keys, next(rounds), params))
+
+    play()  # compiles
+    return play
 
 
 def _single_round(env: gym.Env, steps: int) -> Round:
@@ -68,6 +104,18 @@ def _seconds(play: Round) -> float:
     return time.perf_counter() - started
 
 
+def ratios() -> dict[str, float]:
+    """By what is compared. JAX takes part if gymnax is installed."""
+    found = {
+        "steps per second through `gym.make`, against `Taxi-v4`": single_ratio(),
+        "1,024 environments, against the vectorised `CartPole-v1`": vector_ratio(),
+        "the same with `fast_random`": vector_ratio(fast_random=True),
+    }
+    if find_spec("gymnax"):
+        found["1,024 JAX environments, against gymnax's CartPole"] = jax_ratio()
+    return found
+
+
 if __name__ == "__main__":
-    print(f"one environment against Taxi-v4: {single_ratio():.2f} times the steps per second")
-    print(f"1,024 environments against CartPole-v1: {vector_ratio():.2f} times")
+    for name, ratio in ratios().items():
+        print(f"{name}: {ratio:.2f}")

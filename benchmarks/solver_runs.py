@@ -18,6 +18,7 @@ import cbm_solvers
 from cbm_gym.planning import sparse_mdp
 
 TOLERANCE = 1e-6
+_STORM_PRECISION = "1/100000000"
 _MOST_VALUES_RETURNED = 10**6
 
 
@@ -90,11 +91,98 @@ def _pymdptoolbox(instance, option):
     return run
 
 
+def _storm(instance, option):
+    import stormpy
+    from stormpy import datastructures, models
+
+    rewards, matrix, discount, states, _ = sparse_mdp(instance)
+    builder = datastructures.SparseMatrixBuilder(force_dimensions=False, has_custom_row_grouping=True)
+    matrix.sort_indices()
+    for pair, is_first in enumerate(np.diff(states, prepend=-1)):
+        if is_first:
+            builder.new_row_group(pair)
+        row = slice(*matrix.indptr[pair : pair + 2])
+        for column, chance in zip(
+            matrix.indices[row].tolist(), matrix.data[row].tolist(), strict=True
+        ):
+            builder.add_next_value(pair, column, chance)
+    labels = models.StateLabeling(instance.num_states)
+    labels.add_label("init")
+    labels.add_label_to_state("init", 0)
+    costs = models.SparseRewardModel(optional_state_action_reward_vector=(-rewards).tolist())
+    model = models.SparseMdp(models.SparseModelComponents(builder.build(), labels, {"": costs}))
+    (question,) = stormpy.parse_properties(f"Rmin=? [Cdiscount={discount}]")
+    settings = stormpy.Environment()
+    solver = settings.solver().min_max()
+    solver.precision = stormpy.Rational(_STORM_PRECISION)
+    return lambda: (
+        np.array(stormpy.model_checking(model, question, environment=settings).values),
+        None,
+    )
+
+
+def _mdpax(instance, option):
+    """It stores no matrix. An event says which assets get one condition worse, as on the grids."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    from mdpax.core.problem import Problem
+    from mdpax.solvers.value_iteration import ValueIteration
+
+    from cbm_gym import jax_env
+
+    env, assets, jnp = jax_env.make(instance), len(instance.assets), jax.numpy
+    params, (_, first) = env.default_params, env.reset(jax.random.key(0))
+    stays = params.deterioration.diagonal(axis1=1, axis2=2)
+
+    def every(shape):
+        return jnp.indices(shape).reshape(len(shape), -1).T
+
+    class Maintenance(Problem):
+        name = "maintenance"
+
+        def _construct_state_space(self):
+            return every(instance.shape)
+
+        def _construct_action_space(self):
+            return every([instance.num_actions])
+
+        def _construct_random_event_space(self):
+            return every([2] * assets)
+
+        def state_to_index(self, state):
+            return jnp.ravel_multi_index(tuple(state), instance.shape, mode="clip")
+
+        def random_event_probability(self, state, action, event):
+            stay = stays[jnp.arange(assets), state[:-1]]
+            return jnp.where(event, 1 - stay, stay).prod()
+
+        def transition(self, state, action, event):
+            own = first.replace(conditions=state[:-1], nodes=state[-1:])
+            following, _, reward, _, _ = env.step_with_draws(
+                0.999999 * event, own, action[0], params
+            )
+            return following, reward
+
+    discount = instance.discount
+    solver = ValueIteration(Maintenance(), gamma=discount, epsilon=2 * TOLERANCE, verbose=0)
+    solver.solve(1)  # compiles
+
+    def run():
+        before, after = (np.array(solver.solve(most).values) for most in (10**4, 1))
+        change = after - before  # it stops on the span, so MacQueen's midpoint is added here
+        return -(after + discount / (1 - discount) * (change.min() + change.max()) / 2), None
+
+    return run
+
+
 SOLVERS = {
     "cbm-gym": _ours,
     "QuantEcon": _quantecon,
     "mdpsolver": _mdpsolver,
     "pymdptoolbox": _pymdptoolbox,
+    "Storm": _storm,
+    "mdpax": _mdpax,
 }
 
 

@@ -75,13 +75,15 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
         self._set_up(instance, 1, observation, actions, random_start, render_mode)
         self.observation_space, self.action_space = self._encode.space, self._choices.space
         self._last_action = self._idle()
+        self._is_plain = (observation, actions) == ("state", "moves") and not self.instance.variants
+        self._masks_by_node: dict[int, Any] = {}
         step = step_team if self._team else step_one
         self._kernel = BoundKernel(step, self._process, self._states, self._idle(), self._draws)
 
     @property
     def state(self) -> Integers:
         """A copy of the true state, whatever the encoding and the signals."""
-        return self._states[0].copy()
+        return self._state.copy()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -96,7 +98,8 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Play one period."""
-        action = self._standard_action(action)
+        if not (self._is_plain and type(action) is int and 0 <= action < self._choices.count):
+            action = self._standard_action(action)
         self._draw(action)
         chosen = action.copy() if self._team else action
         invalid, repair, downtime, travel = self._kernel.call(
@@ -144,11 +147,15 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
             raise InputError(f"action: must be a whole number, not {action!r}") from None
         if not 0 <= number < self._choices.count:
             raise InputError(f"action: must be from 0 to {self._choices.count - 1}, not {number}")
-        return int(self._choices.standard(self._part[0], number))
+        return number if self._is_plain else int(self._choices.standard(self._part[0], number))
 
     def _observe(self) -> Any:
-        return self._encode(self._seen())[0]
+        return self._state.copy() if self._is_plain else self._encode(self._seen())[0]
 
     def _mask(self) -> Any:
+        if self._is_plain:
+            if (node := self._part.item()) not in self._masks_by_node:
+                self._masks_by_node[node] = self._choices.masks(node)
+            return self._masks_by_node[node].copy()
         masks = self._choices.masks(self._part[0])
         return tuple(masks) if self._team else masks

@@ -20,6 +20,7 @@ from cbm_gym.process.sight import signal_table, translate
 from cbm_gym.process.states import Options, are_drawn, start_states
 from cbm_gym.rendering import Renderer
 from cbm_gym.runtime.arrays import Array, Floats
+from cbm_gym.runtime.splitmix import fill_uniform
 
 # What `info` says of a step. After a reset it is all 0: data collectors want the same keys.
 NO_STEP = {"repair_cost": 0.0, "downtime_cost": 0.0, "travel_cost": 0.0, "invalid_action": False}
@@ -58,6 +59,7 @@ class EnvBase:
     observation: str = _fixed("observation")
     actions: str = _fixed("actions")
     cbm_recording: Recording | None = None  # a name that no wrapper has
+    fast_random = False
     _spec: EnvSpec | None = None
 
     def _set_up(
@@ -81,7 +83,7 @@ class EnvBase:
         origin = Origin(self.instance.name, graph_fingerprint(self.instance), actions)
         origin.mark(self._choices.space)
         self._states = np.tile(self.instance.state(), (copies, 1))
-        self._part = self._choices.part_of(self.instance, self._states)  # a view
+        self._make_views()
         self._team = self.instance.action_shape
         self._no_step = NO_STEP | ({BY_RESOURCE: np.zeros(self._team, bool)} if self._team else {})
         self._draws = np.zeros((copies, len(self.instance.assets)))
@@ -105,7 +107,12 @@ class EnvBase:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._part = self._choices.part_of(self._instance, self._states)  # a view again
+        self._make_views()
+
+    def _make_views(self) -> None:
+        """Of the first copy's state, and of what the action encoding reads."""
+        self._state = self._states[0]
+        self._part = self._choices.part_of(self._instance, self._states)
 
     def _start(self, options: Options) -> None:
         copies, recording = len(self._states), self.cbm_recording
@@ -135,8 +142,10 @@ class EnvBase:
         """Draw the luck of a period in which these standard actions are taken."""
         if self._beliefs:
             self._beliefs.act(self._states, actions)
-        if self.cbm_recording is None:
-            self.np_random.random(out=self._draws)
-        else:
+        if self.cbm_recording is not None:
             self._draws[:] = self.cbm_recording.draws(len(self.cbm_recording.actions))
             self.cbm_recording.actions.append(np.array(actions))
+        elif self.fast_random:
+            fill_uniform(self.np_random.bit_generator.random_raw() >> 1, self._draws.ravel())
+        else:
+            self.np_random.random(out=self._draws)

@@ -35,6 +35,8 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
 
     The copies share one random generator, and so take one seed. The options of `reset` may be a
     list, with those of each copy. A team's `action_mask` is [num_envs, k, actions].
+
+    `fast_random` draws the luck from a quicker stream, so a seed then gives other trajectories.
     """
 
     metadata: dict[str, Any] = {  # noqa: RUF012 (Gymnasium's convention)
@@ -54,7 +56,9 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         actions: str = "moves",
         random_start: bool = False,
         render_mode: str | None = None,
+        fast_random: bool = False,
     ) -> None:
+        self.fast_random = fast_random
         self.num_envs = checks.whole_number(num_envs, "num_envs", 1)
         self.max_episode_steps = (
             None
@@ -68,8 +72,11 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         self.single_action_space = self._choices.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._everywhere = np.ones(self.num_envs, bool)
-        self._everywhere.flags.writeable = False  # so all infos can share it
+        everywhere = np.ones(self.num_envs, bool)
+        everywhere.flags.writeable = False  # so all infos can share it
+        # Gymnasium's `_key` arrays, which say that every copy has a value for `key`.
+        self._marks = {f"_{key}": everywhere for key in (*self._no_step, "action_mask")}
+        self._final_marks = {"_final_obs": everywhere, "_final_info": everywhere}
         self._begin({"random": False})
         example = self._states, self._last_actions, self._draws, *self._outputs()
         self._kernel = BoundKernel(step_many, self._process, *example)
@@ -106,7 +113,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         if self._out_of_time():
             truncated[:] = True
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
-                final = self._marked({"final_obs": observations, "final_info": info})
+                final = {"final_obs": observations, "final_info": info} | self._final_marks
                 observations, info = self._begin({})
                 info |= final
         return observations, rewards, terminated, truncated, info
@@ -130,7 +137,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         info = {
             key: np.repeat([value], self.num_envs, axis=0) for key, value in self._no_step.items()
         }
-        return self._encode(self._seen()), self._marked(info | {"action_mask": self._masks()})
+        return self._encode(self._seen()), info | {"action_mask": self._masks()} | self._marks
 
     def _play(self, actions: Integers) -> tuple[Array, dict[str, Any]]:
         chosen = self._choices.standard(self._part, actions)
@@ -148,7 +155,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         }
         if self._team:
             info[BY_RESOURCE] = actions != chosen
-        return amounts[0], self._marked(info)
+        return amounts[0], info | self._marks
 
     def _outputs(self) -> tuple[Flags, Floats]:
         return np.empty(self.num_envs, bool), np.empty((4, self.num_envs))
@@ -160,7 +167,3 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
 
     def _masks(self) -> NDArray[np.int8]:
         return self._choices.masks(self._part)
-
-    def _marked(self, info: dict[str, Any]) -> dict[str, Any]:
-        """Add Gymnasium's `_key` arrays, which say that every copy has a value for `key`."""
-        return info | {"_" + key: self._everywhere for key in info}

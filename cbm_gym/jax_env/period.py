@@ -92,11 +92,10 @@ def advance(
     begun = (at & repairs[:, None]).any(axis=0)
     renewed = (at & (repairs | (state.busy > 0))[:, None]).any(axis=0)
     lengths = (at * jnp.asarray(process.durations)[assets, conditions]).sum(axis=1)
-    slots = jnp.asarray(process.first)[state.nodes] + actions - TRAVEL
-    ahead = jnp.asarray(np.append(process.neighbours, 0))[slots]  # a lone node has no neighbours
+    slots = jnp.asarray(process.first)[state.nodes] + TRAVEL * state.nodes + actions
     following = state.replace(
         conditions=jnp.where(renewed, 0, _deteriorate(params.deterioration, conditions, draws)),
-        nodes=jnp.where(travels, ahead, state.nodes),
+        nodes=jnp.asarray(process.ends)[slots],
         busy=jnp.maximum(jnp.where(repairs, lengths, state.busy) - 1, 0),
         time=state.time + 1,
     )

@@ -25,7 +25,7 @@ from cbm_gym.model.kinds import groups, matrix_of
 from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
 from cbm_gym.process.states import condition_counts
 from cbm_gym.runtime.arrays import Floats, Integers
-from cbm_gym.runtime.compiling import kernel, unsigned
+from cbm_gym.runtime.compiling import kernel, signed, unsigned
 
 NO_ASSET = -1
 
@@ -39,8 +39,10 @@ class Process(NamedTuple):
     durations: Integers  # [assets, most conditions], of a repair
     first_entry: Integers  # [assets], where the asset's matrix starts in `cumulative`
     cumulative: Floats  # running sums along each row of each distinct P, flattened
+    calm: Floats  # [assets, most conditions, 2], the range of the draws that change nothing
     first: Integers  # [nodes + 1], where the node's neighbours start
     neighbours: Integers
+    ends: Integers  # node by node, where each action leads; a lookup spares a branch
     travel: float
     discount: float
     resources: int
@@ -55,10 +57,15 @@ def build_process(instance: Instance) -> Process:
     for costs, periods, asset in zip(repair, durations, assets, strict=True):
         costs[: asset.failed + 1], periods[: asset.failed + 1] = asset.repair, asset.repair_periods
     first_entry, sums, size = np.zeros(len(assets), np.int64), [], 0
+    calm, graph = np.zeros((*repair.shape, 2)), instance.graph
     for sharing in groups(assets, matrix_of):
         running = assets[sharing[0]].deterioration.cumsum(axis=1)
-        sums.append((running / running[:, -1:]).ravel())  # every row ends on exactly 1
+        running = running / running[:, -1:]  # every row ends on exactly 1
+        sums.append(running.ravel())
         first_entry[sharing], size = size, size + running.size
+        calm[sharing, 1 : len(running), 0] = running.diagonal(-1)
+        calm[sharing, : len(running), 1] = running.diagonal()
+    stays = np.arange(len(instance.nodes)).repeat(TRAVEL)
     return Process(
         failed=np.array([asset.failed for asset in instance.assets], dtype=np.int64),
         downtime=np.array([asset.downtime for asset in instance.assets]),
@@ -66,8 +73,10 @@ def build_process(instance: Instance) -> Process:
         durations=durations,
         first_entry=first_entry,
         cumulative=np.concatenate(sums),
-        first=instance.graph.first.copy(),
-        neighbours=instance.graph.neighbours.copy(),
+        calm=calm,
+        first=graph.first.copy(),
+        neighbours=graph.neighbours.copy(),
+        ends=np.insert(graph.neighbours, graph.first[stays], stays),
         travel=instance.travel,
         discount=instance.discount,
         resources=instance.num_resources,
@@ -122,9 +131,7 @@ def settle(process: Process, state: Integers, actions: Integers) -> bool:
 def destination(process: Process, state: Integers, action: int, resource: int = 0) -> int:
     """Where an allowed action leaves the resource."""
     node = node_in(process, state, resource)
-    if action < TRAVEL:
-        return node
-    return process.neighbours[unsigned(process.first[unsigned(node)] + action - TRAVEL)]
+    return process.ends[unsigned(process.first[unsigned(node)] + TRAVEL * node + action)]
 
 
 @kernel(inline=True)
@@ -171,11 +178,10 @@ def action_costs(
 @kernel(inline=True)
 def next_condition(process: Process, asset: int, condition: int, draw: float) -> int:
     """The condition that follows `condition`, for a uniform `draw` in [0, 1)."""
-    row = process.first_entry[asset] + condition * (process.failed[asset] + 1)
-    upper = process.cumulative[unsigned(row + condition)]
-    lower = process.cumulative[unsigned(row + condition - (condition > 0))]
-    if (draw < upper) & ((condition == 0) | (draw >= lower)):  # mostly, nothing changes
+    own, now = unsigned(asset), unsigned(condition)
+    if (draw >= process.calm[own, now, 0]) & (draw < process.calm[own, now, 1]):
         return condition
+    row = process.first_entry[asset] + condition * (process.failed[asset] + 1)
     while draw >= process.cumulative[unsigned(row + condition)]:
         condition += 1
     while condition > 0 and draw < process.cumulative[unsigned(row + condition - 1)]:
@@ -219,8 +225,8 @@ def advance(
     Returns its repair, downtime and travel costs.
     """
     repair, downtime, travel = begin(process, state, actions)
-    for i in range(len(process.failed)):
-        downtime += process.downtime[i] * (state[i] == process.failed[i])
-        state[i] = next_condition(process, i, state[i], draws[i])
+    for i in range(unsigned(len(process.failed))):
+        downtime += process.downtime[i] if state[i] == process.failed[i] else 0.0
+        state[i] = next_condition(process, signed(i), state[i], draws[i])
     finish(process, state, actions)
     return repair, downtime, travel

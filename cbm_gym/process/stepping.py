@@ -8,7 +8,7 @@ import numba
 from cbm_gym.process.actions import IDLE
 from cbm_gym.process.period import Process, advance, is_allowed, settle
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
-from cbm_gym.runtime.compiling import kernel
+from cbm_gym.runtime.compiling import kernel, unsigned
 
 
 @kernel(inline=True)
@@ -55,7 +55,7 @@ def step_many(
     amounts: Floats,
 ) -> None:
     """Either, for each row. `amounts` [4, N] receives the rewards and the three costs."""
-    for e in range(len(states)):
+    for e in range(unsigned(len(states))):
         if actions.ndim == 1:
             invalid[e], repair, downtime, travel = _alone(process, states[e], actions[e], draws[e])
         else:

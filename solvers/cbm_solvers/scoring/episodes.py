@@ -27,9 +27,10 @@ from cbm_gym.process.states import condition_counts
 from cbm_gym.process.tallies import Sum, tally
 from cbm_gym.runtime.arrays import Array, Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
+from cbm_gym.runtime.splitmix import uniform
 from cbm_solvers.runtime.threads import parallel_map, spans
 from cbm_solvers.scoring.policies import Policy, ask, is_repeatable
-from cbm_solvers.scoring.streams import Keys, stream_keys, uniform
+from cbm_solvers.scoring.streams import Keys, stream_keys
 from cbm_solvers.scoring.wrapped import AsTrained
 
 _TAIL_WEIGHT = 0.1
