@@ -96,7 +96,9 @@ def _storm(instance, option):
     from stormpy import datastructures, models
 
     rewards, matrix, discount, states, _ = sparse_mdp(instance)
-    builder = datastructures.SparseMatrixBuilder(force_dimensions=False, has_custom_row_grouping=True)
+    builder = datastructures.SparseMatrixBuilder(
+        force_dimensions=False, has_custom_row_grouping=True
+    )
     matrix.sort_indices()
     for pair, is_first in enumerate(np.diff(states, prepend=-1)):
         if is_first:
@@ -116,7 +118,7 @@ def _storm(instance, option):
     solver = settings.solver().min_max()
     solver.precision = stormpy.Rational(_STORM_PRECISION)
     return lambda: (
-        np.array(stormpy.model_checking(model, question, environment=settings).values),
+        np.array(stormpy.model_checking(model, question, environment=settings).get_value_vector()),
         None,
     )
 

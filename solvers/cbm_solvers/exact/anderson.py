@@ -25,6 +25,7 @@ _ENTRIES_PER_TASK = 2**17
 _ENTRIES_IN_CACHE = 1024
 _RIDGE = 1e-11
 _FIRST_TRUST = 0.2, 0.2  # the first residuals are mostly transient, and would overshoot the gain
+_WARY_CHANGE = 0.8  # the share by which the gain may change in a wary step
 _PATIENCE = 25  # steps within which the residual should halve
 
 
@@ -71,18 +72,20 @@ def iterate(
     *,
     window: int,
     repeats: int = 1,
+    wary_steps: int = 0,
 ) -> Iterator[Step]:
     """Move `point` towards the fixed point, in place, for as long as the caller goes on.
 
     `apply(point, image, gain, repeats)` writes the result of `repeats` plain steps to `image`.
-    `respond`, given the same, returns how that image changes per unit of gain.
+    `respond`, given the same, returns how that image changes per unit of gain. A long transient
+    calls for `wary_steps`, in which the gain changes little.
 
     F is only piecewise linear, so the history is dropped whenever the residual grows. If progress
     stalls all the same, `repeats` doubles, until the plain steps' own contraction takes over.
     """
     anderson, image = _Anderson(len(point), window), np.empty(len(point))
     fresh, mark, waited = True, np.inf, 0
-    for trust in itertools.chain(_FIRST_TRUST, itertools.repeat(1.0)):
+    for count, trust in enumerate(itertools.chain(_FIRST_TRUST, itertools.repeat(1.0))):
         apply(point, image, gain, repeats)
         before = anderson.residual_norm
         low, high = anderson.observe(point, image, gain)
@@ -90,7 +93,8 @@ def iterate(
         if fresh or (anderson.residual_norm > before and anderson.steps > 2):
             anderson.restart(respond(point, image, gain, repeats))
             anderson.observe(point, image, gain)
-        gain = anderson.extrapolate(point, trust)
+        wary = count < wary_steps and gain != 0
+        gain = anderson.extrapolate(point, trust, _WARY_CHANGE * abs(gain) if wary else np.inf)
         fresh, waited = False, waited + 1
         if anderson.residual_norm <= mark / 2:
             mark, waited = anderson.residual_norm, 0
@@ -137,8 +141,11 @@ class _Anderson:
         self.residual_norm = math.sqrt(sum(squares))
         return min(lows), max(highs)
 
-    def extrapolate(self, point: Floats, trust: float) -> float:
-        """Write the next point, the share `trust` of the way from F(x), and return its gain."""
+    def extrapolate(self, point: Floats, trust: float, most_change: float) -> float:
+        """Write the next point, the share `trust` of the way from F(x), and return its gain.
+
+        The share is less where the gain would change by more than `most_change`.
+        """
         used = len(self._alignment)
         gram, weights = self._gram[:used, :used], np.zeros(used)
         if np.isfinite(gram).all():
@@ -146,6 +153,8 @@ class _Anderson:
             norms[norms == 0] = 1
             scaled = gram / np.outer(norms, norms) + _RIDGE * np.eye(used)
             weights = trust * np.linalg.solve(scaled, self._alignment / norms) / norms
+        if (change := abs(weights @ self._gain_changes[:used])) > most_change:
+            weights *= most_change / change
         parallel_map(lambda span: _combine(self._history, weights, point, *span), self._spans)
         return float(self._gain - weights @ self._gain_changes[:used])
 

@@ -11,7 +11,7 @@ import numpy as np
 from cbm_gym.process.tables import PolicyTable, Problem, idle_everywhere, largest_cost, table_shape
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.exact.anderson import iterate
-from cbm_solvers.exact.backup import Lookahead, back_up, look_ahead, rounding_error
+from cbm_solvers.exact.backup import Lookahead, back_up_by_slabs, new_slab, rounding_error
 from cbm_solvers.exact.iteration import (
     Iterate,
     Watcher,
@@ -30,6 +30,7 @@ from cbm_solvers.exact.sweep import GaussSeidel
 
 _NUDGE = 1e-7  # of the largest cost: about the root of float64's precision, as for any derivative
 _ALMOST_ONE = 1 - 2**-40  # the sweeps' discount for average cost, as they divide by 1 − λp
+_WARY_SWEEPS = 12  # it takes a sweep for each repair until the most worn states know their cost
 _SAFE_SHARE = 0.98
 
 
@@ -87,13 +88,13 @@ class _TableBellman:
         self.problem, self._optimise = problem, policy is None
         self.discount, self.largest_cost = problem.discount, largest_cost(problem)
         self.policy = idle_everywhere(problem) if policy is None else policy
-        self._ahead: Lookahead | None = None
+        self._slab: Lookahead | None = None
 
     def back_up(self, values: Floats, gain: float, margin: float = 0.0) -> tuple[float, float]:
         values = values.reshape(table_shape(self.problem))
-        self._ahead = look_ahead(self.problem, values, self._ahead)
+        self._slab = self._slab or new_slab(self.problem)
         options: dict[str, Any] = {"optimise": self._optimise, "gain": gain, "margin": margin}
-        return back_up(self.problem, self._ahead, values, self.policy, **options)
+        return back_up_by_slabs(self.problem, self._slab, values, self.policy, **options)
 
     def rounding(self, largest_value: float) -> float:
         return rounding_error(self.problem, largest_value, self.policy)
@@ -115,26 +116,26 @@ def _approach_by_sweeps(
         discount=_ALMOST_ONE if bellman.discount == 1 else bellman.discount
     )
     most_gain = _SAFE_SHARE * _cost_at_rest(problem) if bellman.discount == 1 else math.inf
-    sweep, spare = GaussSeidel(problem, policy), np.empty(len(current.point))
-    nudge = _NUDGE * largest_cost(problem)
+    sweep, nudge = GaussSeidel(problem, policy), _NUDGE * largest_cost(problem)
 
     def apply(point: Floats, image: Floats, gain: float, repeats: int) -> None:
-        sweep(point, image, gain)
-        for _ in range(repeats - 1):
-            sweep(image.copy(), image, gain)
+        for repeat in range(repeats):
+            sweep(image if repeat else point, image, gain)
 
     def respond(point: Floats, image: Floats, gain: float, repeats: int) -> Floats:
-        apply(point, spare, gain + nudge, repeats)
-        return np.divide(np.subtract(spare, image, out=spare), nudge, out=spare)
+        apply(point, nudged := np.empty(len(point)), gain + nudge, repeats)
+        return np.divide(np.subtract(nudged, image, out=nudged), nudge, out=nudged)
 
     window = SWEEP_WINDOW if policy is None else evaluation_window(problem)
-    steps = iterate(apply, respond, current.point, current.gain, window=window)
+    steps = iterate(
+        apply, respond, current.point, current.gain, window=window, wary_steps=_WARY_SWEEPS
+    )
     follow(bellman, steps, tolerance, current, watch, most_gain)
     if not current.gain < most_gain:
         return None
     del steps  # frees the history before the value table is made
     values = np.empty(table_shape(problem))
-    sweep(current.point, spare, current.gain, values)
+    sweep(current.point, current.point, current.gain, values)
     return values
 
 

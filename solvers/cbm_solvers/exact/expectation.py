@@ -16,9 +16,10 @@ _TILE_COLUMNS = 4 * simd.LANES
 _ENTRIES_PER_TASK = 2**18
 
 
-def expect(table: Floats, sizes: Integers, matrices: Floats) -> None:
-    """In place, table[x, :] ← Σ_y Π_i matrices[i, x_i, y_i] · table[y, :]."""
+def expect(table: Floats, sizes: Integers, matrices: Floats, source: Floats | None = None) -> None:
+    """table[x, :] ← Σ_y Π_i matrices[i, x_i, y_i] · source[y, :]; in place without a `source`."""
     flat, listed = table.reshape(-1), sizes.tolist()
+    read = _read_only(table if source is None else source)
     stop = len(listed)
     while stop > 0:
         start = stop - 1
@@ -26,20 +27,27 @@ def expect(table: Floats, sizes: Integers, matrices: Floats) -> None:
             start -= 1
         inner = len(flat) // math.prod(listed[:stop])
         height = math.prod(listed[start:stop])
-        task = partial(_expect_span, flat, sizes[start:stop], matrices[start:stop], height, inner)
+        task = partial(
+            _expect_span, read, flat, sizes[start:stop], matrices[start:stop], height, inner
+        )
         parallel_map(task, spans(len(flat) // height, _ENTRIES_PER_TASK // height))
-        stop = start
+        read, stop = _read_only(flat), start
 
 
-def expect_others(problem: Problem, repair_table: Floats, matrices: Floats) -> None:
-    """In place, take each asset's part of a repair table through the other assets' matrices."""
+def expect_others(
+    problem: Problem, repair_table: Floats, matrices: Floats, later: bool = True
+) -> None:
+    """In place, take each asset's part of a repair table through the other assets' matrices.
+
+    Without `later`, those of the assets after it are left out.
+    """
+    assets = range(len(problem.sizes))
 
     def expect_part(asset: int) -> None:
-        others = np.arange(len(problem.sizes)) != asset
+        others = [other for other in assets if other < asset or (later and other > asset)]
         part = repair_table[problem.first_repair[asset] : problem.first_repair[asset + 1]]
         expect(part, problem.sizes[others], matrices[others])
 
-    assets = range(len(problem.sizes))
     if len(repair_table) < _ENTRIES_PER_TASK:
         for asset in assets:
             expect_part(asset)
@@ -53,15 +61,31 @@ def just_repaired(problem: Problem, table: Floats, asset: int) -> Floats:
     return split[:, 0, :, problem.node_of[asset]]
 
 
+def _read_only(table: Floats) -> Floats:
+    """A flat view, so that one compiled kernel serves stored solutions too."""
+    view = table.reshape(-1).view()
+    view.flags.writeable = False
+    return view
+
+
 def _expect_span(
-    flat: Floats, sizes: Integers, matrices: Floats, height: int, inner: int, span: tuple[int, int]
+    source: Floats,
+    flat: Floats,
+    sizes: Integers,
+    matrices: Floats,
+    height: int,
+    inner: int,
+    span: tuple[int, int],
 ) -> None:
     tiles = simd.aligned_zeros(2, height * _TILE_COLUMNS)
-    _expect_tiles(flat, sizes, matrices, inner, *span, tiles, np.empty(_TILE_COLUMNS, np.uint64))
+    _expect_tiles(
+        source, flat, sizes, matrices, inner, *span, tiles, np.empty(_TILE_COLUMNS, np.uint64)
+    )
 
 
 @kernel()
 def _expect_tiles(
+    source: Floats,
     flat: Floats,
     sizes: Integers,
     matrices: Floats,
@@ -86,10 +110,10 @@ def _expect_tiles(
         for row in range(height):
             here, there = row * _TILE_COLUMNS, row * inner
             if whole:
-                _copy_row(tile, here, flat, there + signed(offsets[0]))
+                _copy_row(tile, here, source, there + signed(offsets[0]))
             else:
                 for c in range(width):
-                    tile[unsigned(here + c)] = flat[unsigned(there) + offsets[c]]
+                    tile[unsigned(here + c)] = source[unsigned(there) + offsets[c]]
         stride = height * _TILE_COLUMNS
         for axis in range(len(sizes)):
             stride //= sizes[axis]

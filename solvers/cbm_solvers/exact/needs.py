@@ -6,6 +6,7 @@ from cbm_gym import Instance
 from cbm_gym.process.actions import action_type
 from cbm_gym.process.tables import Problem, build_problem
 from cbm_solvers.exact.anderson import iteration_bytes
+from cbm_solvers.exact.backup import slab_count
 from cbm_solvers.exact.schedule import can_sweep, plan_sweep, ring_entries
 from cbm_solvers.runtime.memory import available_memory
 from cbm_solvers.runtime.threads import thread_count
@@ -25,11 +26,12 @@ def memory_needed(instance: Instance) -> int:
         return 16 * states + actions
     problem = build_problem(instance)
     repairs = int(problem.first_repair[-1])
-    proof = 16 * states + 16 * repairs
+    proof = 8 * (states + states // slab_count(problem)) + 16 * repairs
     if not can_sweep(problem):
         return proof + actions
-    sweeps = 8 * ring_entries(problem, plan_sweep(problem), thread_count()) + 24 * repairs
-    return max(proof, sweeps + max(iteration_bytes(repairs, SWEEP_WINDOW), 8 * states)) + actions
+    sweeps = 8 * ring_entries(problem, plan_sweep(problem), thread_count()) + 8 * repairs
+    history = iteration_bytes(repairs, SWEEP_WINDOW) + 8 * repairs
+    return max(proof, sweeps + max(history, 8 * states)) + actions
 
 
 def is_enumerable(instance: Instance) -> bool:

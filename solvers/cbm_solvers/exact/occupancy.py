@@ -107,7 +107,7 @@ def _push(problem: Problem, policy: PolicyTable, shares: Floats, flows: Lookahea
     def task(span: tuple[int, int]) -> None:
         _act(problem, actions, probabilities, shares, flows.after_move, repairs, *span)
 
-    parallel_map(task, row_spans(problem))
+    parallel_map(task, row_spans(*flows.after_move.shape))
     _pool_repairs(problem, new_cursor(problem), repairs, flows.after_repair)
     forwards = np.ascontiguousarray(problem.deterioration.transpose(0, 2, 1))
     expect(flows.after_move, problem.sizes, forwards)

@@ -91,10 +91,10 @@ def plan_sweep(problem: Problem) -> Schedule:
 
 
 def ring_entries(problem: Problem, schedule: Schedule, threads: int) -> int:
-    """The float64 in all rings. Those of the cutting assets are shared, the others per thread."""
+    """The numbers in all rings, and some to spare. Only those of the cutting assets are shared."""
     shared, private = np.split(schedule.length, [schedule.cutting])
     frames = int(shared.sum() + threads * private.sum())
-    return frames * table_shape(problem)[1] * schedule.width + _MOST_LANES
+    return frames * table_shape(problem)[1] * schedule.width + _MOST_LANES + threads * LANES
 
 
 def wavefront(problem: Problem, schedule: Schedule) -> list[tuple[int, ...]]:

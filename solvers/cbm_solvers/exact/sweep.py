@@ -44,6 +44,9 @@ class _Worker(NamedTuple):
     chance: Floats  # [assets, jumps, width], of getting that many conditions worse
     repair: Floats  # [assets, width]
     downtime: Floats  # [assets, width]
+    wear: Floats  # [assets, width], the conditions again
+    deepest: Integers  # [assets], the longest jump that has a chance in the bundle
+    spare: int  # a place in `rings`
 
 
 class _Job(NamedTuple):
@@ -76,7 +79,8 @@ class GaussSeidel:
     ) -> None:
         """Write the next repair table to `out`, with every period's cost less `gain`.
 
-        Every state's value goes to `values`, if given.
+        Every state's value goes to `values`, if given. `out` may be `after_repair` itself: an entry
+        is written by the last row that reads it.
         """
         problem, strides = self._problem, self._problem.strides.tolist()
         table = np.empty((0, 0)) if values is None else values
@@ -99,7 +103,7 @@ class GaussSeidel:
                 done[block].set()
 
         parallel_map(sweep_block, self._places)
-        expect_others(problem, out, problem.deterioration)
+        expect_others(problem, out, problem.deterioration, later=False)
 
 
 def _new_worker(problem: Problem, schedule: Schedule, rings: Floats, thread: int) -> _Worker:
@@ -116,6 +120,9 @@ def _new_worker(problem: Problem, schedule: Schedule, rings: Floats, thread: int
         chance=simd.aligned_zeros(assets, schedule.depth.max() + 1, width),
         repair=simd.aligned_zeros(assets, width),
         downtime=simd.aligned_zeros(assets, width),
+        wear=simd.aligned_zeros(assets, width),
+        deepest=np.zeros(assets, np.int64),
+        spare=len(rings) - (1 + thread) * LANES,
     )
 
 
@@ -136,7 +143,7 @@ def _sweep_block(
             _read_rows(problem, schedule, worker, job, top, step, first)
             _gather(schedule, worker, places, first, problem.discount, job.gain)
             solve_bundle(problem, bundle, len(job.actions) == 0)
-            _scatter(schedule, worker, places, first)
+            _scatter(problem, schedule, worker, places, first)
             _write_rows(problem, schedule, worker, job, top, step, first)
         for asset in range(len(places)):
             places[asset] = places[asset] + 1 if places[asset] + 1 < schedule.length[asset] else 0
@@ -148,7 +155,7 @@ def _note_condition(problem: Problem, worker: _Worker, lane: int, asset: int) ->
     for jump in range(worker.chance.shape[1]):
         chance = problem.deterioration[asset, x, x + jump] if x + jump < size else 0.0
         worker.chance[asset, jump, lane] = chance
-    worker.repair[asset, lane] = problem.repair[asset, x]
+    worker.repair[asset, lane], worker.wear[asset, lane] = problem.repair[asset, x], x
     worker.downtime[asset, lane] = problem.downtime[asset] * (x == size - 1)
 
 
@@ -202,7 +209,7 @@ def _write_rows(
         for asset in range(unsigned(len(problem.sizes))):
             if worker.conditions[lane, asset] == 0:
                 entry = unsigned(worker.entry[lane, asset] - taken * worker.advance[asset])
-                job.repaired[entry] = values[unsigned(problem.node_of[asset]), offset]
+                job.repaired[entry] = worker.bundle.repair[unsigned(problem.node_of[asset]), offset]
         if len(job.values):
             row = unsigned(top - taken * lanes + signed(lane))
             for node in range(unsigned(len(values))):
@@ -241,14 +248,16 @@ def _gather(
         simd.store(elsewhere, node * LANES, simd.full(0.0))
     shared, stay = simd.full(-gain), simd.full(discount)
     for asset in range(len(places)):
-        chances = worker.chance[asset]
+        chances, worker.deepest[asset] = worker.chance[asset], 0
         for jump in range(1, schedule.depth[asset] + 1):
-            weight = stay * simd.load(chances, jump * width + first)
-            source = _in_ring(schedule, worker, places, asset, jump) + first
-            if simd.differing(weight, 0.0):
+            chance = simd.load(chances, jump * width + first)
+            if simd.differing(chance, 0.0):
+                source = _in_ring(schedule, worker, places, asset, jump) + first
+                weight, worker.deepest[asset] = stay * chance, jump
                 for node in range(nodes):
                     term = weight * simd.load(rings, source + node * width)
                     simd.store(elsewhere, node * LANES, simd.load(elsewhere, node * LANES) + term)
+                    simd.prefetch(rings, source + (nodes + node) * width)  # the next step's frame
         stay = stay * simd.load(chances, first)
         shared = shared + simd.load(worker.downtime, asset * width + first)
     simd.store(bundle.shared, 0, shared)
@@ -256,23 +265,38 @@ def _gather(
 
 
 @kernel(inline=True)
-def _scatter(schedule: Schedule, worker: _Worker, places: Integers, first: int) -> None:
-    """From the bundle's values, work out each U_{k+1} and put it in asset k's ring."""
+def _scatter(
+    problem: Problem, schedule: Schedule, worker: _Worker, places: Integers, first: int
+) -> None:
+    """From the bundle's values, work out each U_{k+1}, and put it in asset k's ring.
+
+    Its entry at the asset's own node goes to `bundle.repair` too. Where the asset is new in every
+    lane, no later row needs the frame, so the writes go to a spare place that stays in the cache.
+    """
     rings, width, nodes = worker.rings, schedule.width, len(worker.bundle.values)
     inner, outer = worker.bundle.values, worker.bundle.arrival
     for asset in range(len(places) - 1, -1, -1):
-        chances, depth = worker.chance[asset], schedule.depth[asset]
-        stays, weight = simd.load(chances, first), simd.load(chances, depth * width + first)
-        own = _in_ring(schedule, worker, places, asset, 0) + first
-        oldest = _in_ring(schedule, worker, places, asset, depth) + first  # may be the same frame
-        for node in range(nodes):
+        at = problem.node_of[asset] * LANES
+        simd.store(worker.bundle.repair, at, simd.load(inner, at))
+        chances, deepest = worker.chance[asset], worker.deepest[asset]
+        stays = simd.load(chances, first)
+        weight = simd.load(chances, max(deepest, 1) * width + first)
+        own, own_step = _in_ring(schedule, worker, places, asset, 0) + first, width
+        oldest = _in_ring(schedule, worker, places, asset, deepest) + first
+        if not simd.differing(simd.load(worker.wear, asset * width + first), 0.0):
+            own, own_step = worker.spare, 0
+        for node in range(nodes):  # `own` and `oldest` may be the same frame
             value, worse = simd.load(inner, node * LANES), simd.load(rings, oldest + node * width)
-            simd.store(rings, own + node * width, value)
-            simd.store(outer, node * LANES, stays * value + weight * worse)
-        for jump in range(1, depth):
+            simd.store(rings, own + node * own_step, value)
+            simd.store(outer, node * LANES, simd.multiply_add(weight, worse, stays * value))
+            simd.prefetch(rings, own + (nodes + node) * own_step)
+        for jump in range(deepest - 1, 0, -1):  # so that a lane rounds alike in any bundle
             weight = simd.load(chances, jump * width + first)
             source = _in_ring(schedule, worker, places, asset, jump) + first
             for node in range(nodes):
-                term = weight * simd.load(rings, source + node * width)
-                simd.store(outer, node * LANES, simd.load(outer, node * LANES) + term)
+                worse, so_far = (
+                    simd.load(rings, source + node * width),
+                    simd.load(outer, node * LANES),
+                )
+                simd.store(outer, node * LANES, simd.multiply_add(weight, worse, so_far))
         inner = outer

@@ -97,6 +97,21 @@ def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, start: Any) -> Any:
+    """`prefetch(array, start)`: call for what `load` would read. It may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bytes_at, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        address = builder.bitcast(_address(context, builder, signature, arguments), bytes_at)
+        kind = ir.FunctionType(ir.VoidType(), [bytes_at, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for line in (address, builder.gep(address, [number(64)])):
+            builder.call(function, [line, number(0), number(2), number(1)])  # to read, in L2, data
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
 def full(typing: Any, number: Any) -> Any:
     """`full(number)`: that float in every lane."""
     return _lanewise((number,), lambda builder, value: value)
@@ -105,13 +120,19 @@ def full(typing: Any, number: Any) -> Any:
 @intrinsic
 def sqrt(typing: Any, a: Any) -> Any:
     """`sqrt(a)`."""
+    return _lanewise((a,), partial(_call, "sqrt", a))
 
-    def emit(builder: Any, value: Any) -> Any:
-        name = f"llvm.sqrt.v{a.vector.count}f{a.number.bitwidth}"
-        kind = ir.FunctionType(a.vector, [a.vector])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
 
-    return _lanewise((a,), emit)
+@intrinsic
+def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """`multiply_add(a, b, c)`: a·b + c, where the compiler would else choose what to round."""
+    return _lanewise((a, b, c), partial(_call, "fmuladd", a))
+
+
+def _call(function: str, lanes: _Lanes, builder: Any, *values: Any) -> Any:
+    name = f"llvm.{function}.v{lanes.vector.count}f{lanes.number.bitwidth}"
+    kind = ir.FunctionType(lanes.vector, [lanes.vector] * len(values))
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
 @intrinsic
@@ -139,7 +160,7 @@ def total(typing: Any, a: Any) -> Any:
 
 
 def _pick(order: str, builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(order, a, b), a, b)
+    return _where(order, builder, a, b, a, b)
 
 
 def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
@@ -154,11 +175,17 @@ def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
 @intrinsic
 def where_equal(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """`where_equal(a, b, then, otherwise)`."""
+    return _lanewise((a, b, then, otherwise), partial(_where, "=="))
 
-    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("==", a, b), then, otherwise)
 
-    return _lanewise((a, b, then, otherwise), emit)
+@intrinsic
+def where_at_most(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`where_at_most(a, b, then, otherwise)`."""
+    return _lanewise((a, b, then, otherwise), partial(_where, "<="))
+
+
+def _where(order: str, builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(order, a, b), then, otherwise)
 
 
 @intrinsic
