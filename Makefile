@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 LOWEST := .venv/lowest
 PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo docs test test-lowest lint
 
 demo: .venv/train-installed
 	$(BIN)/cbm train banana --agent ppo --seed 0
@@ -14,13 +14,17 @@ demo: .venv/train-installed
 test: .venv/dev-installed
 	$(BIN)/$(PYTEST)
 
+# The manual, as site/index.html. Any warning is an error.
+docs: .venv/dev-installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
 # The tests at the lowest versions that pyproject.toml accepts, which need Python 3.11.
 # PINNED=torch keeps that package at its version in constraints.txt.
 test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python .ci/lowest.py $(PINNED) > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/constraints.txt \
-		--editable ".[train,multi-agent,cluster,dev]"
+		--editable ".[train,jax,multi-agent,examples,cluster,dev]"
 	$(LOWEST)/bin/$(PYTEST)
 
 lint: .venv/dev-installed
@@ -36,5 +40,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/dev-installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[train,multi-agent,cluster,dev]"
+	$(INSTALL) ".[train,jax,multi-agent,examples,cluster,dev]"
 	touch $@ .venv/train-installed

@@ -2,21 +2,22 @@
 
     python benchmarks/performance.py [--grid12] [--plot docs/figures/scaling.png]
 
-It needs Linux and a quiet machine, and `--grid12` about 9 GB. mdpsolver and pymdptoolbox take part
-if they are installed.
+It needs Linux and a quiet machine, and `--grid12` about 9 GB. A peer takes part if it is installed.
 """
 
 import argparse
+import dataclasses
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from importlib.util import find_spec
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
+from statistics import median
 
+import environment_speed
 import numpy as np
-from environment_speed import single_ratio, vector_ratio
 from solver_runs import measure
 
 import cbm_gym
@@ -26,11 +27,13 @@ INSTANCES = Path(__file__).parent / "instances"
 AGREEMENT = 1e-5
 # Its policy iteration is left out: on 6,400 states it is already 70 times slower than these.
 QUANTECON_METHODS = [("vi", 0), ("mpi", 5), ("mpi", 10), ("mpi", 20), ("mpi", 50)]
-# The package, and the most assets at which a peer still takes under a minute.
+# The package, and the most assets at which a peer still takes about a minute or less.
 PEERS = {
     "QuantEcon": ("quantecon", 7),
     "mdpsolver": ("mdpsolver", 6),
-    "pymdptoolbox": ("mdptoolbox", 3),
+    "pymdptoolbox": ("pymdptoolbox", 3),
+    "Storm": ("stormpy", 6),
+    "mdpax": ("mdpax", 4),
 }
 
 
@@ -40,6 +43,24 @@ def grid(assets):
         return cbm_gym.load(f"grid{assets}")
     whole = cbm_gym.load(INSTANCES / f"grid{7 if assets <= 7 else 12}.json")
     return whole.replace(assets=whole.assets[:assets])
+
+
+def improving(instance, chance=0.01):
+    """Its assets can also get one condition better."""
+
+    def changed(asset):
+        better = chance * np.eye(asset.failed + 1, k=-1)
+        matrix = asset.deterioration + better - np.diag(better.sum(axis=1))
+        return dataclasses.replace(asset, deterioration=matrix)
+
+    return instance.replace(assets=[changed(asset) for asset in instance.assets])
+
+
+def installed(package):
+    try:
+        return version(package)
+    except PackageNotFoundError:
+        return None
 
 
 def fastest(function, repeats):
@@ -55,12 +76,16 @@ def row(*cells):
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def scaling(with_grid12):
-    """Every solver on every grid that it can take, by solver and count of assets."""
+def quantecon_method():
     method = min(
         QUANTECON_METHODS, key=lambda option: measure("QuantEcon", grid(5), option, 3).seconds
     )
     print(f"QuantEcon's fastest method: {method[0]}, k = {method[1]}\n")
+    return method
+
+
+def scaling(method, with_grid12):
+    """Every solver on every grid that it can take, by solver and count of assets."""
     sizes = [3, 4, 5, 6, 7, 8, 9, 10] + [12] * with_grid12
     runs = {
         "cbm-gym": {
@@ -69,7 +94,7 @@ def scaling(with_grid12):
         }
     }
     for peer, (package, most) in PEERS.items():
-        if find_spec(package):
+        if installed(package):
             runs[peer] = {n: measure(peer, grid(n), method) for n in range(3, most + 1)}
     row("solver", "assets", "states", "seconds", "MB", "cost", "largest error")
     row("---", *["---:"] * 6)
@@ -97,37 +122,49 @@ def start_up_ratio():
         def seconds(*command):
             settings = {"CBM_CACHE_DIR": folder, "PYTHONDONTWRITEBYTECODE": ""}  # as installed
             options = {"env": os.environ | settings, "capture_output": True}
-            return fastest(lambda: subprocess.run(command, check=True, **options), 8)
+            return fastest(lambda: subprocess.run(command, check=True, **options), 4)
 
         ours = seconds(Path(sys.executable).with_name("cbm"), "solve", "banana")
         return ours / seconds(sys.executable, "-c", "import gymnasium, numba")
 
 
-def ratios(runs):
-    ours, grid10 = runs["cbm-gym"], grid(10)
-    source, target = np.ones((2, grid10.num_states))
+def solver_ratios(method):
+    """One round. The two sides of a ratio are measured straight after each other."""
+
+    def per_state(instance):
+        return measure("cbm-gym", instance, repeats=2).seconds / instance.num_states
+
+    peer, ours = measure("QuantEcon", grid(7), method), measure("cbm-gym", grid(7), repeats=5)
+    grid10, (source, target) = measure("cbm-gym", grid(10)), np.ones((2, grid(10).num_states))
     copy = fastest(lambda: np.copyto(target, source), 10)
-    one, two = (measure("cbm-gym", grid10, threads).seconds for threads in (1, 2))
-    print(
-        f"\nOne copy of grid10's value table: {copy / grid10.num_states * 1e9:.2f} ns per state\n"
-    )
-    row("what", "measured")
-    row("---", "---:")
-    speed_up = runs["QuantEcon"][7].seconds / ours[7].seconds
-    row("`solve` on grid7, times faster than QuantEcon", f"{speed_up:.0f}")
-    row("`solve` on grid10, in copies of its value table", f"{ours[10].seconds / copy:.0f}")
-    row("peak memory on grid10, bytes per state", f"{ours[10].memory / grid10.num_states:.1f}")
-    row("two threads against one, on grid10", f"{one / two:.2f}")
-    row(
-        "time to evaluate a policy table on grid10, against `solve`",
-        f"{evaluation_ratio(grid10):.2f}",
-    )
-    row("steps per second through `gym.make`, against `Taxi-v4`", f"{single_ratio():.2f}")
-    row("1,024 environments, against the vectorised `CartPole-v1`", f"{vector_ratio():.2f}")
-    row(
-        "a second `cbm solve banana`, against importing Gymnasium and Numba",
-        f"{start_up_ratio():.2f}",
-    )
+    abilene, grid8, better = map(per_state, (cbm_gym.load("abilene"), grid(8), improving(grid(8))))
+    return {
+        "`solve` on grid7, times faster than QuantEcon": peer.seconds / ours.seconds,
+        "`solve` on grid10, in copies of its value table": grid10.seconds / copy,
+        "peak memory on grid10, bytes per state": grid10.memory / len(source),
+        "abilene, time per state against grid8": abilene / grid8,
+        "grid8 with assets that can also improve (chance 0.01), against grid8": better / grid8,
+    }
+
+
+def other_ratios():
+    one, two = (measure("cbm-gym", grid(9), threads).seconds for threads in (1, 2))
+    return {
+        "two threads against one, on grid9": one / two,
+        "time to evaluate a policy table on grid9, against `solve`": evaluation_ratio(grid(9)),
+        "a second `cbm solve banana`, against importing Gymnasium and Numba": start_up_ratio(),
+    }
+
+
+def ratios(method, count):
+    rounds = [
+        solver_ratios(method) | other_ratios() | environment_speed.ratios() for _ in range(count)
+    ]
+    row("what", "median", "range")
+    row("---", "---:", "---:")
+    for name in rounds[0]:
+        found = [own[name] for own in rounds]
+        row(name, f"{median(found):.3g}", f"{min(found):.3g} to {max(found):.3g}")
 
 
 def plot(runs, path):
@@ -135,7 +172,8 @@ def plot(runs, path):
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     speed, memory = figure.subplots(1, 2)
-    styles = zip(["#0072B2", "#D55E00", "#009E73", "#CC79A7"], "osD^", strict=True)
+    colours = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+    styles = zip(colours, "osD^vP", strict=True)
     for (solver, by_size), (colour, marker) in zip(runs.items(), styles, strict=False):
         states = [grid(n).num_states for n in by_size]
         style = {"color": colour, "marker": marker, "label": solver}
@@ -152,8 +190,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--grid12", action="store_true", help="also solve 419 million states")
     parser.add_argument("--plot", type=Path, help="draw time and memory into this file")
+    parser.add_argument("--rounds", type=int, default=3, help="of the ratios")
     arguments = parser.parse_args()
-    measured = scaling(arguments.grid12)
+    packages = [package for package, _ in PEERS.values()] + ["gymnasium", "gymnax", "jax"]
+    print(", ".join(f"{name} {installed(name)}" for name in packages if installed(name)))
+    best = quantecon_method()
+    ratios(best, arguments.rounds)
+    measured = scaling(best, arguments.grid12)
     if arguments.plot:
         plot(measured, arguments.plot)
-    ratios(measured)

@@ -21,10 +21,10 @@ LEARNING_RATE, GAE_LAMBDA, CLIP, ENTROPY = 0.004, 0.7, 0.2, 0.05
 
 
 def new_network(key, sizes, last_scale):
-    keys, scales = jax.random.split(key, 3), [2**0.5, 2**0.5, last_scale]
+    layers = zip(jax.random.split(key, 3), pairwise(sizes), [1, 1, last_scale], strict=True)
     return [
-        (jax.nn.initializers.orthogonal(scale)(key, shape), jnp.zeros(shape[1]))
-        for key, shape, scale in zip(keys, pairwise(sizes), scales, strict=True)
+        (jax.random.normal(key, (ins, outs)) * scale * (2 / ins) ** 0.5, jnp.zeros(outs))
+        for key, (ins, outs), scale in layers
     ]
 
 

@@ -89,3 +89,19 @@ def test_the_readme_repeats_the_leaderboard():
     assert f"at most {max(shares):.2%} dearer" in readme
     gains = [-r.against_index for r in rows if r.against_index and r.agent == "policy-iteration"]
     assert f"{min(gains):.1%} to {max(gains):.1%} cheaper than `index`" in readme
+
+
+def test_the_page_of_the_environments_shows_the_instances_and_the_records():
+    script = runpy.run_path(str(ROOT / "docs" / "figures" / "suite.py"))
+    assert script["page"]() == script["PAGE"].read_text()
+
+
+def test_the_reference_has_every_module_with_public_names():
+    pages = "".join(page.read_text() for page in (ROOT / "docs" / "reference").iterdir())
+    public = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__")
+        for package in (ROOT / "cbm_gym", *ROOT.glob("*/cbm_*/"))
+        for path in package.rglob("*.py")
+        if "\n__all__ = " in path.read_text()
+    }
+    assert set(re.findall(r"^::: (.*)", pages, re.MULTILINE)) == public

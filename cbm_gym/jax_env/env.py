@@ -42,8 +42,7 @@ class JaxEnv:
         random_start: bool = False,
         max_episode_steps: int | None = None,
     ) -> None:
-        self.instance: Instance = load(instance)
-        """The instance. Its `discount` is the one to learn with."""
+        self.instance: Instance = load(instance)  # its `discount` is the one to learn with
         self._random_start, self._process = random_start, build_process(self.instance)
         self._space = observation_encoding(observation, self.instance).space
         self._observer, self._observation = Observer(self.instance), observation

@@ -23,16 +23,11 @@ class _Replaceable:
 class Params(_Replaceable):
     """The numbers that `vmap` may vary. Assets with fewer conditions are padded with zeros."""
 
-    repair: Array
-    """[assets, most conditions]"""
-    downtime: Array
-    """[assets]"""
-    travel: Array
-    """The cost of a period of travel."""
-    deterioration: Array
-    """P, as [assets, most conditions, most conditions]."""
-    max_steps_in_episode: int
-    """The periods after which an episode is truncated."""
+    repair: Array  # [assets, most conditions]
+    downtime: Array  # [assets]
+    travel: Array  # the cost of a period of travel
+    deterioration: Array  # P, as [assets, most conditions, most conditions]
+    max_steps_in_episode: int  # the periods after which an episode is truncated
 
 
 @jax.tree_util.register_dataclass
@@ -40,16 +35,11 @@ class Params(_Replaceable):
 class State(_Replaceable):
     """The true state of one copy, whatever the signals show."""
 
-    conditions: Array
-    """[assets]"""
-    nodes: Array
-    """[resources]"""
-    busy: Array
-    """[resources], the periods that each one's repair still takes."""
-    time: Array
-    """The periods since the episode began."""
-    beliefs: Array | None
-    """[assets, most conditions], if the observation is "belief"."""
+    conditions: Array  # [assets]
+    nodes: Array  # [resources]
+    busy: Array  # [resources], the periods that each one's repair still takes
+    time: Array  # the periods since the episode began
+    beliefs: Array | None  # [assets, most conditions], if the observation is "belief"
 
 
 class Outcome(NamedTuple):

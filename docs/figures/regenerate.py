@@ -5,13 +5,10 @@ import re
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 from PIL import Image
 
 import cbm_gym
 import cbm_solvers
-from cbm_gym.drawing.frames import Camera
-from cbm_gym.instances.catalog import COUNTED_TIER
 from cbm_solvers import analysis, figures
 
 FOLDER = Path(__file__).parent
@@ -156,16 +153,6 @@ def save(name, figure):
 def main():
     for name, figure in pictures():
         save(name, figure)
-
-    sites = Figure((11, 7.2), layout="constrained")
-    for axes, name in zip(
-        sites.subplots(2, 2, height_ratios=[7, 4]).flat, COUNTED_TIER, strict=True
-    ):
-        instance = cbm_gym.load(name)
-        axes.imshow(Camera(instance).image(instance.state(), 0, 0))
-        axes.set_title(name)
-        axes.set_axis_off()
-    save("sites", sites)
 
     banana = cbm_gym.load("banana")
     worn = [

@@ -7,7 +7,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers.vector import DictInfoToList, RecordEpisodeStatistics
 
 import naive
-from cbm_gym import InputError
+from cbm_gym import InputError, load
 from cbm_gym.vector_env import MaintenanceVectorEnv
 
 
@@ -107,3 +107,17 @@ def test_bad_actions_raise(actions):
 def test_bad_counts_are_refused(arguments):
     with pytest.raises(InputError, match="whole number of 1 or more"):
         make(**arguments)
+
+
+def test_the_fast_stream_is_seeded_and_gives_independent_assets_their_chances():
+    def after_two_periods(seed):
+        envs = gym.make_vec("CBMMobile-v0", 20_000, fast_random=True)
+        envs.reset(seed=seed)
+        return [envs.step(np.zeros(20_000, int))[0] for _ in range(2)][-1][:, :4]
+
+    conditions, wear = after_two_periods(0), load("banana").assets[0].deterioration
+    np.testing.assert_array_equal(conditions, after_two_periods(0))
+    assert (conditions != after_two_periods(1)).any()
+    shares = np.bincount(conditions.ravel(), minlength=4) / conditions.size
+    np.testing.assert_allclose(shares, (wear @ wear)[0], atol=0.005)
+    np.testing.assert_allclose(np.corrcoef(conditions.T), np.eye(4), atol=0.03)

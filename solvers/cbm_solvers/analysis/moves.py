@@ -80,7 +80,7 @@ def positioning(
     levels: Sequence[int] | None = None,
     policy: str | PolicyMaker = "optimal",
 ) -> tuple[tuple[Decisions, ...], ...]:
-    """Decisions by [travel cost][level], where a level puts every asset in that one condition.
+    """Decisions by `[travel cost][level]`, where a level puts every asset in that one condition.
 
     `policy` is a baseline's name, or a function from an instance to a policy. Values are included
     wherever the policy can be asked in every state.

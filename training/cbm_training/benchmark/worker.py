@@ -40,8 +40,7 @@ def carry_out(job: Job, folder: Path) -> Record:
     score = cbm_solvers.score(policy, instance, details=False, **options)
     paired = None
     if score.reference_kind == "lower_bound":
-        index = cbm_solvers.baseline("index", instance)
-        paired = Paired(**cbm_solvers.compare(policy, index, instance, **options).to_dict())
+        paired = _against_index(policy, instance, score.cost, **options)
     return Record(
         run=run,
         versions=versions(),
@@ -51,6 +50,18 @@ def carry_out(job: Job, folder: Path) -> Record:
         training=policy.manifest if isinstance(policy, Agent) else None,
         shortfalls=tuple(str(own.message) for own in caught if own.category is ShortfallWarning),
     )
+
+
+def _against_index(
+    policy: Any, instance: Instance, cost: float, precision: float, seed: int
+) -> Paired:
+    """To `precision` of the cost of `index`, or of the agent's own if that is far higher."""
+    index = cbm_solvers.baseline("index", instance)
+    usual = cbm_solvers.score(index, instance, precision=0.05, details=False, reference=False).cost
+    if cost > 2 * usual > 0:
+        precision = min(precision * cost / usual, max(precision, 0.5))
+    found = cbm_solvers.compare(policy, index, instance, precision=precision, seed=seed)
+    return Paired(**found.to_dict())
 
 
 def _policy(job: Job, instance: Instance, folder: Path) -> Any:
