@@ -1,33 +1,52 @@
-"""An agent against the tuned `index` on freshly drawn instances, which no agent has trained on.
+"""An agent on freshly drawn instances, on which no agent has trained and no setting was chosen.
 
-python benchmarks/unseen.py [--agent generalist] [--instances 20]
+    python benchmarks/unseen.py [--agent generalist] [--instances 8] [--solvable enumerable]
+
+With `--solvable` it prints the gap to the optimum, and else the difference to the tuned `index`.
 """
 
 import argparse
+import itertools
 
 import numpy as np
 
 import cbm_training
-from cbm_solvers import baseline, compare
+from cbm_solvers import baseline, compare, score
+from cbm_solvers.exact.solving import outlook
 from cbm_training.graph.drawing import draw_instance
+
+_MOST_STATES = 3_000_000  # so that solving takes less time than training
+
+
+def drawn(solvable):
+    for number in itertools.count():
+        instance = draw_instance(np.random.default_rng([*b"unseen", number]))
+        found = outlook(instance)
+        states = instance.num_states if solvable == "enumerable" else found.counted_states
+        if not solvable or (found.solvable == solvable and states <= _MOST_STATES):
+            yield number, instance
+
+
+def excess(agent, instance, solvable):
+    """As a share, with its half-width."""
+    if solvable:
+        found = score(agent, instance, details=False)
+        return found.gap, found.half_width / found.reference
+    paired = compare(agent, baseline("index", instance), instance)
+    return paired.difference / paired.other_cost, paired.half_width / paired.other_cost
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--agent", default="generalist", help="a saved agent, or one to train")
-    parser.add_argument("--instances", type=int, default=20)
-    options, shares = parser.parse_args(), []
-    for number in range(options.instances):
-        instance = draw_instance(np.random.default_rng([*b"unseen", number]))
+    parser.add_argument("--instances", type=int, default=8)
+    parser.add_argument("--solvable", choices=["enumerable", "countable"])
+    options = parser.parse_args()
+    for number, instance in itertools.islice(drawn(options.solvable), options.instances):
         if options.agent in cbm_training.AGENTS:
             agent = cbm_training.train(instance, options.agent)
         else:
             agent = cbm_training.load(options.agent, instance)
-        found = compare(agent, baseline("index", instance), instance)
-        shares.append(found.difference / found.other_cost)
-        print(
-            f"{instance}: {shares[-1]:+.2%} ± {found.half_width / found.other_cost:.2%}", flush=True
-        )
-    print(
-        f"cheaper on {sum(share < 0 for share in shares)} of {len(shares)}; "
-        f"median {np.median(shares):+.1%}, worst {max(shares):+.1%}"
-    )
+        share, half_width = excess(agent, instance, options.solvable)
+        size = f"{len(instance.assets)} assets, {len(instance.nodes)} nodes"
+        print(f"draw {number}, {size}: {share:+.2%} ± {half_width:.2%}", flush=True)
