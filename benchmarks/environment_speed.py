@@ -54,8 +54,8 @@ def _jax_round(env, num_envs: int, steps: int) -> Round:
     def run(states, keys, actions, params):
         def period(states, given):
             step = jax.vmap(env.step, (0, 0, 0, None))
-            observations, states, rewards, done, _ = step(given[0], states, given[1], params)
-            return states, (observations, rewards, done)
+            observations, states, rewards, done, info = step(given[0], states, given[1], params)
+            return states, (observations, rewards, done, info.get("action_mask"))
 
         return jax.lax.scan(period, states, (keys, actions))
 

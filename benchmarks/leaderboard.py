@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator
 import cbm_gym
 from cbm_gym import BUILT_IN
 from cbm_solvers.scoring.results import format_at_most
-from cbm_training.agents import AGENTS, GRAPH_AGENTS
+from cbm_training.agents import AGENTS
 from cbm_training.benchmark import read_records, summarize
 from cbm_training.curve import read_curve
 
@@ -21,6 +21,8 @@ RECORDS = Path(__file__).parent / "records"
 PAGE = Path(__file__).parents[1] / "docs" / "leaderboard.md"
 CORE = ("banana", "grid8", "sites30", "lillgrund")
 STYLES = {  # rules are grey, stock agents warm, and ours cool
+    "reactive": ("#c3c9cf", "v"),
+    "threshold": ("#8b949e", "<"),
     "index": ("#4a525b", "^"),
     "dqn": ("#e69f00", "X"),
     "ppo": ("#d55e00", "P"),
@@ -70,10 +72,9 @@ def agents_table(by_seed, wanted):
 
     def cells(row):
         runs = runs_of(row)
-        plain = row.agent in GRAPH_AGENTS and not runs[0].training.plan.settings.get("extended")
         return [
             row.instance,
-            f"`{row.agent}`" + ", plain" * plain,
+            f"`{row.agent}`",
             f"{runs[0].training.plan.budget.steps / 1e6:g}",
             f"{max(run.training.seconds for run in runs) / 60:.1f}",
             f"{row.cost:.2f}",

@@ -2,7 +2,8 @@
 
     python benchmarks/performance.py [--grid12] [--plot docs/figures/scaling.png]
 
-It needs Linux and a quiet machine, and `--grid12` about 9 GB. A peer takes part if it is installed.
+It needs Linux and a quiet machine, and `--grid12` about 9 GB. It needs QuantEcon, and the other
+peers take part if they are installed.
 """
 
 import argparse
@@ -101,7 +102,7 @@ def scaling(method, with_grid12):
     for solver, by_size in runs.items():
         for n, run in by_size.items():
             error = run.error_bound or np.abs(run.values - runs["cbm-gym"][n].values).max()
-            if error > AGREEMENT:
+            if not error <= AGREEMENT:
                 sys.exit(f"{solver} differs from cbm-gym by {error:.1e} with {n} assets")
             figures = f"{run.seconds:.3g}", f"{run.memory / 1e6:,.0f}", f"{run.cost:.6f}"
             row(solver, n, f"{grid(n).num_states:,}", *figures, f"{error:.0e}")
@@ -134,7 +135,10 @@ def solver_ratios(method):
     def per_state(instance):
         return measure("cbm-gym", instance, repeats=2).seconds / instance.num_states
 
-    peer, ours = measure("QuantEcon", grid(7), method), measure("cbm-gym", grid(7), repeats=5)
+    peer, ours = (
+        measure(name, grid(7), option, 2)
+        for name, option in [("QuantEcon", method), ("cbm-gym", None)]
+    )
     grid10, (source, target) = measure("cbm-gym", grid(10)), np.ones((2, grid(10).num_states))
     copy = fastest(lambda: np.copyto(target, source), 10)
     abilene, grid8, better = map(per_state, (cbm_gym.load("abilene"), grid(8), improving(grid(8))))

@@ -65,7 +65,7 @@ def _mdpsolver(instance, option):
     )
 
     def run():
-        model.solve(algorithm="mpi", tolerance=2 * TOLERANCE)
+        model.solve(algorithm="mpi", tolerance=2 * TOLERANCE, parIterLim=20)  # 100 is slower
         return -np.array(model.getValueVector()), None
 
     return run
@@ -81,7 +81,7 @@ def _pymdptoolbox(instance, option):
         np.array([matrix[column].toarray() for column in pairs.T]),
         rewards[pairs],
         discount,
-        max_iter=25,
+        max_iter=10,  # enough for the optimum; it would then go on among tied actions
     )
 
     def run():

@@ -23,6 +23,8 @@ parser.add_argument("--episodes", type=int, default=100)
 parser.add_argument("--seed", type=int, default=0)
 options = parser.parse_args()
 instance, rng = cbm_gym.load(options.instance), np.random.default_rng(options.seed)
+if instance.variants:
+    parser.error(f"this example is not written for {', '.join(instance.variants)}")
 
 
 def noisy(rule, noise):

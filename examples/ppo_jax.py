@@ -78,7 +78,7 @@ def train(env, updates, key):
         return (optax.apply_updates(networks, change), moments), None
 
     def update(carry, key):
-        (networks, _), copies, usual = learner, _, _ = carry
+        networks, moments, copies, usual = carry
         keys = jax.random.split(key, PERIODS)
         copies, (chosen, rewards, done, final) = jax.lax.scan(partial(play, networks), copies, keys)
         # Episodes never terminate. So a constant may be taken off the rewards, and every period
@@ -92,7 +92,8 @@ def train(env, updates, key):
             lambda x: x.swapaxes(0, 1).reshape(BATCHES, -1, *x.shape[2:]),
             (*chosen, advantages, advantages + values),
         )
-        return (jax.lax.scan(descend, learner, batches)[0], copies, usual), None
+        (networks, moments), _ = jax.lax.scan(descend, (networks, moments), batches)
+        return (networks, moments, copies, usual), None
 
     actor, critic, start, key = jax.random.split(key, 4)
     sizes = *env.observation_space(params).shape, 64, 64
@@ -101,8 +102,8 @@ def train(env, updates, key):
         "critic": new_network(critic, (*sizes, 1), 1.0),
     }
     copies = jax.vmap(partial(env.reset, params=params))(jax.random.split(start, COPIES))
-    first = (networks, optimizer.init(networks)), copies, 0.0
-    ((networks, _), _, _), _ = jax.lax.scan(update, first, jax.random.split(key, updates))
+    first = networks, optimizer.init(networks), copies, 0.0
+    (networks, *_), _ = jax.lax.scan(update, first, jax.random.split(key, updates))
     return networks
 
 

@@ -34,6 +34,8 @@ envs = gym.make_vec(
     autoreset_mode="SameStep",  # so that every step is a true period
 )
 instance, rng = envs.instance, np.random.default_rng([options.seed, 1])
+if instance.variants:
+    parser.error(f"this example is not written for {', '.join(instance.variants)}")
 q = np.zeros((envs.single_observation_space.n, envs.single_action_space.n))  # costs
 visits = np.zeros(q.shape)
 

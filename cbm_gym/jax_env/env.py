@@ -12,6 +12,7 @@ from jax import Array
 from cbm_gym.encodings.actions import action_encoding, standard_actions
 from cbm_gym.encodings.observations import observation_encoding
 from cbm_gym.env_base import BY_RESOURCE
+from cbm_gym.files.document import from_dict
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.instances.registration import time_limit
 from cbm_gym.jax_env.observations import Observer
@@ -35,17 +36,19 @@ class JaxEnv:
 
     def __init__(
         self,
-        instance: InstanceLike = "banana",
+        instance: InstanceLike | dict[str, Any] = "banana",
         *,
         observation: str = "state",
         actions: str = "moves",
         random_start: bool = False,
         max_episode_steps: int | None = None,
     ) -> None:
-        self.instance: Instance = load(instance)  # its `discount` is the one to learn with
+        instance = from_dict(instance) if isinstance(instance, dict) else load(instance)
+        self.instance: Instance = instance  # its `discount` is the one to learn with
         self._random_start, self._process = random_start, build_process(self.instance)
         self._space = observation_encoding(observation, self.instance).space
         self._observer, self._observation = Observer(self.instance), observation
+        self._encode = getattr(self._observer, observation)
         self._count = action_encoding(actions, self.instance).count
         self._standard = None if actions == "moves" else standard_actions(self.instance)
         most = jnp.iinfo(jnp.result_type(int)).max
@@ -138,6 +141,10 @@ class JaxEnv:
     ) -> Step:
         """`step`, with the given uniform draw for each asset, and without the reset."""
         params = self._checked(params)
+        if np.shape(draws) != state.conditions.shape:
+            raise InputError(
+                f"draws: must have the shape {state.conditions.shape}, not {np.shape(draws)}"
+            )
         chosen = self._standard_actions(state, action)
         actions = settle(self._process, state, chosen)
         state, renewed, repair, downtime, travel = advance(
@@ -146,7 +153,7 @@ class JaxEnv:
         if state.beliefs is not None:
             beliefs = self._observer.next_beliefs(state.beliefs, renewed, state, params)
             state = state.replace(beliefs=beliefs)
-        done = state.time >= params.max_steps_in_episode
+        done = (state.time >= params.max_steps_in_episode) & (params.max_steps_in_episode >= 0)
         info = {
             "repair_cost": repair,
             "downtime_cost": downtime,
@@ -163,7 +170,7 @@ class JaxEnv:
 
     def observe(self, state: State, params: Params | None = None) -> Array:
         """The observation of a state."""
-        return getattr(self._observer, self._observation)(state, self._checked(params))
+        return self._encode(state, self._checked(params))
 
     def action_masks(self, state: State) -> Array:
         """Which actions are allowed, as [actions], or for a team as [resources, actions]."""
@@ -207,11 +214,12 @@ class JaxEnv:
 
 
 def _frame(instance: Instance) -> dict[str, Any]:
-    """All that the dynamics depend on besides the params."""
+    """All that the problem depends on besides the params."""
     return {
         "conditions": condition_counts(instance),
         "signals": [asset.shows for asset in instance.assets],
         "start": instance.state().tolist(),
         "repair_periods": [asset.durations for asset in instance.assets],
         "graph": graph_fingerprint(instance),
+        "discount": instance.discount,
     }

@@ -27,7 +27,7 @@ class Params(_Replaceable):
     downtime: Array  # [assets]
     travel: Array  # the cost of a period of travel
     deterioration: Array  # P, as [assets, most conditions, most conditions]
-    max_steps_in_episode: int  # the periods after which an episode is truncated
+    max_steps_in_episode: int  # the periods after which an episode is truncated; −1 for never
 
 
 @jax.tree_util.register_dataclass
@@ -107,8 +107,7 @@ def _deteriorate(matrices: Array, conditions: Array, draws: Array) -> Array:
 
     Comparing odds keeps a chance of 0 impossible, though a row's sum may be rounded below 1.
     """
-    size = matrices.shape[-1]
-    before = np.tri(size - 1, size, dtype=bool)
-    rows = jnp.arange(len(conditions)), conditions
-    head, tail = ((matrices[:, :, None] * side).sum(axis=3)[rows] for side in (before, ~before))
-    return (draws[:, None] * tail >= (1 - draws[:, None]) * head).sum(axis=1)
+    rows = matrices[jnp.arange(len(conditions)), conditions]
+    before = np.tri(rows.shape[1] - 1, rows.shape[1], dtype=bool)
+    head, tail = ((rows[:, None] * side).sum(axis=2) for side in (before, ~before))
+    return ((draws[:, None] * tail >= (1 - draws[:, None]) * head) & (tail > 0)).sum(axis=1)

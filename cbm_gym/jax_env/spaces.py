@@ -42,6 +42,8 @@ def space_like(space: spaces.Space[Any]) -> Any:
     if isinstance(space, spaces.Discrete):
         return kinds.Discrete(int(space.n))
     if isinstance(space, spaces.MultiDiscrete):
-        return kinds.Box(np.zeros_like(space.nvec), space.nvec - 1, space.shape, np.int32)
+        return kinds.Box(
+            np.zeros_like(space.nvec), space.nvec - 1, space.shape, jnp.result_type(int)
+        )
     assert isinstance(space, spaces.Box)
     return kinds.Box(space.low, space.high, space.shape, space.dtype)

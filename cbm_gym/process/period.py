@@ -65,7 +65,7 @@ def build_process(instance: Instance) -> Process:
         first_entry[sharing], size = size, size + running.size
         calm[sharing, 1 : len(running), 0] = running.diagonal(-1)
         calm[sharing, : len(running), 1] = running.diagonal()
-    stays = np.arange(len(instance.nodes)).repeat(TRAVEL)
+    stays = np.arange(len(instance.nodes)).repeat(TRAVEL)  # go before each node's neighbours
     return Process(
         failed=np.array([asset.failed for asset in instance.assets], dtype=np.int64),
         downtime=np.array([asset.downtime for asset in instance.assets]),

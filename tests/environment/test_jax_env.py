@@ -113,6 +113,7 @@ def test_an_episode_is_truncated_and_its_last_observation_kept():
     assert observation.tolist() == first.tolist() != last.tolist() == info["final_obs"].tolist()
     assert info["final_action_mask"].tolist() == told["action_mask"].tolist()
     assert info["action_mask"].tolist() == env.action_masks(state).tolist()
+    assert not step(KEY, state, 0, env.default_params.replace(max_steps_in_episode=-1))[3]
     limit = gym.spec("CBMMobile-v0").max_episode_steps
     assert jax_env.make("banana").default_params.max_steps_in_episode == limit
 
@@ -131,7 +132,7 @@ def test_no_draw_reaches_a_condition_that_has_no_chance():
     env = jax_env.make(generators.path(3, deterioration=rows))
     state = env.reset(KEY)[1].replace(conditions=jnp.array([0, 1, 3]))
     step = jax.jit(env.step_with_draws)
-    for draw, expected in ((0.0, [0, 1, 3]), (1 - 2**-24, [2, 3, 3])):
+    for draw, expected in ((0.0, [0, 1, 3]), (1 - 2**-24, [2, 3, 3]), (1 - 1e-9, [2, 3, 3])):
         assert step(np.full(3, draw), state, 0)[1].conditions.tolist() == expected
 
 
@@ -162,6 +163,10 @@ def test_what_jax_would_pass_over_is_refused():
         env.step(KEY, state, 0, params.replace(repair=params.repair[0]))
     with pytest.raises(InputError, match="instance: differs in its conditions"):
         env.params_of("grid6")
+    with pytest.raises(InputError, match="instance: differs in its discount"):
+        env.params_of("banana-average")
+    with pytest.raises(InputError, match=r"draws: must have the shape \(4,\), not \(1,\)"):
+        env.step_with_draws(np.zeros(1), state, 0)
     with pytest.raises(InputError, match="needs jax_enable_x64"):
         jax_env.make("sites20", observation="index")
 

@@ -112,7 +112,7 @@ def back_up(
     def task(span: tuple[int, int]) -> tuple[float, float]:
         cursor = new_cursor(problem)
         if optimise:
-            tiles = simd.aligned_zeros(4, values.shape[1], LANES)
+            tiles = simd.aligned_zeros(5, values.shape[1], LANES)
             return _optimise_rows(*tables, cursor, tiles, gain, margin, first_row, *span)
         return _follow_rows(*tables, cursor, gain, first_row, *span)
 
@@ -215,22 +215,21 @@ def _optimise_rows(
     stop: int,
 ) -> tuple[float, float]:
     """Rows are turned into tiles [nodes, lanes], so that `LANES` of them choose at once."""
-    after_move, repair, best, chosen = tiles[0], tiles[1], tiles[2], tiles[3]
+    after_move, repair, best, chosen, shared = tiles[0], tiles[1], tiles[2], tiles[3], tiles[4, 0]
     low, high, nodes = np.inf, -np.inf, unsigned(values.shape[1])
     seek(problem, cursor, first_row + stop - 1)
     for top in range(stop - 1, start - 1, -LANES):
         lanes = unsigned(min(LANES, top + 1 - start))
         for lane in range(lanes):
-            best[0, lane] = price_repairs(problem, cursor, ahead.after_repair) - gain
+            shared[lane] = price_repairs(problem, cursor, ahead.after_repair) - gain
             for node in problem.node_of:
                 repair[unsigned(node), lane] = cursor.repair[unsigned(node)]
             for node in range(nodes):
                 after_move[node, lane] = ahead.after_move[unsigned(top) - lane, node]
             step_back(problem, cursor)
-        shared = simd.load(best, 0)
         for node in range(nodes):
             least, action = _choose(problem, after_move, repair, node, margin)
-            simd.store(best, node * unsigned(LANES), shared + least)
+            simd.store(best, node * unsigned(LANES), simd.load(shared, 0) + least)
             simd.store(chosen, node * unsigned(LANES), action)
         for lane in range(lanes):
             row = unsigned(top) - lane

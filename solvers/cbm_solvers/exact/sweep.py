@@ -103,6 +103,7 @@ class GaussSeidel:
                 done[block].set()
 
         parallel_map(sweep_block, self._places)
+        # `_scatter` gave each asset's entries as U_{k+1}, with the later assets' matrices applied.
         expect_others(problem, out, problem.deterioration, later=False)
 
 
