@@ -226,3 +226,12 @@ def test_drawn_instances_are_varied_and_none_is_built_in():
     assert not any(instance.variants for instance in drawn)
     built_in = {cbm_gym.load(name).fingerprint for name in cbm_gym.BUILT_IN}
     assert built_in.isdisjoint(instance.fingerprint for instance in drawn)
+
+
+def test_graph_ppo_takes_up_an_action_that_it_had_ruled_out():
+    """The fixture is a run that collapsed: it repairs no asset early, with log chances near −70."""
+    start = str(KEPT / "collapsed")
+    agent = train("banana", "graph-ppo", steps=1_000_000, seed=100, settings={"start": start})
+    before, after = (cbm_solvers.score(own, "banana") for own in (load(start, "banana"), agent))
+    assert before.breakdown.preventive_share == 0
+    assert after.gap < before.gap / 2

@@ -30,6 +30,9 @@ _RANDOM_STARTS = 0.1  # the share of episodes that do not begin in the instance'
 _FIRST_LENGTH, _GROWING = 0.1, 1 / 3  # shares of `episode_steps`, and of the budget
 _WARM_UP = 1 / 30  # the share of the budget in which the critic learns before the policy follows it
 _EARLY_EXPLORATION = 4  # times `ent_coef`, on top of it; it soon fades
+# Entropy has no slope where a chance is all but 0, so one bad update could rule an action out for
+# good. A loss of this weight pushes up each log chance that is below this floor.
+_NEGLECT_WEIGHT, _LOG_FLOOR = 0.002, -7
 _NEVER = -1e4  # in place of a preference of −∞, which has no slope
 
 
@@ -74,12 +77,13 @@ class GraphPPO(GraphLearner):
             order = self._generator.permutation(count)
             for picks in np.array_split(order, math.ceil(count / settings.batch_size)):
                 losses = self._losses(_Played._make(table[picks] for table in played))
-                policy, entropy, value = losses
-                (policy - exploration * entropy + settings.vf_coef * value).backward()
+                policy, entropy, value, neglect = losses
+                policy = policy - exploration * entropy + _NEGLECT_WEIGHT * neglect
+                (policy + settings.vf_coef * value).backward()
                 for own in (self.network, self.critic):
                     nn.utils.clip_grad_norm_(own.parameters(), settings.max_grad_norm, foreach=True)
                 self._descend(rate * min(spent / _WARM_UP, 1), rate)
-        names = "train/policy_gradient_loss", "train/entropy", "train/value_loss"
+        names = "train/policy_gradient_loss", "train/entropy", "train/value_loss", "train/neglect"
         return Round(count, {name: loss.item() for name, loss in zip(names, losses, strict=True)})
 
     def _restart(self, spent: float) -> None:
@@ -144,8 +148,8 @@ class GraphPPO(GraphLearner):
         values = judge_outlooks(self.critic, self.network.tables, seen, idling)
         return values.view(-1, self._instance.num_resources).mean(dim=1)
 
-    def _losses(self, batch: _Played) -> tuple[Tensor, Tensor, Tensor]:
-        """The clipped policy loss, the entropy, and the critic's squared error."""
+    def _losses(self, batch: _Played) -> tuple[Tensor, ...]:
+        """The clipped policy loss, the entropy, the critic's squared error, and the neglect."""
         seen, listed, chosen, before = (own.reshape(-1, own.shape[2]) for own in batch[:4])
         preferences = judge_outlooks(self.network, self.network.tables, seen, listed)
         logs = preferences.clamp(min=_NEVER).log_softmax(dim=1)
@@ -156,7 +160,8 @@ class GraphPPO(GraphLearner):
         clipped = torch.minimum(gains * ratios, gains * ratios.clamp(1 - limit, 1 + limit))
         entropy = -(logs.clamp(min=-30).exp() * logs.clamp(min=-30)).sum(dim=1).mean()
         errors = self._values(seen) - torch.from_numpy(batch.returns)
-        return -clipped.mean(), entropy, errors.square().mean()
+        neglect = (_LOG_FLOOR - logs).relu() * torch.from_numpy(listed != NO_CHOICE)
+        return -clipped.mean(), entropy, errors.square().mean(), neglect.sum(dim=1).mean()
 
 
 ALGORITHM = Algorithm(
