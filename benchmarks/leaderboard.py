@@ -15,6 +15,7 @@ from cbm_gym import BUILT_IN
 from cbm_solvers.scoring.results import format_at_most
 from cbm_training.agents import AGENTS
 from cbm_training.benchmark import read_records, summarize
+from cbm_training.benchmark.results import LARGEST_SHARE_WITH_INTERVAL
 from cbm_training.curve import read_curve
 
 RECORDS = Path(__file__).parent / "records"
@@ -44,13 +45,15 @@ def is_variant(row):
 
 
 def percent(value, half_width, scale, sign=""):
-    interval = f" ± {100 * half_width / scale:.2f}" if half_width else ""
+    interval = f" ± {max(100 * half_width / scale, 0.01):.2f}" if half_width else ""
     return f"{100 * value / scale:{sign}.2f}{interval}"
 
 
 def result(record):
     """The gap to the optimum, or else the paired difference to `index`."""
     if paired := record.against_index:
+        if abs(share := paired.difference / paired.other_cost) > LARGEST_SHARE_WITH_INTERVAL:
+            return f"about {round(100 * share, -1):+.0f}"
         return percent(paired.difference, paired.half_width, paired.other_cost, "+")
     score = record.score
     return percent(score.cost - score.reference, score.half_width, score.reference)
@@ -74,7 +77,7 @@ def agents_table(by_seed, wanted):
         runs = runs_of(row)
         return [
             row.instance,
-            f"`{row.agent}`",
+            f"`{row.agent}`" + "\\*" * any(run.shortfalls for run in runs),
             f"{runs[0].training.plan.budget.steps / 1e6:g}",
             f"{max(run.training.seconds for run in runs) / 60:.1f}",
             f"{row.cost:.2f}",
@@ -154,8 +157,11 @@ def gaps_figure():
     order = sorted(digits, key=digits.get)
     for agent, (colour, marker) in STYLES.items():
         points = sorted((digits[row.instance], row.gap) for row in solved if row.agent == agent)
+        if not points:
+            continue
         line = "-" if len(points) == len(digits) else ""
-        axes.plot(*zip(*points, strict=True), c=colour, marker=marker, ls=line, lw=1, label=agent)
+        style = {"c": colour, "marker": marker, "ls": line, "lw": 1, "zorder": 2 if line else 3}
+        axes.plot(*zip(*points, strict=True), **style, label=agent)
     axes.set_xscale("log")
     axes.set_xticks(ticks := [3, 5, 10, 20, 30, 50], [f"$10^{{{tick}}}$" for tick in ticks])
     dress(axes, "states", "gap to the true optimum")

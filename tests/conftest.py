@@ -39,6 +39,13 @@ def _brief_probes(request, monkeypatch):
         monkeypatch.setattr("cbm_solvers.scoring.probing._MOST_CALLS", 20)
 
 
+@pytest.fixture(autouse=True)
+def _one_torch_thread():
+    """Other libraries can raise the count, and threads that wait for a busy core are very slow."""
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(1)
+
+
 @pytest.fixture
 def hasty(monkeypatch, tmp_path_factory):
     """Little tuning, with a cache of its own."""

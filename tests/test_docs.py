@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import cbm_gym
-from cbm_gym.instances.catalog import EXACT_TIER, LARGE_TIER, published_bound
+from cbm_gym.instances.catalog import COUNTED_TIER, EXACT_TIER, LARGE_TIER, published_bound
 from cbm_solvers import baseline, score
 from cbm_solvers.scoring.results import format_at_most
 from cbm_training.benchmark import summarize
@@ -76,8 +76,8 @@ def test_the_readme_repeats_the_leaderboard():
     rows = summarize(ROOT / "benchmarks" / "records").rows
     readme = " ".join((ROOT / "README.md").read_text().split())
     gaps = {(row.instance, row.agent): row.gap for row in rows}
-    best = [gaps[name, "policy-iteration"] for name in EXACT_TIER]
-    assert f"is {min(best):.2%} to {max(best):.1%} above it" in readme
+    best = [gaps[name, "policy-iteration"] for name in (*EXACT_TIER, *COUNTED_TIER)]
+    assert f"is at most {max(best):.2%} above it" in readme
     assert f"{gaps['banana', 'ppo']:.1%} above the optimum on `banana`" in readme
     assert f"{gaps['grid8', 'ppo']:.1%} on `grid8`" in readme
     assert f"{gaps['sites60', 'generalist']:.2%} above the true optimum" in readme
@@ -105,3 +105,12 @@ def test_the_reference_has_every_module_with_public_names():
         if "\n__all__ = " in path.read_text()
     }
     assert set(re.findall(r"^::: (.*)", pages, re.MULTILINE)) == public
+
+
+def test_a_large_share_of_the_cost_of_index_is_given_without_an_interval():
+    rows = summarize(ROOT / "benchmarks" / "records").rows
+    widths = {
+        row.agent: row.against_index_half_width for row in rows if row.instance == "lillgrund"
+    }
+    assert widths["dqn"] is None
+    assert 0 < widths["policy-iteration"] < 0.01

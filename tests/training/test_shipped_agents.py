@@ -14,6 +14,7 @@ from cbm_gym import InputError, generators
 from cbm_training import load
 from cbm_training.benchmark import read_records
 from cbm_training.runs.loading import PRETRAINED
+from cbm_training.runs.training import _start_of
 
 RECORDS = Path(__file__).parents[2] / "benchmarks" / "records"
 WITH_AN_AGENT = [name for name in cbm_gym.BUILT_IN if (PRETRAINED / name).is_dir()]
@@ -74,3 +75,10 @@ def test_a_users_agent_in_a_folder_called_generalist_is_still_theirs(tmp_path, m
     shutil.copytree(PRETRAINED / "grid6", "generalist")
     with pytest.warns(UserWarning, match="the folder of that name"):
         assert load("generalist", "banana").manifest.instance == "grid6"
+
+
+def test_such_a_folder_does_not_change_where_training_starts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shipped = load("generalist", "banana")
+    shutil.copytree(PRETRAINED / "banana", "generalist")
+    assert _start_of(shipped.instance, "generalist").manifest == shipped.manifest

@@ -10,6 +10,10 @@ from cbm_training.benchmark.statistics import Sample, bootstrap_interval, interq
 from cbm_training.benchmark.variants import Variant, ignores_the_seed, variants_of
 from cbm_training.runtime.documents import SavedScore
 
+# The interval of a paired difference leaves out the noise in the cost that it is divided by. That
+# noise counts in proportion to the share, so a large share is given without an interval.
+LARGEST_SHARE_WITH_INTERVAL = 0.2
+
 
 @dataclass(frozen=True)
 class Row:
@@ -26,7 +30,7 @@ class Row:
     gap: float | None  # None if a reference of 0 is missed
     gaps: tuple[float, ...]  # by seed
     against_index: float | None  # the paired difference, as a share of the cost of `index`
-    against_index_half_width: float | None
+    against_index_half_width: float | None  # None for a large share
     settings: str
     source: str
 
@@ -115,6 +119,7 @@ def _row(
 ) -> Row:
     costs = _sample(records, [(score.cost, score.half_width) for score in _scores(records)])
     paired = _against_index(records)
+    has_interval = paired and max(map(abs, paired.values)) <= LARGEST_SHARE_WITH_INTERVAL
     return Row(
         instance=records[0].run.instance,
         seeds=costs.seeds,
@@ -125,7 +130,7 @@ def _row(
         gap=gaps.mean if gaps else None,
         gaps=gaps.values if gaps else (),
         against_index=paired.mean if paired else None,
-        against_index_half_width=paired.half_width if paired else None,
+        against_index_half_width=paired.half_width if paired and has_interval else None,
         **variant._asdict(),
     )
 

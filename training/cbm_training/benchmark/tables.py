@@ -74,6 +74,8 @@ def _row_cells(row: Row) -> dict[str, str]:
         cells["against index"] = _percent(row.against_index, "+") + (
             f" ±{_percent(width)}" if width else ""
         )
+        if row.against_index and width is None:
+            cells["against index"] = f"about {row.against_index:+.0%}"
     return cells
 
 

@@ -21,6 +21,8 @@ from cbm_gym.model.stand_ins import discounted
 from cbm_gym.runtime.atomic import StrPath
 from cbm_solvers.runtime.progress import Report, progress_bar
 from cbm_training.agents import algorithm
+from cbm_training.runs.loading import load as load_agent
+from cbm_training.runs.loading import shipped_folder
 from cbm_training.runs.measuring import measure
 from cbm_training.runs.plan import Plan, make_plan
 from cbm_training.runs.resolve import resolve_policy
@@ -101,6 +103,8 @@ def train(
 def _start_of(instance: Instance, name: str | None) -> Any:
     """The policy that the setting `start` names, if there is one."""
     with checks.within("settings: start", InputError):
+        if name == "generalist":  # a default, which no folder of that name may change
+            return load_agent(shipped_folder(name, instance), instance)
         return resolve_policy(name, instance) if name else None
 
 
