@@ -47,9 +47,9 @@ class JaxEnv:
         self.instance: Instance = instance  # its `discount` is the one to learn with
         self._random_start, self._process = random_start, build_process(self.instance)
         self._space = observation_encoding(observation, self.instance).space
-        self._observer, self._observation = Observer(self.instance), observation
+        self._observer, self._has_beliefs = Observer(self.instance), observation == "belief"
         self._encode = getattr(self._observer, observation)
-        self._count = action_encoding(actions, self.instance).count
+        self.num_actions = action_encoding(actions, self.instance).count  # of one resource
         self._standard = None if actions == "moves" else standard_actions(self.instance)
         most = jnp.iinfo(jnp.result_type(int)).max
         if observation == "index" and math.prod(self.instance.observation_shape) > most:
@@ -64,11 +64,6 @@ class JaxEnv:
     def default_params(self) -> Params:
         """The instance's own costs and P."""
         return self.params_of(self.instance)
-
-    @property
-    def num_actions(self) -> int:
-        """The count of actions of one resource."""
-        return self._count
 
     def params_of(self, instance: InstanceLike) -> Params:
         """The params of an instance that differs from this one only in its costs and P."""
@@ -94,8 +89,8 @@ class JaxEnv:
     def action_space(self, params: Params | None = None) -> Any:
         """The same, with `n` actions. For a team, its `shape` is [resources]."""
         if self.instance.action_shape:
-            return Discrete(self._count, self.instance.action_shape)
-        return space_like(gymnasium.spaces.Discrete(self._count))
+            return Discrete(self.num_actions, self.instance.action_shape)
+        return space_like(gymnasium.spaces.Discrete(self.num_actions))
 
     def reset(self, key: Array, params: Params | None = None) -> tuple[Array, State]:
         """Begin an episode. Returns `(observation, state)`."""
@@ -107,7 +102,7 @@ class JaxEnv:
             drawn = jax.random.randint(key, sizes.shape, 0, sizes)
             conditions, nodes = jnp.split(drawn, [len(conditions)])
         state = State(conditions, nodes, busy, time, beliefs=None)
-        if self._observation == "belief":
+        if self._has_beliefs:
             state = state.replace(
                 beliefs=self._observer.first_beliefs(state, known=not self._random_start)
             )
@@ -177,7 +172,7 @@ class JaxEnv:
         masks = masks_in(self._process, state)
         if self._standard is not None:
             masks = jnp.take_along_axis(masks, jnp.asarray(self._standard)[state.nodes], axis=1)
-        return masks.reshape(*self.instance.action_shape, self._count)
+        return masks.reshape(*self.instance.action_shape, self.num_actions)
 
     def _standard_actions(self, state: State, action: Any) -> Array:
         """Compiled code cannot raise, so an action outside the space is one that is not allowed."""
@@ -190,7 +185,7 @@ class JaxEnv:
         actions = action.astype(int).reshape(-1)
         if self._standard is None:
             return actions
-        inside = (actions >= 0) & (actions < self._count)
+        inside = (actions >= 0) & (actions < self.num_actions)
         return jnp.where(inside, jnp.asarray(self._standard)[state.nodes, actions], -1)
 
     def _checked(self, params: Params | None) -> Params:
