@@ -100,6 +100,8 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
         """Play one period."""
         if not (self._is_plain and type(action) is int and 0 <= action < self._choices.count):
             action = self._standard_action(action)
+        if self._beliefs:
+            self._beliefs.act(self._states, action)
         self._draw(action)
         chosen = action.copy() if self._team else action
         invalid, repair, downtime, travel = self._kernel.call(

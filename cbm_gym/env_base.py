@@ -20,7 +20,6 @@ from cbm_gym.process.sight import signal_table, translate
 from cbm_gym.process.states import Options, are_drawn, start_states
 from cbm_gym.rendering import Renderer
 from cbm_gym.runtime.arrays import Array, Floats
-from cbm_gym.runtime.splitmix import fill_uniform
 
 # What `info` says of a step. After a reset it is all 0: data collectors want the same keys.
 NO_STEP = {"repair_cost": 0.0, "downtime_cost": 0.0, "travel_cost": 0.0, "invalid_action": False}
@@ -59,7 +58,6 @@ class EnvBase:
     observation: str = _fixed("observation")
     actions: str = _fixed("actions")
     cbm_recording: Recording | None = None  # a name that no wrapper has
-    fast_random = False
     _spec: EnvSpec | None = None
 
     def _set_up(
@@ -140,12 +138,8 @@ class EnvBase:
 
     def _draw(self, actions: Any) -> None:
         """Draw the luck of a period in which these standard actions are taken."""
-        if self._beliefs:
-            self._beliefs.act(self._states, actions)
         if self.cbm_recording is not None:
             self._draws[:] = self.cbm_recording.draws(len(self.cbm_recording.actions))
             self.cbm_recording.actions.append(np.array(actions))
-        elif self.fast_random:
-            fill_uniform(self.np_random.bit_generator.random_raw() >> 1, self._draws.ravel())
         else:
             self.np_random.random(out=self._draws)

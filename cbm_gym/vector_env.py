@@ -15,8 +15,9 @@ from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError
 from cbm_gym.process.actions import IDLE
+from cbm_gym.process.clocks import Clocks, new_clocks
 from cbm_gym.process.states import Options
-from cbm_gym.process.stepping import BoundKernel, step_many
+from cbm_gym.process.stepping import BoundKernel, step_by_clocks, step_many
 from cbm_gym.rendering import FRAMES_PER_SECOND
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 
@@ -36,7 +37,8 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
     The copies share one random generator, and so take one seed. The options of `reset` may be a
     list, with those of each copy. A team's `action_mask` is [num_envs, k, actions].
 
-    `fast_random` draws the luck from a quicker stream, so a seed then gives other trajectories.
+    `fast_random` draws the time to each asset's next change, which is quicker than a draw in every
+    period. The process is the same, but a seed gives other trajectories.
     """
 
     metadata: dict[str, Any] = {  # noqa: RUF012 (Gymnasium's convention)
@@ -58,7 +60,6 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         render_mode: str | None = None,
         fast_random: bool = False,
     ) -> None:
-        self.fast_random = fast_random
         self.num_envs = checks.whole_number(num_envs, "num_envs", 1)
         self.max_episode_steps = (
             None
@@ -80,6 +81,10 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         self._begin({"random": False})
         example = self._states, self._last_actions, self._draws, *self._outputs()
         self._kernel = BoundKernel(step_many, self._process, *example)
+        self._by_clocks = None
+        if fast_random:
+            inputs = self._clocked(self._last_actions)
+            self._by_clocks = BoundKernel(step_by_clocks, *inputs, *self._outputs())
 
     @property
     def states(self) -> Integers:
@@ -133,6 +138,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
 
     def _begin(self, options: Options) -> tuple[Array, dict[str, Any]]:
         self._start(options)
+        self._clocks: Clocks | None = None
         self._period, self._last_actions = 0, np.full((self.num_envs, *self._team), IDLE, np.int64)
         info = {
             key: np.repeat([value], self.num_envs, axis=0) for key, value in self._no_step.items()
@@ -143,8 +149,14 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         chosen = self._choices.standard(self._part, actions)
         actions = chosen.copy() if self._team else chosen  # the kernel settles a team's
         invalid, amounts = self._outputs()
-        self._draw(actions)
-        self._kernel.call(self._process, self._states, actions, self._draws, invalid, amounts)
+        if self._beliefs:
+            self._beliefs.act(self._states, actions)
+        if self._by_clocks and self.cbm_recording is None:
+            self._by_clocks.call(*self._clocked(actions), invalid, amounts)
+        else:
+            self._clocks = None
+            self._draw(actions)
+            self._kernel.call(self._process, self._states, actions, self._draws, invalid, amounts)
         self._period, self._last_actions = self._period + 1, actions
         info = {
             "repair_cost": amounts[1],
@@ -156,6 +168,13 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         if self._team:
             info[BY_RESOURCE] = actions != chosen
         return amounts[0], info | self._marks
+
+    def _clocked(self, actions: Integers) -> tuple[Any, ...]:
+        """What `step_by_clocks` reads."""
+        raw = self.np_random.bit_generator.random_raw
+        if self._clocks is None:
+            self._clocks = new_clocks(self._process, self._states, self._period, raw() >> 1)
+        return self._process, self._states, actions, self._clocks, self._period, raw() >> 1
 
     def _outputs(self) -> tuple[Flags, Floats]:
         return np.empty(self.num_envs, bool), np.empty((4, self.num_envs))

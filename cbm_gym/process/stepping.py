@@ -5,8 +5,9 @@ from typing import Any
 
 import numba
 
-from cbm_gym.process.actions import IDLE
-from cbm_gym.process.period import Process, advance, is_allowed, settle
+from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
+from cbm_gym.process.clocks import Clocks, advance_by_clocks
+from cbm_gym.process.period import Process, advance, busy_for, destination, is_allowed, settle
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 
@@ -54,7 +55,7 @@ def step_many(
     invalid: Flags,
     amounts: Floats,
 ) -> None:
-    """Either, for each row. `amounts` [4, N] receives the rewards and the three costs."""
+    """Either, for each row."""
     for e in range(unsigned(len(states))):
         if actions.ndim == 1:
             invalid[e], repair, downtime, travel = _alone(process, states[e], actions[e], draws[e])
@@ -62,8 +63,49 @@ def step_many(
             invalid[e], repair, downtime, travel = _together(
                 process, states[e], actions[e], draws[e]
             )
-        amounts[0, e] = 0.0 - (repair + downtime + travel)
-        amounts[1, e], amounts[2, e], amounts[3, e] = repair, downtime, travel
+        _report(amounts, e, repair, downtime, travel)
+
+
+@kernel()
+def step_by_clocks(
+    process: Process,
+    states: Integers,
+    actions: Integers,
+    clocks: Clocks,
+    now: int,
+    key: int,
+    invalid: Flags,
+    amounts: Floats,
+) -> None:
+    """`step_many` in distribution. The calm copies go first, in a loop without branches."""
+    count = 0
+    for e in range(unsigned(len(states))):
+        state, calm = states[e], False
+        if actions.ndim == 1:
+            allowed = is_allowed(process, state, actions[e])
+            invalid[e], action = not allowed, actions[e] * allowed
+            calm = (action != REPAIR) & (busy_for(process, state) == 0) & (clocks.soonest[e] > now)
+            state[unsigned(len(process.failed))] = destination(process, state, action * calm)
+            _report(amounts, e, 0.0, clocks.downtime[e], process.travel * (action >= TRAVEL))
+        else:
+            invalid[e] = settle(process, state, actions[e])
+        clocks.eventful[unsigned(count)] = e
+        count += not calm
+    for place in range(unsigned(count)):
+        e = unsigned(clocks.eventful[place])
+        if actions.ndim == 1:
+            settled = (IDLE if invalid[e] else actions[e],)
+            costs = advance_by_clocks(process, states[e], settled, clocks, e, now, key)
+        else:
+            costs = advance_by_clocks(process, states[e], actions[e], clocks, e, now, key)
+        _report(amounts, e, costs[0], costs[1], costs[2])
+
+
+@kernel(inline=True)
+def _report(amounts: Floats, e: int, repair: float, downtime: float, travel: float) -> None:
+    """Write a row's reward and its three costs to `amounts` [4, N]."""
+    amounts[0, e] = 0.0 - (repair + downtime + travel)
+    amounts[1, e], amounts[2, e], amounts[3, e] = repair, downtime, travel
 
 
 @kernel()

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from cbm_gym.runtime.arrays import Floats
 from cbm_gym.runtime.compiling import kernel
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
@@ -22,10 +21,3 @@ def bits(key: np.uint64, counter: int) -> np.uint64:
 def uniform(key: np.uint64, counter: int) -> float:
     """The same as a draw in [0, 1)."""
     return float(np.int64(bits(key, counter) >> np.uint64(11))) * 2.0**-53
-
-
-@kernel()
-def fill_uniform(key: int, draws: Floats) -> None:
-    """The start of a stream. No draw waits for another, so the loop is vectorised."""
-    for counter in range(len(draws)):
-        draws[counter] = uniform(np.uint64(key), counter)

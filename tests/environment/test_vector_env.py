@@ -1,14 +1,18 @@
 import pickle
+from collections import Counter
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers.vector import DictInfoToList, RecordEpisodeStatistics
+from scipy.stats import binom
 
 import naive
+import naive_teams
 from cbm_gym import InputError, load
 from cbm_gym.vector_env import MaintenanceVectorEnv
+from cbm_solvers import solve
 
 
 def make(num_envs=3, **arguments):
@@ -107,6 +111,46 @@ def test_bad_actions_raise(actions):
 def test_bad_counts_are_refused(arguments):
     with pytest.raises(InputError, match="whole number of 1 or more"):
         make(**arguments)
+
+
+@pytest.mark.parametrize(
+    "instance",
+    [naive.random_instance(seed, assets=2) for seed in range(4)]
+    + [naive_teams.random_team(seed, resources=1 + seed % 2) for seed in range(4)],
+)
+def test_the_fast_stream_has_the_costs_and_chances_of_a_naive_period(instance):
+    """Steps are grouped by state, action and period, so that a clock with a memory would show."""
+    envs = make(3000, instance=instance, fast_random=True, max_episode_steps=6, random_start=True)
+    envs.action_space.seed(0)
+    for seed in range(2):
+        states, _ = envs.reset(seed=seed)
+        for _ in range(6):
+            actions = envs.action_space.sample()
+            following, rewards, _, _, info = envs.step(actions)
+            cases = np.column_stack([states, actions])
+            kinds, counts = np.unique(cases, axis=0, return_counts=True)
+            for case in kinds[counts.argsort()[-25:]]:
+                own, cut = (cases == case).all(axis=1), states.shape[1]
+                cost, flagged, law = naive_teams.period(instance, tuple(case[:cut]), case[cut:])
+                np.testing.assert_allclose(rewards[own], -cost)
+                assert (info["invalid_action"][own] == any(flagged)).all()
+                seen = Counter(map(tuple, following[own].tolist()))
+                assert seen.keys() <= law.keys()
+                found, chances = [seen[state] for state in law], np.minimum(list(law.values()), 1)
+                assert (binom.cdf(found, own.sum(), chances) > 1e-7).all()
+                assert (binom.sf(np.subtract(found, 1), own.sum(), chances) > 1e-7).all()
+            states = following
+
+
+def test_the_fast_stream_gives_the_optimal_policy_the_optimal_cost():
+    envs, solution = make(4000, fast_random=True, max_episode_steps=-1), solve("banana")
+    states, costs = envs.reset(seed=0)[0], np.zeros(4000)
+    for period in range(1200):
+        if period == 100:
+            envs = pickle.loads(pickle.dumps(envs))
+        states, rewards, *_ = envs.step(solution.actions[tuple(states.T)])
+        costs -= envs.instance.discount**period * rewards
+    assert costs.mean() == pytest.approx(solution.cost, abs=4 * costs.std() / np.sqrt(4000))
 
 
 def test_the_fast_stream_is_seeded_and_gives_independent_assets_their_chances():
