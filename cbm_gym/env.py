@@ -156,8 +156,8 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
 
     def _mask(self) -> Any:
         if self._is_plain:
-            if (node := self._part.item()) not in self._masks_by_node:
-                self._masks_by_node[node] = self._choices.masks(node)
-            return self._masks_by_node[node].copy()
+            if (mask := self._masks_by_node.get(node := self._part.item())) is None:
+                mask = self._masks_by_node[node] = self._choices.masks(node)
+            return mask.copy()
         masks = self._choices.masks(self._part[0])
         return tuple(masks) if self._team else masks

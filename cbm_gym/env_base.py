@@ -24,6 +24,7 @@ from cbm_gym.runtime.arrays import Array, Floats
 # What `info` says of a step. After a reset it is all 0: data collectors want the same keys.
 NO_STEP = {"repair_cost": 0.0, "downtime_cost": 0.0, "travel_cost": 0.0, "invalid_action": False}
 BY_RESOURCE = "invalid_by_resource"  # a team's further key
+_DOUBLE = np.dtype(np.float64)
 
 
 @dataclass
@@ -53,6 +54,7 @@ class EnvBase:
 
     metadata: dict[str, Any]
     np_random: np.random.Generator
+    _np_random: np.random.Generator | None
 
     instance: Instance = _fixed("instance")
     observation: str = _fixed("observation")
@@ -142,4 +144,6 @@ class EnvBase:
             self._draws[:] = self.cbm_recording.draws(len(self.cbm_recording.actions))
             self.cbm_recording.actions.append(np.array(actions))
         else:
-            self.np_random.random(out=self._draws)
+            (self._np_random or self.np_random).random(
+                None, _DOUBLE, self._draws
+            )  # as out=, quicker
