@@ -1,16 +1,19 @@
 """The values of the optimum or of a policy in every state, to a proven bound.
 
-An accelerated iteration comes close: by Gauss-Seidel sweeps where they apply, else by backups.
+An accelerated iteration comes close: by Gauss-Seidel sweeps where they apply, else by Jacobi
+sweeps. Backups serve random policies, and average cost where the first do not.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbm_gym.process.tables import PolicyTable, Problem, idle_everywhere, largest_cost, table_shape
 from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.exact.anderson import iterate
+from cbm_solvers.exact.anderson import Step, iterate
 from cbm_solvers.exact.backup import Lookahead, back_up_by_slabs, new_slab, rounding_error
 from cbm_solvers.exact.iteration import (
     Iterate,
@@ -20,7 +23,9 @@ from cbm_solvers.exact.iteration import (
     make_absolute,
     prove,
 )
+from cbm_solvers.exact.jacobi import Jacobi
 from cbm_solvers.exact.needs import (
+    BACKUP_WINDOW,
     SWEEP_WINDOW,
     backups_can_be_accelerated,
     evaluation_window,
@@ -31,6 +36,8 @@ from cbm_solvers.exact.sweep import GaussSeidel
 _NUDGE = 1e-7  # of the largest cost: about the root of float64's precision, as for any derivative
 _ALMOST_ONE = 1 - 2**-40  # the sweeps' discount for average cost, as they divide by 1 − λp
 _WARY_SWEEPS = 12  # it takes a sweep for each repair until the most worn states know their cost
+_JACOBI_PER_STEP = 3
+_MOST_JACOBI_STEPS = 60  # twice the usual; where a chain is nearly periodic, backups do better
 _SAFE_SHARE = 0.98
 
 
@@ -74,7 +81,7 @@ def converge(
         current = Iterate(np.zeros(math.prod(table_shape(problem)))) if values is None else current
     if values is None:
         if backups_can_be_accelerated(math.prod(table_shape(problem))):
-            follow(bellman, accelerated_backups(bellman, current), tolerance, current, watch)
+            follow(bellman, _steps_of_table(bellman, policy, current), tolerance, current, watch)
         values = current.point.reshape(table_shape(problem))
     proof = prove(bellman, values.reshape(-1), current.gain, tolerance, watch, break_ties)
     make_absolute(values, proof.offset, problem.discount, start)
@@ -116,7 +123,32 @@ def _approach_by_sweeps(
         discount=_ALMOST_ONE if bellman.discount == 1 else bellman.discount
     )
     most_gain = _SAFE_SHARE * _cost_at_rest(problem) if bellman.discount == 1 else math.inf
-    sweep, nudge = GaussSeidel(problem, policy), _NUDGE * largest_cost(problem)
+    sweep = GaussSeidel(problem, policy)
+    window = SWEEP_WINDOW if policy is None else evaluation_window(problem)
+    steps = _accelerated(sweep, bellman, current, window=window, wary_steps=_WARY_SWEEPS)
+    follow(bellman, steps, tolerance, current, watch, most_gain)
+    if not current.gain < most_gain:
+        return None
+    del steps  # frees the history before the value table is made
+    values = np.empty(table_shape(problem))
+    sweep(current.point, current.point, current.gain, values)
+    return values
+
+
+def _steps_of_table(
+    bellman: _TableBellman, policy: PolicyTable | None, current: Iterate
+) -> Iterator[Step]:
+    if bellman.discount == 1 or (policy is not None and policy.ndim == 3):
+        return accelerated_backups(bellman, current)
+    sweep = Jacobi(bellman.problem, policy)
+    steps = _accelerated(sweep, bellman, current, window=BACKUP_WINDOW, repeats=_JACOBI_PER_STEP)
+    return itertools.islice(steps, _MOST_JACOBI_STEPS)
+
+
+def _accelerated(
+    sweep: GaussSeidel | Jacobi, bellman: _TableBellman, current: Iterate, **options: int
+) -> Iterator[Step]:
+    nudge = _NUDGE * bellman.largest_cost
 
     def apply(point: Floats, image: Floats, gain: float, repeats: int) -> None:
         for repeat in range(repeats):
@@ -126,17 +158,7 @@ def _approach_by_sweeps(
         apply(point, nudged := np.empty(len(point)), gain + nudge, repeats)
         return np.divide(np.subtract(nudged, image, out=nudged), nudge, out=nudged)
 
-    window = SWEEP_WINDOW if policy is None else evaluation_window(problem)
-    steps = iterate(
-        apply, respond, current.point, current.gain, window=window, wary_steps=_WARY_SWEEPS
-    )
-    follow(bellman, steps, tolerance, current, watch, most_gain)
-    if not current.gain < most_gain:
-        return None
-    del steps  # frees the history before the value table is made
-    values = np.empty(table_shape(problem))
-    sweep(current.point, current.point, current.gain, values)
-    return values
+    return iterate(apply, respond, current.point, current.gain, **options)
 
 
 def _cost_at_rest(problem: Problem) -> float:

@@ -30,6 +30,7 @@ from cbm_solvers.exact.needs import BACKUP_WINDOW, backups_can_be_accelerated
 from cbm_solvers.runtime.threads import parallel_map, spans
 
 _BACKUPS_PER_STEP = 6
+_FEW_BACKUPS = 16
 _MOST_REPEATS = 4096
 _BACKUPS_WITHOUT_PROGRESS = 100, 10_000  # with a discount, and without one to make sure of it
 _APPROACH_SHARE = 0.8  # of the tolerance; the rest is for rounding and ties
@@ -125,9 +126,13 @@ def follow(
 def prove(
     bellman: Bellman, values: Floats, gain: float, tolerance: float, watch: Watcher, ties: bool
 ) -> Proof:
-    """Back `values` up in place, to the tolerance or to the limit of float64."""
+    """Back `values` up in place, to the tolerance or to the limit of float64.
+
+    Sweeps round worse than backups, and can miss a periodic error. So if a few plain backups are
+    not enough, accelerated ones get a turn.
+    """
     discount, best, waited, before = bellman.discount, np.inf, 0, None
-    fading = 1 - discount or 1
+    fading, count = 1 - discount or 1, 0
     while True:
         least, most = _extremes(values)
         centre = (least + most) / 2
@@ -149,6 +154,13 @@ def prove(
         if discount == 1:
             values[:] = values if before is None else (values + before) / 2
             before = values.copy()
+        count += 1
+        if count == _FEW_BACKUPS and backups_can_be_accelerated(len(values)):
+            current, before = Iterate(values, gain), None
+            follow(
+                bellman, accelerated_backups(bellman, current), tolerance - rounding, current, watch
+            )
+            gain, best = current.gain, np.inf
 
 
 def make_absolute(values: Floats, offset: float, discount: float, start: int) -> None:
