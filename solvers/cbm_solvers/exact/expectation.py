@@ -3,16 +3,14 @@
 import math
 from functools import partial
 
-import numpy as np
-
 from cbm_gym.process.tables import Problem
 from cbm_gym.runtime.arrays import Floats, Integers
-from cbm_gym.runtime.compiling import kernel, signed, unsigned
+from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.threads import parallel_map, spans
 
 _TILE_ROWS = 64  # neighbouring axes are done together while they have this many combinations
-_TILE_COLUMNS = 4 * simd.LANES
+_TILE_COLUMNS = 2 * simd.LANES
 _ENTRIES_PER_TASK = 2**18
 
 
@@ -78,9 +76,7 @@ def _expect_span(
     span: tuple[int, int],
 ) -> None:
     tiles = simd.aligned_zeros(2, height * _TILE_COLUMNS)
-    _expect_tiles(
-        source, flat, sizes, matrices, inner, *span, tiles, np.empty(_TILE_COLUMNS, np.uint64)
-    )
+    _expect_tiles(source, flat, sizes, matrices, inner, *span, tiles)
 
 
 @kernel()
@@ -93,45 +89,59 @@ def _expect_tiles(
     start: int,
     stop: int,
     tiles: Floats,
-    offsets: Integers,
 ) -> None:
     """With `flat` seen as [outer, height, inner], a column is one (outer, inner) pair.
 
     Columns are copied into a tile [height, columns] that stays in cache for all the axes.
     """
     height = tiles.shape[1] // _TILE_COLUMNS
-    for column in range(start, stop, _TILE_COLUMNS):
-        width = min(_TILE_COLUMNS, stop - column)
-        for c in range(width):
-            above, below = divmod(column + c, inner)
-            offsets[c] = above * height * inner + below
-        tile, other = tiles[0], tiles[1]
-        whole = width == _TILE_COLUMNS and offsets[width - 1] - offsets[0] == width - 1
-        for row in range(height):
-            here, there = row * _TILE_COLUMNS, row * inner
-            if whole:
-                _copy_row(tile, here, source, there + signed(offsets[0]))
-            else:
-                for c in range(width):
-                    tile[unsigned(here + c)] = source[unsigned(there) + offsets[c]]
+    for first in range(start, stop, _TILE_COLUMNS):
+        tile, other, width = tiles[0], tiles[1], min(_TILE_COLUMNS, stop - first)
+        done = 0
+        while done < width:
+            place, run = _run_at(first + done, width - done, height, inner)
+            _copy(tile, done, _TILE_COLUMNS, source, place, inner, height, run)
+            done += run
         stride = height * _TILE_COLUMNS
         for axis in range(len(sizes)):
             stride //= sizes[axis]
             _multiply(matrices[axis], sizes[axis], stride, tile, other)
             tile, other = other, tile
-        for row in range(height):
-            here, there = row * _TILE_COLUMNS, row * inner
-            if whole:
-                _copy_row(flat, there + signed(offsets[0]), tile, here)
-            else:
-                for c in range(width):
-                    flat[unsigned(there) + offsets[c]] = tile[unsigned(here + c)]
+        done = 0
+        while done < width:
+            place, run = _run_at(first + done, width - done, height, inner)
+            _copy(flat, place, inner, tile, done, _TILE_COLUMNS, height, run)
+            done += run
 
 
 @kernel(inline=True)
-def _copy_row(target: Floats, to: int, source: Floats, start: int) -> None:
-    for c in range(0, _TILE_COLUMNS, simd.LANES):
-        simd.store(target, to + c, simd.load(source, start + c))
+def _run_at(column: int, most: int, height: int, inner: int) -> tuple[int, int]:
+    """Where a column starts in the table, and how many lie side by side from there."""
+    above, below = divmod(column, inner)
+    return above * height * inner + below, min(inner - below, most)
+
+
+@kernel(inline=True)
+def _copy(
+    target: Floats,
+    to: int,
+    to_step: int,
+    source: Floats,
+    start: int,
+    step: int,
+    rows: int,
+    run: int,
+) -> None:
+    """So many rows of `run` entries. A row's last vector may overlap the one before."""
+    for row in range(rows):
+        here, there = to + row * to_step, start + row * step
+        if run < simd.LANES:
+            for c in range(run):
+                target[unsigned(here + c)] = source[unsigned(there + c)]
+        else:
+            for c in range(0, run, simd.LANES):
+                back = min(c, run - simd.LANES)
+                simd.store(target, here + back, simd.load(source, there + back))
 
 
 @kernel(inline=True)
