@@ -13,6 +13,7 @@ import numpy as np
 import cbm_training
 from cbm_solvers import baseline, compare, score
 from cbm_solvers.exact.solving import outlook
+from cbm_training.benchmark.results import LARGEST_SHARE_WITH_INTERVAL
 from cbm_training.graph.drawing import draw_instance
 
 _MOST_STATES = 3_000_000  # so that solving takes less time than training
@@ -28,12 +29,14 @@ def drawn(solvable):
 
 
 def excess(agent, instance, solvable):
-    """As a share, with its half-width."""
+    """As a share, with its half-width, which is 0 if it is exact and NaN if it is unknown."""
     if solvable:
         found = score(agent, instance, details=False)
         return found.gap, found.half_width / found.reference
     paired = compare(agent, baseline("index", instance), instance)
-    return paired.difference / paired.other_cost, paired.half_width / paired.other_cost
+    share = paired.difference / paired.other_cost
+    known = abs(share) <= LARGEST_SHARE_WITH_INTERVAL  # beyond it, the noise of `index` matters
+    return share, paired.half_width / paired.other_cost if known else np.nan
 
 
 if __name__ == "__main__":
@@ -49,4 +52,5 @@ if __name__ == "__main__":
             agent = cbm_training.load(options.agent, instance)
         share, half_width = excess(agent, instance, options.solvable)
         size = f"{len(instance.assets)} assets, {len(instance.nodes)} nodes"
-        print(f"draw {number}, {size}: {share:+.2%} ± {half_width:.2%}", flush=True)
+        interval = f" ± {half_width:.2%}" if half_width > 0 else ""
+        print(f"draw {number}, {size}: {share:+.2%}{interval}", flush=True)

@@ -12,7 +12,7 @@ import naive
 from cbm_gym import Asset, InputError, Instance
 from cbm_gym.process.tables import build_problem
 from cbm_solvers import ConvergenceError, solve
-from cbm_solvers.exact import converge, schedule
+from cbm_solvers.exact import backup, converge, schedule
 
 SEEDS = st.integers(0, 10**6)
 WEARING = [[0.9, 0.1, 0], [0, 0.8, 0.2], [0, 0, 1]]
@@ -144,6 +144,25 @@ def test_blocks_and_threads_change_nothing(seed):
         assert steps[-1] <= 1e-6  # the sweeps got there by themselves
         patch.setattr(converge, "can_sweep", lambda problem: False)
         np.testing.assert_allclose(solve(instance, cache=False).values, whole.values, atol=2e-6)
+
+
+@given(SEEDS)
+def test_a_proof_in_slabs_holds(seed):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(backup, "_LEAST_STATES_PER_SLAB", 1)
+        assert_within_its_bound(naive.random_instance(seed, triangular=True))
+
+
+def test_jacobi_sweeps_get_there_by_themselves_on_any_count_of_threads(monkeypatch):
+    instance = naive.random_instance(4, assets=4, nodes=5, triangular=False, discount=0.99)
+    whole = assert_within_its_bound(instance)
+    monkeypatch.setattr(backup, "_STATES_PER_TASK", 100)
+    np.testing.assert_array_equal(solve(instance, cache=False, threads=3).values, whole.values)
+    for policy in None, whole.actions.reshape(-1, 5):
+        steps = []
+        converge.converge(build_problem(instance), 1e-6, policy, watch=steps.append)
+        assert len(steps) < 30
+        assert steps[-1] <= 1e-6
 
 
 def test_plain_backups_serve_when_memory_is_short(monkeypatch):

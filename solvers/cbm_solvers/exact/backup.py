@@ -24,6 +24,7 @@ from cbm_solvers.runtime.simd import LANES
 from cbm_solvers.runtime.threads import parallel_map, spans
 
 _STATES_PER_TASK = 2**17
+_LEAST_STATES_PER_SLAB = 2**14
 ROUNDOFF = float(np.finfo(float).eps / 2)
 OTHER_ROUNDINGS = 12  # of a backup: in its costs, its differences and the final shift of the values
 
@@ -51,8 +52,9 @@ def _look_past_repairs(problem: Problem, values: Floats, after_repair: Floats) -
 
 
 def slab_count(problem: Problem) -> int:
-    """A table has a slab for each condition of the first asset, if that never improves."""
-    return 1 if np.tril(problem.deterioration[0], -1).any() else int(problem.sizes[0])
+    """A large table has a slab for each condition of the first asset, if that never improves."""
+    small = problem.strides[0] * table_shape(problem)[1] < _LEAST_STATES_PER_SLAB
+    return 1 if small or np.tril(problem.deterioration[0], -1).any() else int(problem.sizes[0])
 
 
 def new_slab(problem: Problem) -> Lookahead:
