@@ -10,10 +10,15 @@ from cbm_gym.instances.catalog import COUNTED_TIER
 from cbm_solvers import baseline, lower_bound, score
 from cbm_solvers.scoring.results import format_at_most
 
+PRECISION = 0.0005  # as in the records; fewer episodes miss a trap of `index` on sites30
+
 print("| instance | optimum | bound | share | `index` | its true gap | its gap to the bound |")
 print("|---|" + "--:|" * 6)
 for name in sys.argv[1:] or COUNTED_TIER:
-    found, bound = score(baseline("index", name), name, details=False), lower_bound(name)
+    found, bound = (
+        score(baseline("index", name), name, precision=PRECISION, details=False),
+        lower_bound(name),
+    )
     cells = [
         f"`{name}`",
         f"{found.reference:.1f}",

@@ -1,5 +1,7 @@
 """Simulated scores against exact ones."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -199,3 +201,17 @@ def test_regret_that_is_never_seen_takes_more_episodes_and_a_warning(brisk):
     with pytest.warns(UserWarning, match="too rare"):
         found = score(solve(brisk).policy, brisk, method="regret")
     assert found.episodes > 10_000
+
+
+def test_a_policy_that_gives_up_too_rarely_to_show_is_warned_of():
+    best = solve("grid6").policy
+
+    def gives_up(observations, masks):
+        return np.where((observations[:, :6] == 3).all(axis=1), 0, best(observations))
+
+    options = {"method": "regret", "episodes": 64, "details": False}
+    for policy, warned in (gives_up, True), (best, False), (baseline("idle", "grid6"), False):
+        with warnings.catch_warnings(record=True) as heard:
+            warnings.simplefilter("always")
+            score(policy, "grid6", **options)
+        assert any("the policy leaves them so" in str(one.message) for one in heard) == warned

@@ -30,7 +30,7 @@ _TOO_FEW_EVENTS = 5  # at most so many in a finished run get a warning
 _GAP_PRECISION = 20  # times `precision`: by default, a regret is found to a tenth of itself
 _LEAST_GAP = 5e-4  # a tenth of this no longer shows in a printed gap
 _EPISODES_WITHOUT_NOISE = 16_384
-_EPISODES_FOR_EVENTS = 65_536
+EPISODES_FOR_EVENTS = 65_536
 _MOST_EPISODES = 1_000_000
 _FEWEST_BATCHES = 32  # where only those are independent
 _MOST_GROWTH = 8  # from one look at the sample to the next
@@ -125,7 +125,7 @@ def _episodes_needed(
     if optimum is not None:
         excess = max(found.means[0] - optimum, _LEAST_GAP * optimum)
         for_trust = max(for_trust, shrinking_to(_GAP_PRECISION * precision * excess))
-    limits = (for_precision, _MOST_EPISODES), (for_trust, _EPISODES_FOR_EVENTS)
+    limits = (for_precision, _MOST_EPISODES), (for_trust, EPISODES_FOR_EVENTS)
     wanted = [min(1.1 * needed, most) for needed, most in limits if needed > found.episodes]
     return math.ceil(min(max(wanted, default=0), _MOST_GROWTH * found.episodes))
 

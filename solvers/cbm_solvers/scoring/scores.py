@@ -34,7 +34,8 @@ from cbm_solvers.scoring.results import (
     Score,
     breakdown_of,
 )
-from cbm_solvers.scoring.windows import simulate, warn_of_a_trap
+from cbm_solvers.scoring.traps import warn_of_a_trap, warn_of_giving_up
+from cbm_solvers.scoring.windows import simulate
 from cbm_solvers.scoring.wrapped import AsTrained
 
 _MOST_STATES_FOR_EXACT_DETAILS = 250_000
@@ -247,8 +248,11 @@ def _simulate(
         return np.column_stack([costs, costs, played.sums]), controls
 
     found = simulate(run, instance, goal)
-    if instance.is_average and known_cost is None and not isinstance(policy, AsTrained):
-        warn_of_a_trap(policy, instance, goal.seed, found)
+    if known_cost is None and not isinstance(policy, AsTrained):
+        if instance.is_average:
+            warn_of_a_trap(policy, instance, goal.seed, found)
+        elif by_regret:
+            warn_of_giving_up(policy, instance, goal.seed, found)
     cost = float(found.means[0]) if known_cost is None else known_cost
     breakdown = breakdown_of(instance, found.means[2:], cost, exact=False)
     return _Found(cost, found, breakdown, regrets.costliest(found.episodes) if regrets else ())

@@ -5,7 +5,6 @@ chance of each recurrent class. What is left is the start's transient. The windo
 are doubled until two estimates in a row agree, and the later one is taken.
 """
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Callable
@@ -16,12 +15,10 @@ from cbm_gym.model.lifetime import settling_time
 from cbm_gym.model.stand_ins import horizon
 from cbm_solvers.scoring.episodes import Simulator
 from cbm_solvers.scoring.estimation import Goal, SampleMean
-from cbm_solvers.scoring.policies import Policy
 
 _FIRST_HORIZONS = 2.5, 10  # the first window: the least and the most
 _SETTLINGS = 4  # of the slowest asset, which a warm-up should last
 _SMALL_SHARE = 0.1  # of the precision
-_FEW = 16  # episodes, to look for a trap
 _MOST_DOUBLINGS = 5
 _ROUNDING = 1e-6  # as a share of the cost
 
@@ -51,15 +48,6 @@ def simulate(run: Callable[[Simulator], SampleMean], instance: Instance, goal: G
             f"an asset can take {settling:,.0f} periods to settle, and episodes last {2 * window:,}"
         )
     return found
-
-
-def warn_of_a_trap(policy: Policy, instance: Instance, seed: int, found: SampleMean) -> None:
-    """Say so if the policy does not recover from a failed fleet, which episodes may never meet."""
-    failed = [dataclasses.replace(asset, condition=asset.failed) for asset in instance.assets]
-    window = math.ceil(2 * _FIRST_HORIZONS[0] * horizon(instance))
-    costs = Simulator(instance.replace(assets=failed), seed, window).run(policy, range(_FEW)).costs
-    if costs.mean() - costs.std() > (1 + _SMALL_SHARE) * found.means[0] + found.half_width:
-        _warn(f"once all assets are failed, the policy goes on to cost {costs.mean():.3g} a period")
 
 
 def _warn(cause: str) -> None:
