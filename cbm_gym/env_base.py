@@ -40,6 +40,11 @@ class Recording:
     actions: list[Any] = field(default_factory=list)  # the standard ones, by period
 
 
+def given_instance(given: InstanceLike | dict[str, Any]) -> Instance:
+    """An environment's argument, which may be a `to_dict`, as in a spec."""
+    return from_dict(given) if isinstance(given, dict) else load(given)
+
+
 def _fixed(name: str) -> Any:
     """A property that cannot be set, because the spaces and the compiled model follow from it."""
 
@@ -71,7 +76,7 @@ class EnvBase:
         random_start: bool,
         render_mode: str | None,
     ) -> None:
-        self._instance = from_dict(instance) if isinstance(instance, dict) else load(instance)
+        self._instance = given_instance(instance)
         self._observation, self._actions = observation, actions
         self.random_start, self.render_mode = random_start, render_mode
         self._renderer = Renderer(self.instance, render_mode, self.metadata["render_modes"])

@@ -11,8 +11,7 @@ from jax import Array
 
 from cbm_gym.encodings.actions import action_encoding, standard_actions
 from cbm_gym.encodings.observations import observation_encoding
-from cbm_gym.env_base import BY_RESOURCE
-from cbm_gym.files.document import from_dict
+from cbm_gym.env_base import BY_RESOURCE, given_instance
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.instances.registration import time_limit
 from cbm_gym.jax_env.observations import Observer
@@ -43,8 +42,9 @@ class JaxEnv:
         random_start: bool = False,
         max_episode_steps: int | None = None,
     ) -> None:
-        instance = from_dict(instance) if isinstance(instance, dict) else load(instance)
-        self.instance: Instance = instance  # its `discount` is the one to learn with
+        self.instance: Instance = given_instance(
+            instance
+        )  # its `discount` is the one to learn with
         self._random_start, self._process = random_start, build_process(self.instance)
         self._space = observation_encoding(observation, self.instance).space
         self._observer, self._has_beliefs = Observer(self.instance), observation == "belief"
@@ -63,7 +63,7 @@ class JaxEnv:
     @property
     def default_params(self) -> Params:
         """The instance's own costs and P."""
-        return self.params_of(self.instance)
+        return self._params(self.instance)
 
     def params_of(self, instance: InstanceLike) -> Params:
         """The params of an instance that differs from this one only in its costs and P."""
@@ -74,6 +74,9 @@ class JaxEnv:
                 f"instance: differs in its {differing[0]}, and only costs and deterioration may; "
                 "make another environment"
             )
+        return self._params(instance)
+
+    def _params(self, instance: Instance) -> Params:
         process = build_process(instance)
         matrices = np.zeros((*process.repair.shape, process.repair.shape[1]))
         for matrix, asset in zip(matrices, instance.assets, strict=True):
