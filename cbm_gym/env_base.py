@@ -149,6 +149,5 @@ class EnvBase:
             self._draws[:] = self.cbm_recording.draws(len(self.cbm_recording.actions))
             self.cbm_recording.actions.append(np.array(actions))
         else:
-            (self._np_random or self.np_random).random(
-                None, _DOUBLE, self._draws
-            )  # as out=, quicker
+            # The property and the keyword `out` would slow a single environment's step.
+            (self._np_random or self.np_random).random(None, _DOUBLE, self._draws)

@@ -37,8 +37,8 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
     The copies share one random generator, and so take one seed. The options of `reset` may be a
     list, with those of each copy. A team's `action_mask` is [num_envs, k, actions].
 
-    `fast_random` draws the time to each asset's next change, which is quicker than a draw in every
-    period. The process is the same, but a seed gives other trajectories.
+    `fast_random` draws the time to each asset's next change, which is quicker where changes are
+    seldom. The process is the same, but a seed gives other trajectories.
     """
 
     metadata: dict[str, Any] = {  # noqa: RUF012 (Gymnasium's convention)
@@ -82,6 +82,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         example = self._states, self._last_actions, self._draws, *self._outputs()
         self._kernel = BoundKernel(step_many, self._process, *example)
         self._by_clocks = None
+        self._wound_by: np.random.Generator | None = None
         if fast_random:
             inputs = self._clocked(self._last_actions)
             self._by_clocks = BoundKernel(step_by_clocks, *inputs, *self._outputs())
@@ -171,8 +172,10 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
 
     def _clocked(self, actions: Integers) -> tuple[Any, ...]:
         """What `step_by_clocks` reads."""
-        raw = self.np_random.bit_generator.random_raw
-        if self._clocks is None:
+        luck = self.np_random
+        raw = luck.bit_generator.random_raw
+        if self._clocks is None or luck is not self._wound_by:  # a new generator means new luck
+            self._wound_by = luck
             self._clocks = new_clocks(self._process, self._states, self._period, raw() >> 1)
         return self._process, self._states, actions, self._clocks, self._period, raw() >> 1
 

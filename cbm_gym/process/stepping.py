@@ -77,7 +77,8 @@ def step_by_clocks(
     invalid: Flags,
     amounts: Floats,
 ) -> None:
-    """`step_many` in distribution. The calm copies go first, in a loop without branches."""
+    """`step_many` in distribution. The calm copies go first, in a loop without branches:
+    `IDLE` is 0, so an action times a flag is that action or idling."""
     count = 0
     for e in range(unsigned(len(states))):
         state, calm = states[e], False

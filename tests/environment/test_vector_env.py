@@ -1,3 +1,4 @@
+import copy
 import pickle
 from collections import Counter
 
@@ -165,3 +166,14 @@ def test_the_fast_stream_is_seeded_and_gives_independent_assets_their_chances():
     shares = np.bincount(conditions.ravel(), minlength=4) / conditions.size
     np.testing.assert_allclose(shares, (wear @ wear)[0], atol=0.005)
     np.testing.assert_allclose(np.corrcoef(conditions.T), np.eye(4), atol=0.03)
+
+
+def test_with_the_fast_stream_a_copy_replays_the_future_unless_it_gets_a_new_generator():
+    envs, idle = make(2000, fast_random=True), np.zeros(2000, int)
+    envs.reset(seed=0)
+    before = envs.step(idle)[0]
+    twin, other = copy.deepcopy(envs), copy.deepcopy(envs)
+    other.np_random = np.random.default_rng(1)
+    changes, twins, others = (own.step(idle)[0] != before for own in (envs, twin, other))
+    np.testing.assert_array_equal(twins, changes)
+    assert (changes & others).sum() < changes.sum() / 10

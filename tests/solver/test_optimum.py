@@ -153,12 +153,21 @@ def test_a_proof_in_slabs_holds(seed):
         assert_within_its_bound(naive.random_instance(seed, triangular=True))
 
 
+@given(SEEDS)
+def test_jacobi_sweeps_serve_any_deterioration(seed):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(converge, "_LEAST_STAY", 0)
+        assert_within_its_bound(naive.random_instance(seed, triangular=False))
+
+
 def test_jacobi_sweeps_get_there_by_themselves_on_any_count_of_threads(monkeypatch):
-    instance = naive.random_instance(4, assets=4, nodes=5, triangular=False, discount=0.99)
+    improving = [[0.9, 0.1, 0], [0.05, 0.8, 0.15], [0, 0.02, 0.98]]
+    instance = cbm_gym.generators.path(4, deterioration=improving, repair=[1, 2, 6])
     whole = assert_within_its_bound(instance)
     monkeypatch.setattr(backup, "_STATES_PER_TASK", 100)
+    monkeypatch.setattr(converge, "accelerated_backups", None)
     np.testing.assert_array_equal(solve(instance, cache=False, threads=3).values, whole.values)
-    for policy in None, whole.actions.reshape(-1, 5):
+    for policy in None, whole.actions.reshape(-1, 4):
         steps = []
         converge.converge(build_problem(instance), 1e-6, policy, watch=steps.append)
         assert len(steps) < 30

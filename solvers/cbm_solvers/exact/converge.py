@@ -1,7 +1,7 @@
 """The values of the optimum or of a policy in every state, to a proven bound.
 
-An accelerated iteration comes close: by Gauss-Seidel sweeps where they apply, else by Jacobi
-sweeps. Backups serve random policies, and average cost where the first do not.
+An accelerated iteration comes close: by Gauss-Seidel sweeps, Jacobi sweeps or backups, whichever is
+the first to apply.
 """
 
 import itertools
@@ -36,6 +36,10 @@ from cbm_solvers.exact.sweep import GaussSeidel
 _NUDGE = 1e-7  # of the largest cost: about the root of float64's precision, as for any derivative
 _ALMOST_ONE = 1 - 2**-40  # the sweeps' discount for average cost, as they divide by 1 − λp
 _WARY_SWEEPS = 12  # it takes a sweep for each repair until the most worn states know their cost
+_LEAST_STAY = (
+    0.3  # in the mean over rows; below it, a Jacobi sweep gets little further than a backup
+)
+_MOST_JACOBI_DISCOUNT = 0.999  # they divide rounding errors by 1 − λp
 _JACOBI_PER_STEP = 3
 _MOST_JACOBI_STEPS = 60  # twice the usual; where a chain is nearly periodic, backups do better
 _SAFE_SHARE = 0.98
@@ -138,9 +142,12 @@ def _approach_by_sweeps(
 def _steps_of_table(
     bellman: _TableBellman, policy: PolicyTable | None, current: Iterate
 ) -> Iterator[Step]:
-    if bellman.discount == 1 or (policy is not None and policy.ndim == 3):
+    problem = bellman.problem
+    stays = problem.deterioration.trace(axis1=1, axis2=2) / problem.sizes
+    is_random = policy is not None and policy.ndim == 3
+    if problem.discount > _MOST_JACOBI_DISCOUNT or is_random or stays.prod() < _LEAST_STAY:
         return accelerated_backups(bellman, current)
-    sweep = Jacobi(bellman.problem, policy)
+    sweep = Jacobi(problem, policy)
     steps = _accelerated(sweep, bellman, current, window=BACKUP_WINDOW, repeats=_JACOBI_PER_STEP)
     return itertools.islice(steps, _MOST_JACOBI_STEPS)
 

@@ -17,6 +17,7 @@ does that of π, but for m. So the same formulas hold, with 1 in place of 1−λ
 there, or a periodic chain would never settle.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -30,7 +31,7 @@ from cbm_solvers.exact.needs import BACKUP_WINDOW, backups_can_be_accelerated
 from cbm_solvers.runtime.threads import parallel_map, spans
 
 _BACKUPS_PER_STEP = 6
-_FEW_BACKUPS = 16
+_FIRST_TURN, _STEPS_PER_TURN = 8, 24
 _MOST_REPEATS = 4096
 _BACKUPS_WITHOUT_PROGRESS = 100, 10_000  # with a discount, and without one to make sure of it
 _APPROACH_SHARE = 0.8  # of the tolerance; the rest is for rounding and ties
@@ -128,11 +129,11 @@ def prove(
 ) -> Proof:
     """Back `values` up in place, to the tolerance or to the limit of float64.
 
-    Sweeps round worse than backups, and can miss a periodic error. So if a few plain backups are
-    not enough, accelerated ones get a turn.
+    Sweeps round worse than backups, and can miss a periodic error. So where plain backups are slow
+    to get there, short turns of accelerated ones come in between, ever more seldom.
     """
     discount, best, waited, before = bellman.discount, np.inf, 0, None
-    fading, count = 1 - discount or 1, 0
+    fading, count, turn = 1 - discount or 1, 0, _FIRST_TURN
     while True:
         least, most = _extremes(values)
         centre = (least + most) / 2
@@ -155,12 +156,12 @@ def prove(
             values[:] = values if before is None else (values + before) / 2
             before = values.copy()
         count += 1
-        if count == _FEW_BACKUPS and backups_can_be_accelerated(len(values)):
-            current, before = Iterate(values, gain), None
-            follow(
-                bellman, accelerated_backups(bellman, current), tolerance - rounding, current, watch
-            )
-            gain, best = current.gain, np.inf
+        if count == turn and backups_can_be_accelerated(len(values)):
+            current, before, turn = Iterate(values, gain), None, 2 * turn
+            steps = itertools.islice(accelerated_backups(bellman, current), _STEPS_PER_TURN)
+            follow(bellman, steps, tolerance - rounding, current, watch)
+            gain = current.gain
+            del steps  # frees the history
 
 
 def make_absolute(values: Floats, offset: float, discount: float, start: int) -> None:

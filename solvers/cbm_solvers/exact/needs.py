@@ -19,7 +19,7 @@ BEYOND_ANY_MACHINE = 2**44  # states
 
 
 def memory_needed(instance: Instance) -> int:
-    """The bytes that `solve` needs at its peak."""
+    """The bytes that `solve` cannot do without. Accelerated backups take more, if it is free."""
     states = instance.num_states
     actions = states * np.dtype(action_type(instance.num_actions)).itemsize
     if states > BEYOND_ANY_MACHINE:
