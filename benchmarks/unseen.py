@@ -17,6 +17,8 @@ from cbm_training.benchmark.results import LARGEST_SHARE_WITH_INTERVAL
 from cbm_training.graph.drawing import draw_instance
 
 _MOST_STATES = 3_000_000  # so that solving takes less time than training
+_MOST_STATES_EXACTLY = 250_000
+_EPISODES = 2048  # a run to a precision can take hours where a policy has a trap
 
 
 def drawn(solvable):
@@ -33,7 +35,8 @@ def excess(agent, instance, solvable):
     if solvable:
         found = score(agent, instance, details=False)
         return found.gap, found.half_width / found.reference
-    paired = compare(agent, baseline("index", instance), instance)
+    episodes = _EPISODES if instance.num_states > _MOST_STATES_EXACTLY else None
+    paired = compare(agent, baseline("index", instance), instance, episodes=episodes)
     share = paired.difference / paired.other_cost
     known = abs(share) <= LARGEST_SHARE_WITH_INTERVAL  # beyond it, the noise of `index` matters
     return share, paired.half_width / paired.other_cost if known else np.nan
@@ -52,5 +55,5 @@ if __name__ == "__main__":
             agent = cbm_training.load(options.agent, instance)
         share, half_width = excess(agent, instance, options.solvable)
         size = f"{len(instance.assets)} assets, {len(instance.nodes)} nodes"
-        interval = f" ± {half_width:.2%}" if half_width > 0 else ""
+        interval = f" ± {half_width:.2%}" if half_width >= 5e-5 else ""
         print(f"draw {number}, {size}: {share:+.2%}{interval}", flush=True)
