@@ -24,7 +24,7 @@ for name in sys.argv[1:] or COUNTED_TIER:
         f"{found.reference:.1f}",
         f"{math.floor(10 * bound) / 10:.1f}",
         f"{bound / found.reference:.0%}",
-        f"{found.cost:.1f} ± {found.half_width:.1f}",
+        f"{found.cost:.1f} ± {max(found.half_width, 0.1):.1f}",
         f"{found.gap:.2%}",
         format_at_most(found.cost, found.half_width, bound, 0),
     ]
