@@ -1,4 +1,4 @@
-"""The table of docs/examples.md: each learner's exact gap on banana, and its time.
+"""The figures of docs/examples.md: each learner's exact gap on banana, and its time.
 
     python benchmarks/examples.py
 

@@ -22,6 +22,7 @@ parser.add_argument("--steps", type=int, default=6_000_000)
 parser.add_argument("--seed", type=int, default=0)
 options = parser.parse_args()
 torch.manual_seed(options.seed)
+torch.set_num_threads(1)  # more gain little on so small a network, and wait for any busy core
 
 envs = gym.make_vec(
     "cbm_gym:CBMMobile-v0",
