@@ -215,3 +215,12 @@ def test_a_policy_that_gives_up_too_rarely_to_show_is_warned_of():
             warnings.simplefilter("always")
             score(policy, "grid6", **options)
         assert any("the policy leaves them so" in str(one.message) for one in heard) == warned
+
+
+@pytest.mark.filterwarnings("error:once all assets are failed")
+def test_giving_up_rightly_or_having_no_answer_to_a_failure_passes():
+    wear = [[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]]
+    lone = Instance(assets=[Asset("a", wear, [1, 1, 1000], 10)], travel=0, discount=0.95)
+    for policy in solve(lone).policy, lambda seen, masks: np.array([0, 1, -1])[seen[:, 0]]:
+        found = score(policy, lone, method="regret", episodes=128)
+        assert found.cost == pytest.approx(solve(lone).cost)

@@ -251,8 +251,8 @@ def _simulate(
     if known_cost is None and not isinstance(policy, AsTrained):
         if instance.is_average:
             warn_of_a_trap(policy, instance, goal.seed, found)
-        elif by_regret:
-            warn_of_giving_up(policy, instance, goal.seed, found)
+        elif solution and by_regret:
+            warn_of_giving_up(policy, instance, goal.seed, found, solution)
     cost = float(found.means[0]) if known_cost is None else known_cost
     breakdown = breakdown_of(instance, found.means[2:], cost, exact=False)
     return _Found(cost, found, breakdown, regrets.costliest(found.episodes) if regrets else ())

@@ -10,9 +10,10 @@ from contextlib import suppress
 
 from cbm_gym import Instance
 from cbm_gym.model.stand_ins import horizon
-from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.scoring.episodes import Simulator
+from cbm_solvers.exact.solution import Solution
+from cbm_solvers.scoring.episodes import Episodes, Observer, Simulator
 from cbm_solvers.scoring.estimation import EPISODES_FOR_EVENTS, SampleMean
+from cbm_solvers.scoring.mistakes import Regrets
 from cbm_solvers.scoring.policies import Policy
 
 _FEW = 16  # episodes
@@ -23,7 +24,7 @@ _NEARLY = 0.99
 
 def warn_of_a_trap(policy: Policy, instance: Instance, seed: int, found: SampleMean) -> None:
     """For average cost, any trap is where the long run ends."""
-    costs = _costs_after_failure(policy, instance, seed, _HORIZONS_TO_RECOVER)
+    costs = _after_failure(policy, instance, seed, _HORIZONS_TO_RECOVER).costs
     if costs.mean() - costs.std() > (1 + _MARGIN) * found.means[0] + found.half_width:
         warnings.warn(
             f"once all assets are failed, the policy goes on to cost {costs.mean():.3g} a period, "
@@ -32,23 +33,32 @@ def warn_of_a_trap(policy: Policy, instance: Instance, seed: int, found: SampleM
         )
 
 
-def warn_of_giving_up(policy: Policy, instance: Instance, seed: int, found: SampleMean) -> None:
+def warn_of_giving_up(
+    policy: Policy, instance: Instance, seed: int, found: SampleMean, solution: Solution
+) -> None:
     """With a discount, only so great a loss can outweigh the narrow interval of a regret."""
     abandoned = sum(asset.downtime for asset in instance.assets)
     if found.episodes >= EPISODES_FOR_EVENTS or found.means[0] >= abandoned * horizon(instance) / 4:
         return
-    with suppress(LookupError):  # a policy's table may hold only the states that it meets
-        if _costs_after_failure(policy, instance, seed, 1).mean() > _NEARLY * abandoned:
-            warnings.warn(
-                "once all assets are failed, the policy leaves them so. If it gets there too "
-                f"rarely to show in {found.episodes:,} episodes, its cost lies above the interval; "
-                f"play {EPISODES_FOR_EVENTS:,} or more",
-                stacklevel=5,
-            )
+    played = None
+    with suppress(Exception):  # a policy need only answer in the states that it meets
+        played = _after_failure(policy, instance, seed, 1, Regrets(solution, listing=False).observe)
+    is_wrong = played and played.observed.mean() > (1 - _NEARLY) * abandoned
+    if played and is_wrong and played.costs.mean() > _NEARLY * abandoned:
+        warnings.warn(
+            "once all assets are failed, the policy leaves them so. If it gets there too "
+            f"rarely to show in {found.episodes:,} episodes, its cost lies above the interval; "
+            f"play {EPISODES_FOR_EVENTS:,} or more",
+            stacklevel=5,
+        )
 
 
-def _costs_after_failure(policy: Policy, instance: Instance, seed: int, horizons: int) -> Floats:
-    """Per period, after a warm-up of so many horizons."""
+def _after_failure(
+    policy: Policy, instance: Instance, seed: int, horizons: int, observer: Observer | None = None
+) -> Episodes:
+    """The sums are per period, after a warm-up of so many horizons."""
     failed = [dataclasses.replace(asset, condition=asset.failed) for asset in instance.assets]
     window = math.ceil(horizons * horizon(instance))
-    return Simulator(instance.replace(assets=failed), seed, window).run(policy, range(_FEW)).costs
+    return Simulator(instance.replace(assets=failed), seed, window).run(
+        policy, range(_FEW), observer
+    )
