@@ -15,10 +15,8 @@ PRECISION = 0.0005  # as in the records; fewer episodes miss a trap of `index` o
 print("| instance | optimum | bound | share | `index` | its true gap | its gap to the bound |")
 print("|---|" + "--:|" * 6)
 for name in sys.argv[1:] or COUNTED_TIER:
-    found, bound = (
-        score(baseline("index", name), name, precision=PRECISION, details=False),
-        lower_bound(name),
-    )
+    found = score(baseline("index", name), name, precision=PRECISION, details=False)
+    bound = lower_bound(name)
     cells = [
         f"`{name}`",
         f"{found.reference:.1f}",

@@ -42,9 +42,7 @@ class JaxEnv:
         random_start: bool = False,
         max_episode_steps: int | None = None,
     ) -> None:
-        self.instance: Instance = given_instance(
-            instance
-        )  # its `discount` is the one to learn with
+        self.instance: Instance = given_instance(instance)  # learn with its `discount`
         self._random_start, self._process = random_start, build_process(self.instance)
         self._space = observation_encoding(observation, self.instance).space
         self._observer, self._has_beliefs = Observer(self.instance), observation == "belief"

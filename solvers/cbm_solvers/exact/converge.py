@@ -36,9 +36,7 @@ from cbm_solvers.exact.sweep import GaussSeidel
 _NUDGE = 1e-7  # of the largest cost: about the root of float64's precision, as for any derivative
 _ALMOST_ONE = 1 - 2**-40  # the sweeps' discount for average cost, as they divide by 1 − λp
 _WARY_SWEEPS = 12  # it takes a sweep for each repair until the most worn states know their cost
-_LEAST_STAY = (
-    0.3  # in the mean over rows; below it, a Jacobi sweep gets little further than a backup
-)
+_LEAST_STAY = 0.3  # in the mean over rows; below it, Jacobi sweeps gain little on backups
 _MOST_JACOBI_DISCOUNT = 0.999  # they divide rounding errors by 1 − λp
 _JACOBI_PER_STEP = 3
 _MOST_JACOBI_STEPS = 60  # twice the usual; where a chain is nearly periodic, backups do better

@@ -6,7 +6,6 @@ One that does not has a trap, which may be met too rarely to show in a sample, a
 import dataclasses
 import math
 import warnings
-from contextlib import suppress
 
 from cbm_gym import Instance
 from cbm_gym.model.stand_ins import horizon
@@ -40,11 +39,13 @@ def warn_of_giving_up(
     abandoned = sum(asset.downtime for asset in instance.assets)
     if found.episodes >= EPISODES_FOR_EVENTS or found.means[0] >= abandoned * horizon(instance) / 4:
         return
-    played = None
-    with suppress(Exception):  # a policy need only answer in the states that it meets
+    try:
         played = _after_failure(policy, instance, seed, 1, Regrets(solution, listing=False).observe)
-    is_wrong = played and played.observed.mean() > (1 - _NEARLY) * abandoned
-    if played and is_wrong and played.costs.mean() > _NEARLY * abandoned:
+    except Exception:  # a policy need only answer in the states that it meets
+        return
+    gives_up = played.costs.mean() > _NEARLY * abandoned
+    loses_by_it = played.observed.mean() > (1 - _NEARLY) * abandoned
+    if gives_up and loses_by_it:
         warnings.warn(
             "once all assets are failed, the policy leaves them so. If it gets there too "
             f"rarely to show in {found.episodes:,} episodes, its cost lies above the interval; "
