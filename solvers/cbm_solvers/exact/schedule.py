@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym.process.tables import Problem, table_shape
-from cbm_gym.runtime.arrays import Integers
+from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_solvers.runtime.simd import LANES
 
 _MOST_LANES = 4 * LANES
@@ -34,8 +34,8 @@ class Schedule(NamedTuple):
     cutting: int  # assets before this one cut blocks
     stepping: int  # assets from this one on number lanes
     steps: int  # of one lane through one block
-    width: int  # the lanes, rounded up to whole bundles
-    lag: Integers  # [lanes]
+    lanes: int
+    lag: Floats  # [width], which is the lanes, rounded up to whole bundles
     depth: Integers  # [assets], the longest jump
     delay: Integers  # [assets], how many frames back the row one condition worse lies
     shift: Integers  # [assets], and how many lanes on
@@ -81,8 +81,8 @@ def plan_sweep(problem: Problem) -> Schedule:
         cutting,
         stepping,
         steps,
-        width=_whole_bundles(lanes),
-        lag=wear.max() - wear,
+        lanes,
+        lag=np.append(wear.max() - wear, np.zeros(_whole_bundles(lanes) - lanes)),
         depth=depth,
         delay=delay,
         shift=in_lanes * problem.strides,
@@ -94,7 +94,7 @@ def ring_entries(problem: Problem, schedule: Schedule, threads: int) -> int:
     """The numbers in all rings, and some to spare. Only those of the cutting assets are shared."""
     shared, private = np.split(schedule.length, [schedule.cutting])
     frames = int(shared.sum() + threads * private.sum())
-    return frames * table_shape(problem)[1] * schedule.width + _MOST_LANES + threads * LANES
+    return frames * table_shape(problem)[1] * len(schedule.lag) + _MOST_LANES + threads * LANES
 
 
 def wavefront(problem: Problem, schedule: Schedule) -> list[tuple[int, ...]]:
@@ -112,7 +112,9 @@ def first_places(problem: Problem, schedule: Schedule, block: tuple[int, ...]) -
         for other, size in enumerate(sizes):
             others = others if other == asset else others * size + block[other]
         turn = (sizes[asset] - 1 - condition) % schedule.depth[asset]
-        places[asset] = turn * schedule.delay[asset] + others * (schedule.steps + schedule.lag[0])
+        places[asset] = turn * schedule.delay[asset] + others * (
+            schedule.steps + int(schedule.lag[0])
+        )
     return places
 
 

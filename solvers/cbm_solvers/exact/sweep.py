@@ -15,7 +15,8 @@ for any thread count.
 
 import queue
 import threading
-from typing import NamedTuple
+from collections import Counter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,13 +24,13 @@ from cbm_gym.process.actions import IDLE
 from cbm_gym.process.tables import Actions, Problem
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
-from cbm_solvers.exact.cursor import Cursor, seek
 from cbm_solvers.exact.expectation import expect_others
+from cbm_solvers.exact.lanes import Lanes, move_lanes, new_lanes, place_lanes
 from cbm_solvers.exact.rows import Bundle, new_bundle, solve_bundle
 from cbm_solvers.exact.schedule import Schedule, first_places, plan_sweep, ring_entries, wavefront
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
-from cbm_solvers.runtime.threads import parallel_map, thread_count
+from cbm_solvers.runtime.threads import parallel_map, thread_count, using_threads
 
 
 class _Worker(NamedTuple):
@@ -38,13 +39,7 @@ class _Worker(NamedTuple):
     rings: Floats
     first_frame: Integers  # [assets], where each ring starts
     bundle: Bundle
-    conditions: Integers  # [width, assets]
-    entry: Integers  # [width, assets], in the repair table, leaving out the steps taken
-    advance: Integers  # [assets], entries per step
-    chance: Floats  # [assets, jumps, width], of getting that many conditions worse
-    repair: Floats  # [assets, width]
-    downtime: Floats  # [assets, width]
-    wear: Floats  # [assets, width], the conditions again
+    lanes: Lanes
     deepest: Integers  # [assets], the longest jump that has a chance in the bundle
     spare: int  # a place in `rings`
 
@@ -68,7 +63,7 @@ class GaussSeidel:
         self._schedule = schedule = plan_sweep(problem)
         blocks = wavefront(problem, schedule)
         self._places = {block: first_places(problem, schedule, block) for block in blocks}
-        threads = min(thread_count(), len(blocks))
+        self._threads = threads = min(thread_count(), max(Counter(map(sum, blocks)).values()))
         rings = simd.aligned_zeros(ring_entries(problem, schedule, threads))
         self._workers: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
         for thread in range(threads):
@@ -102,27 +97,21 @@ class GaussSeidel:
             finally:
                 done[block].set()
 
-        parallel_map(sweep_block, self._places)
+        with using_threads(self._threads):  # no more than can work at once
+            parallel_map(sweep_block, self._places)
         # `_scatter` gave each asset's entries as U_{k+1}, with the later assets' matrices applied.
         expect_others(problem, out, problem.deterioration, later=False)
 
 
 def _new_worker(problem: Problem, schedule: Schedule, rings: Floats, thread: int) -> _Worker:
-    assets, width = len(problem.sizes), schedule.width
     first_frame = schedule.length.cumsum() - schedule.length
     first_frame[schedule.cutting :] += thread * schedule.length[schedule.cutting :].sum()
     return _Worker(
         rings,
         first_frame,
         new_bundle(problem),
-        conditions=np.zeros((width, assets), np.int64),
-        entry=np.zeros((width, assets), np.int64),
-        advance=len(schedule.lag) // np.where(schedule.shift > 0, problem.sizes, 1),
-        chance=simd.aligned_zeros(assets, schedule.depth.max() + 1, width),
-        repair=simd.aligned_zeros(assets, width),
-        downtime=simd.aligned_zeros(assets, width),
-        wear=simd.aligned_zeros(assets, width),
-        deepest=np.zeros(assets, np.int64),
+        new_lanes(problem, schedule),
+        deepest=np.zeros(len(problem.sizes), np.int64),
         spare=len(rings) - (1 + thread) * LANES,
     )
 
@@ -132,32 +121,34 @@ def _sweep_block(
     problem: Problem, schedule: Schedule, worker: _Worker, job: _Job, start: int, places: Integers
 ) -> None:
     """Solve the block that begins at row `start`. Lanes that have no row compute finite waste."""
-    lanes, bundle = len(schedule.lag), worker.bundle
-    top = start + (schedule.steps - 1) * lanes
-    for lane in range(lanes):
-        cursor = Cursor(worker.conditions[lane], worker.entry[lane], bundle.weight)
-        seek(problem, cursor, top + lane)
-        for asset in range(len(problem.sizes)):
-            _note_condition(problem, worker, unsigned(lane), unsigned(asset))
-    for step in range(schedule.steps + schedule.lag[0]):
-        for first in range(0, lanes, LANES):
+    top = start + (schedule.steps - 1) * schedule.lanes
+    place_lanes(problem, schedule, worker.lanes, top)
+    for step in range(schedule.steps + int(schedule.lag[0])):
+        for first in range(0, schedule.lanes, LANES):
             _read_rows(problem, schedule, worker, job, top, step, first)
-            _gather(schedule, worker, places, first, problem.discount, job.gain)
-            solve_bundle(problem, bundle, len(job.actions) == 0)
+            _gather(problem, schedule, worker, places, first, job.gain)
+            solve_bundle(problem, worker.bundle, len(job.actions) == 0)
             _scatter(problem, schedule, worker, places, first)
             _write_rows(problem, schedule, worker, job, top, step, first)
+            move_lanes(problem, schedule, worker.lanes, first, _under_way(schedule, step, first, 1))
         for asset in range(len(places)):
             places[asset] = places[asset] + 1 if places[asset] + 1 < schedule.length[asset] else 0
 
 
 @kernel(inline=True)
-def _note_condition(problem: Problem, worker: _Worker, lane: int, asset: int) -> None:
-    x, size = worker.conditions[lane, asset], problem.sizes[asset]
-    for jump in range(worker.chance.shape[1]):
-        chance = problem.deterioration[asset, x, x + jump] if x + jump < size else 0.0
-        worker.chance[asset, jump, lane] = chance
-    worker.repair[asset, lane], worker.wear[asset, lane] = problem.repair[asset, x], x
-    worker.downtime[asset, lane] = problem.downtime[asset] * (x == size - 1)
+def _under_way(schedule: Schedule, step: int, first: int, ahead: int) -> Any:
+    """1 in the lanes that have a row now and `ahead` steps later, else 0."""
+    taken = step - simd.load(schedule.lag, first)
+    unfinished = simd.where_at_most(taken, schedule.steps - 1 - ahead, 1.0, 0.0)
+    return simd.where_at_most(0.0, taken, unfinished, 0.0)
+
+
+@kernel(inline=True)
+def _row(schedule: Schedule, top: int, step: int, lane: int) -> int:
+    """The row that a lane is on, or -1."""
+    taken = step - int(schedule.lag[lane])
+    on_a_row = 0 <= taken < schedule.steps
+    return top - taken * schedule.lanes + min(lane, schedule.lanes - 1) if on_a_row else -1
 
 
 @kernel(inline=True)
@@ -171,23 +162,18 @@ def _read_rows(
     first: int,
 ) -> None:
     """Fill the bundle with the value of each repair, and with the actions to follow."""
-    lanes, bundle = len(schedule.lag), worker.bundle
-    for offset in range(unsigned(LANES)):
-        lane = unsigned(first) + offset
-        taken = step - schedule.lag[lane] if signed(lane) < lanes else -1
-        active = 0 <= taken < schedule.steps
-        if active:
-            for asset in range(unsigned(len(problem.sizes))):
-                entry = unsigned(worker.entry[lane, asset] - taken * worker.advance[asset])
-                bundle.repair[unsigned(problem.node_of[asset]), offset] = job.after_repair[entry]
-        if len(job.actions):
-            row = unsigned(top - taken * lanes + signed(lane) if active else top)
-            for node in range(unsigned(len(bundle.actions))):
-                bundle.actions[node, offset] = job.actions[row, node] if active else IDLE
+    lanes, bundle = worker.lanes, worker.bundle
     for asset in range(len(problem.sizes)):
-        at = problem.node_of[asset] * LANES
-        cost = simd.load(worker.repair, asset * schedule.width + first)
-        simd.store(bundle.repair, at, cost + problem.discount * simd.load(bundle.repair, at))
+        at = asset * len(schedule.lag) + first
+        later = problem.discount * simd.pick(job.after_repair, simd.load(lanes.entry, at))
+        simd.store(
+            bundle.repair, problem.node_of[asset] * LANES, simd.load(lanes.repair, at) + later
+        )
+    for lane in range(LANES if len(job.actions) else 0):
+        row = _row(schedule, top, step, first + lane)
+        for node in range(unsigned(len(bundle.actions))):
+            action = job.actions[unsigned(row), node] if row >= 0 else IDLE
+            bundle.actions[node, unsigned(lane)] = action
 
 
 @kernel(inline=True)
@@ -200,29 +186,21 @@ def _write_rows(
     step: int,
     first: int,
 ) -> None:
-    """Hand out the bundle's values, and move each lane to its next row, like an odometer."""
-    lanes, values = len(schedule.lag), worker.bundle.values
-    for offset in range(unsigned(min(LANES, lanes - first))):
-        lane = unsigned(first) + offset
-        taken = step - schedule.lag[lane]
-        if not 0 <= taken < schedule.steps:
-            continue
-        for asset in range(unsigned(len(problem.sizes))):
-            if worker.conditions[lane, asset] == 0:
-                entry = unsigned(worker.entry[lane, asset] - taken * worker.advance[asset])
-                job.repaired[entry] = worker.bundle.repair[unsigned(problem.node_of[asset]), offset]
-        if len(job.values):
-            row = unsigned(top - taken * lanes + signed(lane))
-            for node in range(unsigned(len(values))):
-                job.values[row, node] = values[node, offset]
-        for position in range(schedule.stepping - 1, schedule.cutting - 1, -1):
-            asset = unsigned(position)
-            x = worker.conditions[lane, asset]
-            worker.conditions[lane, asset] = x - 1 if x > 0 else problem.sizes[asset] - 1
-            _note_condition(problem, worker, lane, asset)
-            if x > 0:
-                worker.entry[lane, asset] += problem.strides[asset]
-                break
+    """Hand out the bundle's entries of the repair table, and its values."""
+    lanes, bundle, resting = worker.lanes, worker.bundle, 1.0 - _under_way(schedule, step, first, 0)
+    for asset in range(len(problem.sizes)):
+        at = asset * len(schedule.lag) + first
+        new = 2**LANES - 1 - simd.differing(simd.load(lanes.wear, at) + resting, 0.0)
+        while new:
+            own = simd.first_lane(new)
+            entry = unsigned(signed(lanes.entry[asset, unsigned(first) + own]))
+            job.repaired[entry] = bundle.repair[unsigned(problem.node_of[asset]), own]
+            new &= new - 1
+    for lane in range(LANES if len(job.values) else 0):
+        row = _row(schedule, top, step, first + lane)
+        if row >= 0:
+            for node in range(unsigned(len(bundle.values))):
+                job.values[unsigned(row), node] = bundle.values[node, unsigned(lane)]
 
 
 @kernel(inline=True)
@@ -230,26 +208,21 @@ def _in_ring(schedule: Schedule, worker: _Worker, places: Integers, asset: int, 
     """Where the frame of the rows in which `asset` is `jump` conditions worse starts."""
     place = places[asset] - jump * schedule.delay[asset]
     frame = worker.first_frame[asset] + (place if place >= 0 else place + schedule.length[asset])
-    return frame * len(worker.bundle.values) * schedule.width + jump * schedule.shift[asset]
+    return frame * len(worker.bundle.values) * len(schedule.lag) + jump * schedule.shift[asset]
 
 
 @kernel(inline=True)
 def _gather(
-    schedule: Schedule,
-    worker: _Worker,
-    places: Integers,
-    first: int,
-    discount: float,
-    gain: float,
+    problem: Problem, schedule: Schedule, worker: _Worker, places: Integers, first: int, gain: float
 ) -> None:
     """Fill the bundle with D(x), λp, and the discounted values of the rows that can follow."""
-    bundle, width = worker.bundle, schedule.width
+    bundle, width = worker.bundle, len(schedule.lag)
     elsewhere, rings, nodes = bundle.elsewhere, worker.rings, len(bundle.values)
     for node in range(nodes):
         simd.store(elsewhere, node * LANES, simd.full(0.0))
-    shared, stay = simd.full(-gain), simd.full(discount)
+    shared, stay = simd.full(-gain), simd.full(problem.discount)
     for asset in range(len(places)):
-        chances, worker.deepest[asset] = worker.chance[asset], 0
+        chances, worker.deepest[asset] = worker.lanes.chance[asset], 0
         for jump in range(1, schedule.depth[asset] + 1):
             chance = simd.load(chances, jump * width + first)
             if simd.differing(chance, 0.0):
@@ -260,7 +233,8 @@ def _gather(
                     simd.store(elsewhere, node * LANES, simd.load(elsewhere, node * LANES) + term)
                     simd.prefetch(rings, source + (nodes + node) * width)  # the next step's frame
         stay = stay * simd.load(chances, first)
-        shared = shared + simd.load(worker.downtime, asset * width + first)
+        wear, failed = simd.load(worker.lanes.wear, asset * width + first), problem.sizes[asset] - 1
+        shared = shared + simd.where_equal(wear, failed, problem.downtime[asset], 0.0)
     simd.store(bundle.shared, 0, shared)
     simd.store(bundle.stay, 0, stay)
 
@@ -274,17 +248,17 @@ def _scatter(
     Its entry at the asset's own node goes to `bundle.repair` too. Where the asset is new in every
     lane, no later row needs the frame, so the writes go to a spare place that stays in the cache.
     """
-    rings, width, nodes = worker.rings, schedule.width, len(worker.bundle.values)
+    rings, width, nodes = worker.rings, len(schedule.lag), len(worker.bundle.values)
     inner, outer = worker.bundle.values, worker.bundle.arrival
     for asset in range(len(places) - 1, -1, -1):
         at = problem.node_of[asset] * LANES
         simd.store(worker.bundle.repair, at, simd.load(inner, at))
-        chances, deepest = worker.chance[asset], worker.deepest[asset]
+        chances, deepest = worker.lanes.chance[asset], worker.deepest[asset]
         stays = simd.load(chances, first)
         weight = simd.load(chances, max(deepest, 1) * width + first)
         own, own_step = _in_ring(schedule, worker, places, asset, 0) + first, width
         oldest = _in_ring(schedule, worker, places, asset, deepest) + first
-        if not simd.differing(simd.load(worker.wear, asset * width + first), 0.0):
+        if not simd.differing(simd.load(worker.lanes.wear, asset * width + first), 0.0):
             own, own_step = worker.spare, 0
         for node in range(nodes):  # `own` and `oldest` may be the same frame
             value, worse = simd.load(inner, node * LANES), simd.load(rings, oldest + node * width)

@@ -97,6 +97,21 @@ def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
 
 
 @intrinsic
+def pick(typing: Any, array: Any, places: Any) -> Any:
+    """`pick(array, places)`: in each lane, the entry of `array.flat` that the lane names."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, value = context.make_array(array)(context, builder, arguments[0]).data, arguments[1]
+        whole = builder.fptosi(value, ir.VectorType(ir.IntType(64), value.type.count))
+        for lane in map(ir.IntType(32), range(value.type.count)):  # faster than x86's own gather
+            entry = builder.load(builder.gep(data, [builder.extract_element(whole, lane)]))
+            value = builder.insert_element(value, entry, lane)
+        return value
+
+    return places(array, places), generate
+
+
+@intrinsic
 def prefetch(typing: Any, array: Any, start: Any) -> Any:
     """`prefetch(array, start)`: call for what `load` would read. It may lie outside the array."""
 
@@ -197,6 +212,16 @@ def differing(typing: Any, a: Any, b: Any) -> Any:
         return builder.zext(bits, ir.IntType(64))
 
     return _lanewise((a, b), emit, types.int64)
+
+
+@intrinsic
+def first_lane(typing: Any, bits: Any) -> Any:
+    """`first_lane(bits)`: the number of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(1))
+
+    return types.uint64(types.int64), generate
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
