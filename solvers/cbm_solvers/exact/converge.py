@@ -15,6 +15,7 @@ from cbm_gym.process.tables import PolicyTable, Problem, idle_everywhere, larges
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.exact.anderson import Step, iterate
 from cbm_solvers.exact.backup import Lookahead, back_up_by_slabs, new_slab, rounding_error
+from cbm_solvers.exact.folding import fold
 from cbm_solvers.exact.iteration import (
     Iterate,
     Watcher,
@@ -125,15 +126,15 @@ def _approach_by_sweeps(
         discount=_ALMOST_ONE if bellman.discount == 1 else bellman.discount
     )
     most_gain = _SAFE_SHARE * _cost_at_rest(problem) if bellman.discount == 1 else math.inf
-    sweep = GaussSeidel(problem, policy)
+    sweep = GaussSeidel(fold(problem) if policy is None else problem, policy)
     window = SWEEP_WINDOW if policy is None else evaluation_window(problem)
     steps = _accelerated(sweep, bellman, current, window=window, wary_steps=_WARY_SWEEPS)
     follow(bellman, steps, tolerance, current, watch, most_gain)
     if not current.gain < most_gain:
         return None
-    del steps  # frees the history before the value table is made
+    del steps, sweep  # frees the history before the value table is made
     values = np.empty(table_shape(problem))
-    sweep(current.point, current.point, current.gain, values)
+    GaussSeidel(problem, policy)(current.point, current.point, current.gain, values)
     return values
 
 
