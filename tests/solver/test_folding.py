@@ -10,6 +10,7 @@ import naive
 from cbm_gym import Asset, Instance
 from cbm_gym.process.actions import REPAIR
 from cbm_gym.process.tables import build_problem, table_shape
+from cbm_solvers.exact import folding
 from cbm_solvers.exact.converge import converge
 from cbm_solvers.exact.folding import fold
 
@@ -70,7 +71,7 @@ def test_a_tree_keeps_the_paths_between_its_assets():
     assert nodes_left(edges, assets=[5]) == 1
 
 
-def test_a_ring_keeps_all_unless_it_is_a_square():
+def test_a_square_folds_and_a_longer_ring_does_not():
     assert nodes_left([(k, (k + 1) % 5) for k in range(5)], assets=[0, 1]) == 5
     assert nodes_left([(k, (k + 1) % 4) for k in range(4)], assets=[0, 2]) == 3
 
@@ -78,6 +79,22 @@ def test_a_ring_keeps_all_unless_it_is_a_square():
 def test_a_grid_keeps_one_shortest_path_between_opposite_corners():
     across = [(k, k + 1) for k in range(16) if k % 4 < 3]
     assert nodes_left(across + [(k, k + 4) for k in range(12)], assets=[0, 15]) == 7
+
+
+@pytest.mark.parametrize(
+    "edges",
+    [
+        [(u, (u + k) % 200) for u in range(200) for k in range(1, 41)],
+        [(hub, 40 + pair) for pair in range(200) for hub in (0, 1 + pair % 39)],
+    ],
+    ids=["dense", "hubs"],
+)
+def test_the_work_does_not_grow_with_the_degrees(monkeypatch, edges):
+    tries = []
+    monkeypatch.setattr(folding, "_can_fold", lambda moves, node, _: tries.append(len(moves[node])))
+    monkeypatch.setattr(folding, "_MOST_TRIES", 2)
+    assert nodes_left(edges, assets=[0, 1]) * 2 >= len(tries)
+    assert max(tries, default=0) <= 9
 
 
 @pytest.mark.parametrize("objective", ["discounted", "average"])

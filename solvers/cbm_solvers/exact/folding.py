@@ -14,11 +14,12 @@ import numpy as np
 from cbm_gym.process.actions import REPAIR
 from cbm_gym.process.tables import Problem
 
+_MOST_NEIGHBOURS, _MOST_TRIES = 8, 16  # of a node, so that the work is in proportion to the graph
 _Moves = dict[int, dict[int, float]]  # the cost from each node to each of its targets
 
 
 def fold(problem: Problem) -> Problem:
-    """The problem on the nodes that are left once no more fold. It has the same repair table."""
+    """The problem without the nodes that are found to fold. It has the same repair table."""
     kept = np.isin(np.arange(len(problem.first) - 1), _nodes_left(problem))
     number, source = kept.cumsum() - 1, np.repeat(np.arange(len(kept)), np.diff(problem.first))
     slots = kept[source] & kept[problem.target]
@@ -40,10 +41,12 @@ def _nodes_left(problem: Problem) -> list[int]:
     waiting = moves.keys() - assets
     while waiting:
         node = waiting.pop()
+        if len(moves[node]) > 1 + _MOST_NEIGHBOURS:
+            continue
         neighbours = moves[node].keys() - {node}
-        # A node to fold onto is next to all of them, so the one with the fewest moves names it.
-        others = min((moves[neighbour] for neighbour in neighbours), key=len).keys() - {node}
-        if any(_can_fold(moves, node, other) for other in others):
+        # Each neighbour has a move to any node that this one folds onto.
+        others = min((moves[neighbour] for neighbour in neighbours), key=len)
+        if any(_can_fold(moves, node, other) for other in itertools.islice(others, _MOST_TRIES)):
             del moves[node]
             for neighbour in neighbours:
                 del moves[neighbour][node]
@@ -56,4 +59,4 @@ def _can_fold(moves: _Moves, node: int, other: int) -> bool:
         instead = other if end == node else end
         if moves[other].get(instead, math.inf) > cost or moves[instead][other] > moves[end][node]:
             return False
-    return True
+    return other != node
