@@ -1,5 +1,7 @@
 """The fit and its standard errors, against closed forms, a general optimiser and simulation."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -49,7 +51,9 @@ def test_a_general_optimiser_finds_the_same_maximum_and_curvature(truth):
         return -pairs[pairs > 0] @ np.log(np.array(chances)[pairs > 0])
 
     bounds = [(1e-3, 0.45)] * free.sum()
-    best = minimize(loss, truth[free], method="SLSQP", bounds=bounds, tol=1e-11).x
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")  # SLSQP's own steps
+        best = minimize(loss, truth[free], method="SLSQP", bounds=bounds, tol=1e-11).x
     matrix = most_likely_matrix(pairs)
     assert matrix == pytest.approx(matrix_of(best), abs=1e-5)
 

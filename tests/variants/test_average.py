@@ -38,7 +38,7 @@ def least_average_cost(process):
     """The cheapest stationary flow over states and actions."""
     states, actions = process.costs.shape
     balance = sparse.kron(sparse.identity(states), np.ones(actions)) - process.transitions.T
-    equations = sparse.vstack([balance, np.ones(process.costs.size)])
+    equations = sparse.vstack([balance, np.ones((1, process.costs.size))])
     return linprog(process.costs.ravel(), A_eq=equations, b_eq=np.eye(1, states + 1, states)[0]).fun
 
 
