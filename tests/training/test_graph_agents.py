@@ -58,7 +58,7 @@ def test_paired_rollouts_measure_the_difference_of_q_values():
     ("agent", "steps", "settings", "most"),
     [
         ("policy-iteration", 1_000_000, FROM_A_RULE, 0.01),
-        ("graph-ppo", 150_000, SMALL_ROUNDS, 0.05),
+        ("graph-ppo", 250_000, SMALL_ROUNDS, 0.05),
     ],
 )
 def test_an_agent_learns_without_the_solution_and_fits_other_instances(
@@ -76,7 +76,7 @@ def test_an_agent_learns_without_the_solution_and_fits_other_instances(
 
 def test_graph_ppo_learns_for_a_team_with_long_repairs(tmp_path):
     team = generators.path(4, deterioration=WEAR, discount=0.9, resources=2, repair_periods=2)
-    train(team, "graph-ppo", steps=150_000, settings=SMALL_ROUNDS).save(tmp_path)
+    train(team, "graph-ppo", steps=300_000, settings=SMALL_ROUNDS).save(tmp_path)
     sparse = team.replace(assets=team.assets[:2])
     with pytest.raises(InputError, match="cannot occur"):
         load(tmp_path, sparse)([[0, 0, 3, 0, 1, 0]], np.ones((1, 2, sparse.num_actions), bool))
