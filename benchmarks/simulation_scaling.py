@@ -3,6 +3,7 @@
 python benchmarks/simulation_scaling.py
 """
 
+import os
 import time
 import tracemalloc
 
@@ -44,8 +45,9 @@ def measure(instance):
 
 
 if __name__ == "__main__":
+    os.environ["CBM_CACHE_DIR"] = "off"  # or a second run would time no tuning
     index = cbm_solvers.baseline("index", "lillgrund")
-    cbm_solvers.score(index, "lillgrund", episodes=2, reference=False)  # compiles
+    cbm_solvers.score(index, "lillgrund", episodes=EPISODES, reference=False)  # compiles
     seconds, found = timed(lambda: cbm_solvers.score(index, "lillgrund", reference=False))
     print(f"index on lillgrund: ±{found.half_width / found.cost:.2%} in {seconds:.1f} s\n")
     print(
