@@ -17,7 +17,7 @@ from cbm_gym.encodings import standard_policy
 from cbm_solvers import score
 
 COPIES, PERIODS, BATCHES = 1024, 16, 8  # of one update
-LEARNING_RATE, GAE_LAMBDA, CLIP, ENTROPY = 0.004, 0.7, 0.2, 0.05
+LEARNING_RATE, GAE_LAMBDA, CLIP, ENTROPY = 0.007, 0.7, 0.2, 0.05
 
 
 def new_network(key, sizes, last_scale):
@@ -56,7 +56,7 @@ def train(env, updates, key):
     params, discount = env.default_params, env.instance.discount
     step = jax.vmap(partial(env.step, params=params))
     rate = optax.linear_schedule(LEARNING_RATE, 0, updates * BATCHES)
-    optimizer = optax.chain(optax.clip_by_global_norm(0.5), optax.adam(rate))
+    optimizer = optax.chain(optax.clip_by_global_norm(0.5), optax.contrib.muon(rate))
 
     def play(networks, carry, key):
         observations, states = carry
@@ -74,7 +74,7 @@ def train(env, updates, key):
 
     def descend(learner, batch):
         networks, moments = learner
-        change, moments = optimizer.update(jax.grad(loss)(networks, *batch), moments)
+        change, moments = optimizer.update(jax.grad(loss)(networks, *batch), moments, networks)
         return (optax.apply_updates(networks, change), moments), None
 
     def update(carry, key):
