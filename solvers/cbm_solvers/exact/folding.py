@@ -14,7 +14,7 @@ import numpy as np
 from cbm_gym.process.actions import REPAIR
 from cbm_gym.process.tables import Problem
 
-_MOST_NEIGHBOURS, _MOST_TRIES = 8, 16  # of a node, so that the work is in proportion to the graph
+_MOST_NEIGHBOURS, _MOST_TRIES = 8, 16  # of a node, so that dense graphs stay cheap to search
 _Moves = dict[int, dict[int, float]]  # the cost from each node to each of its targets
 
 
