@@ -12,6 +12,7 @@ import cbm_gym
 import cbm_solvers
 import cbm_training
 from cbm_gym import generators
+from released import small
 
 PERIODS = 60
 INFO = ("action_mask", "repair_cost", "downtime_cost", "travel_cost", "invalid_action")
@@ -20,6 +21,16 @@ VARIANTS = {
     "assets": {"actions": "assets"},
     "random_start": {"random_start": True},
 }
+LATER_VARIANTS = {
+    "belief": ("CBMMobile-BananaAlerts-v0", {"observation": "belief"}),
+    "team, features": ("CBMMobile-Grid6Team-v0", {"observation": "features", "actions": "assets"}),
+    "long repairs": ("CBMMobile-v0", {"instance": small.instance("long-repairs")}),
+    "team, belief": (
+        "CBMMobile-v0",
+        {"instance": small.instance("team-beliefs"), "observation": "belief"},
+    ),
+}
+FAST_RANDOM = ("CBMMobile-v0", "CBMMobile-Grid6Team-v0", "belief", "NextStep", "SameStep")
 AUTORESET_MODES = ("NextStep", "SameStep", "Disabled")
 GENERATED = {
     "banana_tree": lambda: generators.banana_tree(3, 2, 2),
@@ -32,6 +43,20 @@ GENERATED = {
     "from_networkx": lambda: cbm_gym.from_networkx(
         nx.Graph([("b", "a", {"km": 7}), ("a", "c", {"km": 1})]), length="km", speed=2
     ),
+    "sites": lambda: generators.sites([2, 3]),
+    "variants": lambda: generators.grid(2, 3, resources=2, repair_periods=2, signals=[0, 0, 1, 2]),
+}
+SCORES = {  # the kind of instance, the baseline or the two to compare, and the method
+    "exact": ("plain", ["reactive"], "exact"),
+    "exact, team": ("team", ["reactive"], "exact"),
+    "exact, average": ("average", ["random"], "exact"),
+    "regret": ("plain", ["random"], "regret"),
+    "regret, team": ("team", ["reactive"], "regret"),
+    "simulation": ("plain", ["reactive"], "simulation"),
+    "simulation, average": ("average", ["reactive"], "simulation"),
+    "simulation, signals": ("beliefs", ["reactive"], "simulation"),
+    "compare, exact": ("plain", ["reactive", "idle"], "exact"),
+    "compare, simulation": ("team", ["reactive", "random"], "simulation"),
 }
 # The other rules take their parameters from a tuning, which is slow.
 POLICIES = ("reactive", "rollout-reactive", "pretrained")
@@ -44,6 +69,14 @@ def digest(values):
     array = np.asarray(values)
     rounded = array.astype("<f8").round(9) + 0.0
     return f"{array.dtype}{list(array.shape)} {hashlib.sha256(rounded.tobytes()).hexdigest()[:12]}"
+
+
+def sketch(values):
+    """The type, shape and a weighted sum of an array, for where float32 rounds too coarsely."""
+    array = np.asarray(values)
+    weights = draws(201, array.size) / 100 - 1
+    total = weights @ array.ravel() / np.sqrt(array.size)
+    return [f"{array.dtype}{list(array.shape)}", float(total)]
 
 
 def draws(bounds, shape):
@@ -76,18 +109,20 @@ def trajectory(env_id, **arguments):
         for key in ["action_mask"] if begins else INFO:
             seen[key].append(info[key])
 
+    count = choices.n if isinstance(choices, gymnasium.spaces.Discrete) else choices.nvec
     for start in ({"seed": 7}, {}, {"seed": 8, "options": {"random": True}}):
         note(*env.reset(**start), True)
         ended = False
-        for action in draws(choices.n, (PERIODS, *env.action_space.shape)):
+        for action in draws(count, (PERIODS, *env.action_space.shape)):
             observation, reward, terminated, truncated, info = env.step(action)
             note(observation, info, "final_obs" in info or ended)
             ended = mode == "NextStep" and truncated.all()
             seen["reward"].append(reward)
             seen["ends"].append([terminated, truncated])
     spaces = {"observation_space": env.observation_space, "action_space": env.action_space}
+    summary = sketch if arguments.get("observation") == "belief" else digest
     return {name: _space(space) for name, space in spaces.items()} | {
-        name: digest(values) for name, values in seen.items()
+        name: summary(values) for name, values in seen.items()
     }
 
 
@@ -96,10 +131,14 @@ def trajectory_cases(ids):
     single = {env_id: (env_id, {}) for env_id in ids}
     single |= {name: ("CBMMobile-v0", arguments) for name, arguments in VARIANTS.items()}
     single["time limit"] = "CBMMobile-v0", {"max_episode_steps": 25}
+    single |= LATER_VARIANTS
     vector = single | {
         mode: ("CBMMobile-v0", {"autoreset_mode": mode, "max_episode_steps": 25})
         for mode in AUTORESET_MODES
     }
+    for name in FAST_RANDOM:
+        env_id, arguments = vector[name]
+        vector[f"{name}, fast_random"] = env_id, arguments | {"fast_random": True}
     return single | {
         f"{name}, vector": (env_id, arguments | {"num_envs": 3})
         for name, (env_id, arguments) in vector.items()
@@ -123,6 +162,19 @@ def policy_actions(name):
     make = cbm_training.load if name == "pretrained" else cbm_solvers.baseline
     source = PRETRAINED_THEN if name == "pretrained" else name
     return " ".join(map(str, make(source, "abilene")(*situations("abilene"))))
+
+
+def scored(name):
+    """Under signals the reference is only bracketed, and so is left out."""
+    kind, names, method = SCORES[name]
+    instance = small.instance(kind)
+    policies = [cbm_solvers.baseline(baseline, instance) for baseline in names]
+    arguments = {"method": method, "seed": 3, "episodes": None if method == "exact" else 300}
+    if len(policies) == 2:
+        return cbm_solvers.compare(*policies, instance, **arguments).to_dict()
+    arguments |= {"details": kind == "plain", "reference": not instance.has_signals}
+    found = cbm_solvers.score(*policies, instance, **arguments).to_dict()
+    return found | {"mistakes": found["mistakes"][:2]}
 
 
 def _space(space):

@@ -1,28 +1,16 @@
-"""Programs and files made for release 0.1.0 keep working. Additions pass; changes do not.
+"""Programs made for a release keep working. Additions pass; changes do not.
 
-`record.py` wrote the folder `0.1.0` with that release. Never write it again.
+`record.py` wrote each release's folder with that release. Never write one again.
 """
 
-import json
 import pkgutil
-from pathlib import Path
 
 import gymnasium
 import pytest
 
 import cbm_gym
-from released import behaviour, interface, models
-
-FOLDER = Path(__file__).parent / "0.1.0"
-
-
-def recorded(subject):
-    return json.loads((FOLDER / f"{subject}.json").read_text())
-
-
-def each(subject):
-    entries = recorded(subject)
-    return pytest.mark.parametrize(("name", "then"), entries.items(), ids=list(entries))
+from released import behaviour, frameworks, interface, models
+from released.pins import assert_holds, each, recorded
 
 
 def takes_the_same_calls(now, then):
@@ -86,8 +74,13 @@ def test_ids(name, then):
 
 @each("trajectories")
 def test_seeded_trajectories(name, then):
-    env_id, arguments = behaviour.trajectory_cases(recorded("ids"))[name]
-    assert behaviour.trajectory(env_id, **arguments) == then
+    env_id, arguments = behaviour.trajectory_cases(pin[1] for pin in recorded("ids"))[name]
+    assert_holds(behaviour.trajectory(env_id, **arguments), then)
+
+
+@each("frameworks")
+def test_seeded_trajectories_in_other_frameworks(name, then):
+    assert_holds(frameworks.trajectory(name), then)
 
 
 @each("generated")
@@ -100,10 +93,10 @@ def test_policies(name, then):
     assert behaviour.policy_actions(name) == then
 
 
-@each("models")
-def test_saved_models_load_and_act_as_they_did(name, then):
-    assert models.pickled_paths(FOLDER / name) == then["paths"]
-    model = models.ALGORITHMS[name].load(FOLDER / name, device="cpu")
+@each("models", with_folder=True)
+def test_saved_models_load_and_act_as_they_did(folder, name, then):
+    assert models.pickled_paths(folder / name) == then["paths"]
+    model = models.ALGORITHMS[name].load(folder / name, device="cpu")
     assert models.outputs(model) == pytest.approx(then["outputs"], abs=1e-5)
     if name == "graph.zip":
         instance, built_in = model.policy_kwargs["instance"], cbm_gym.load(models.INSTANCE)
