@@ -14,7 +14,7 @@ from cbm_gym.model.asset import Asset
 from cbm_gym.model.errors import InputError, InstanceError, InstanceWarning
 from cbm_gym.model.instance import Instance
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BUILT_IN",
