@@ -1,283 +1,208 @@
-"""`cbm new`."""
+"""`cbm new`: a graph, a deterioration matrix and costs become one instance file."""
+# ruff: noqa: B008  (Typer reads an option's description from its default)
 
 import re
-from collections.abc import Callable
+from collections.abc import Collection
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
 from cbm_cli.options import Json, Overwrite
 from cbm_cli.understood import Understood, evidence_note, print_understood
-from cbm_gym import (
-    BUILT_IN,
-    InputError,
-    Instance,
-    estimate_deterioration,
-    generators,
-    load,
-    to_dict,
-)
+from cbm_gym import BUILT_IN, InputError, Instance, estimate_deterioration, generators, load
 from cbm_gym.files.matrices import read_matrix
 from cbm_gym.files.network import NetworkOptions
 from cbm_gym.files.network_files import read_network
 from cbm_gym.files.syntax import FORMATS
 from cbm_gym.files.text import as_number
-from cbm_gym.files.writing import write_document
+from cbm_gym.files.writing import document_of, write_document
 from cbm_gym.generators.fleet import populate
 from cbm_gym.model.errors import suggestion
 from cbm_gym.runtime.atomic import refuse_existing
 
-# Each generator with the meaning of its --size and the default.
-_GENERATORS: dict[str, tuple[Callable[..., Instance], str, str]] = {
-    "banana-tree": (generators.banana_tree, "BUNCHESxLEAVESxSTEM", "2x2x2"),
-    "path": (generators.path, "NODES", "5"),
-    "cycle": (generators.cycle, "NODES", "5"),
-    "star": (generators.star, "LEAVES", "4"),
-    "grid": (generators.grid, "ROWSxCOLUMNS", "3x3"),
-    "complete": (generators.complete, "NODES", "4"),
-    "random-geometric": (generators.random_geometric, "NODES", "8"),
+Options = dict[str, Any]  # those that were given, by their names in Python
+
+# Each generator's --size: its meaning, and the default.
+_GENERATORS = {
+    "banana-tree": ("BUNCHESxLEAVESxSTEM", "2x2x2"),
+    "path": ("NODES", "5"),
+    "cycle": ("NODES", "5"),
+    "star": ("LEAVES", "4"),
+    "grid": ("ROWSxCOLUMNS", "3x3"),
+    "complete": ("NODES", "4"),
+    "random-geometric": ("NODES", "8"),
 }
+_FOR_NETWORK = ("length", "speed", "reach", "degrees", "largest_part")
+_FOR_LOG = ("period", "date_format", "column", "unknown", "infer_repairs")
+_EXCLUSIVE = [("assets", "asset"), ("resources", "resource"), ("start", "resource")]
+_EXCLUSIVE += [("deterioration", "log"), ("deterioration", "conditions")]
 _DEFAULTED = ("deterioration", "repair", "downtime", "travel", "discount")
 
 
-def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False, **more)
+def _option(panel: str, text: str, *flags: str, **more: Any) -> Any:
+    return typer.Option(None, *flags, help=text, rich_help_panel=panel, show_default=False, **more)
+
+
+_PANELS = ("Graph", "Assets", "Resources", "Deterioration", "Log", "Costs")
+_graph, _assets, _resources, _wear, _log, _costs = (partial(_option, panel) for panel in _PANELS)
 
 
 def new(
-    source: Annotated[
-        str,
-        typer.Argument(
-            metavar="SOURCE",
-            help=f"A generator ({', '.join(_GENERATORS)}, sites), a network file (GraphML, GML, "
-            "or a CSV of edges, coordinates or travel times), or an instance to copy.",
-        ),
-    ],
-    out: Annotated[
-        Path, typer.Option(help="The file to write: .yaml, .toml or (without comments) .json.")
-    ],
-    size: Annotated[
-        str | None,
-        _option("Graph", "A generator's size: 6, 5x5, or for sites 10x14 or north=10,south=14."),
-    ] = None,
-    roads: Annotated[
-        Path | None, _option("Graph", "For sites: a network file with the hubs.")
-    ] = None,
-    length: Annotated[
-        str | None, _option("Graph", "The attribute or column with each edge's length.")
-    ] = None,
-    speed: Annotated[float | None, _option("Graph", "The length travelled in one period.")] = None,
-    reach: Annotated[
-        float | None, _option("Graph", "Join points that are at most this far apart.")
-    ] = None,
-    degrees: Annotated[
-        bool | None,
-        _option("Graph", "Whether coordinates are longitude and latitude.", "--degrees/--planar"),
-    ] = None,
-    largest_part: Annotated[
-        bool | None, _option("Graph", "Keep only the largest connected part.", "--largest-part")
-    ] = None,
-    assets: Annotated[
-        str | None, _option("Assets", "How many to place at random, or all.", metavar="COUNT")
-    ] = None,
-    asset: Annotated[
-        list[str] | None,
-        _option("Assets", "A node with an asset; repeat for more.", metavar="NODE"),
-    ] = None,
-    seed: Annotated[
-        int | None, _option("Assets", "For all that is random; 0 by default.", min=0)
-    ] = None,
-    resources: Annotated[
-        int | None, _option("Resources", "How many there are; 1 by default.", metavar="COUNT")
-    ] = None,
-    resource: Annotated[
-        list[str] | None,
-        _option("Resources", "A node with a resource; repeat for more.", metavar="NODE"),
-    ] = None,
-    start: Annotated[str | None, _option("Resources", "Where all start.", metavar="NODE")] = None,
-    repair_periods: Annotated[
-        str | None,
-        _option("Resources", "How long a repair lasts: one number, or one per condition: 2,2,2,4."),
-    ] = None,
-    deterioration: Annotated[
-        Path | None, _option("Deterioration", "A CSV with the matrix.")
-    ] = None,
-    log: Annotated[
-        Path | None,
-        _option(
-            "Deterioration",
-            "Estimate it from a CSV of asset,period,condition and perhaps repaired.",
-        ),
-    ] = None,
-    conditions: Annotated[
-        int | None, _option("Deterioration", "The count of conditions, new and failed included.")
-    ] = None,
-    signals: Annotated[
-        str | None, _option("Deterioration", "What agents see of each condition: 0,1,1,2.")
-    ] = None,
-    scale: Annotated[
-        str | None,
-        _option("Deterioration", "Your conditions from new to failed: good,fair,poor or 9..0."),
-    ] = None,
-    period: Annotated[
-        str | None, _option("Log", "The length of a period, for dates: year, or '6 months'.")
-    ] = None,
-    date_format: Annotated[str | None, _option("Log", "For ambiguous dates: %d/%m/%Y.")] = None,
-    column: Annotated[
-        list[str] | None,
-        _option("Log", "Your heading for a column, as in asset=bridge; repeat for more."),
-    ] = None,
-    unknown: Annotated[str | None, _option("Log", "Codes for an unknown condition: 99,X.")] = None,
-    infer_repairs: Annotated[
-        bool | None, _option("Log", "Take every improvement as a repair.", "--infer-repairs")
-    ] = None,
-    repair: Annotated[
-        str | None, _option("Costs", "One cost, or one per condition: 2,3,4,8.")
-    ] = None,
-    downtime: Annotated[float | None, _option("Costs", "Per period that an asset is down.")] = None,
-    travel: Annotated[float | None, _option("Costs", "Per period travelled.")] = None,
-    discount: Annotated[float | None, _option("Costs", "At least 0 and below 1.")] = None,
-    objective: Annotated[
-        str | None, _option("Costs", "discounted, or average: the cost per period.")
-    ] = None,
-    name: Annotated[
-        str | None, typer.Option(help="The instance's name; the file's by default.")
-    ] = None,
+    context: typer.Context,
+    source: str = typer.Argument(
+        metavar="SOURCE",
+        help=f"A generator ({', '.join(_GENERATORS)}, sites), a network file (GraphML, GML, "
+        "or a CSV of edges, coordinates or travel times), or an instance to copy.",
+    ),
+    out: Path = typer.Option(help="The file to write: .yaml, .toml or (without comments) .json."),
+    size: str | None = _graph("A generator's size: 6 or 5x5; for sites 10x14 or a=10,b=14."),
+    roads: Path | None = _graph("For sites: a network file with the hubs."),
+    length: str | None = _graph("The attribute or column with each edge's length."),
+    speed: float | None = _graph("The length travelled in one period."),
+    reach: float | None = _graph("Join points that are at most this far apart."),
+    degrees: bool | None = _graph("Whether x, y are longitude, latitude.", "--degrees/--planar"),
+    largest_part: bool | None = _graph("Keep only the largest connected part.", "--largest-part"),
+    assets: str | None = _assets("How many to place at random, or all.", metavar="COUNT"),
+    asset: list[str] | None = _assets("A node with an asset; repeat for more.", metavar="NODE"),
+    seed: int | None = _assets("For all that is random; 0 by default.", min=0),
+    resources: int | None = _resources("How many there are; 1 by default.", metavar="COUNT"),
+    resource: list[str] | None = _resources("Where one starts; repeat for more.", metavar="NODE"),
+    start: str | None = _resources("Where all start.", metavar="NODE"),
+    repair_periods: str | None = _resources("How long a repair lasts: 2, or by condition 2,2,2,4."),
+    deterioration: Path | None = _wear("A CSV with the matrix."),
+    log: Path | None = _wear("Estimate it from a CSV of asset,period,condition[,repaired]."),
+    conditions: int | None = _wear("The count of conditions, new and failed included."),
+    signals: str | None = _wear("What agents see of each condition: 0,1,1,2."),
+    scale: str | None = _wear("Your conditions from new to failed: good,fair,poor or 9..0."),
+    period: str | None = _log("The length of a period, for dates: year, or '6 months'."),
+    date_format: str | None = _log("For ambiguous dates: %d/%m/%Y."),
+    column: list[str] | None = _log("Your heading for a column: asset=bridge; repeat for more."),
+    unknown: str | None = _log("Codes for an unknown condition: 99,X."),
+    infer_repairs: bool | None = _log("Take every improvement as a repair.", "--infer-repairs"),
+    repair: str | None = _costs("One cost, or one per condition: 2,3,4,8."),
+    downtime: float | None = _costs("Per period that an asset is down."),
+    travel: float | None = _costs("Per period travelled."),
+    discount: float | None = _costs("At least 0 and below 1."),
+    objective: str | None = _costs("discounted, or average: the cost per period."),
+    name: str | None = typer.Option(None, help="The instance's name; the file's by default."),
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Write a commented, self-contained instance file from a generator or from your own files."""
     refuse_existing(out, overwrite)
-    _at_most_one(assets=assets, asset=asset)
-    _at_most_one(resources=resources, resource=resource)
-    _at_most_one(start=start, resource=resource)
-    _at_most_one(deterioration=deterioration, log=log)
-    _at_most_one(deterioration=deterioration, conditions=conditions)
+    given = {key: value for key, value in context.params.items() if value not in (None, ())}
+    for one, other in _EXCLUSIVE:
+        if one in given and other in given:
+            raise InputError(f"give either --{one} or --{other}, not both")
+
     understood = Understood()
-    of_log = _given(
-        period=period,
-        date_format=date_format,
-        column=column,
-        unknown=unknown,
-        infer_repairs=infer_repairs,
-    )
-    matrix: Any
-    if log:
-        columns = dict(map(_heading, of_log.pop("column", ())))
-        understood.estimate = estimate = estimate_deterioration(
-            log, conditions=conditions, scale=scale, columns=columns, **of_log
-        )
-        matrix, understood.labels = estimate.deterioration, estimate.labels
-    elif deterioration:
-        _refuse_others(of_log, (), "a matrix; it is for --log")
-        matrix, understood.labels = read_matrix(deterioration, scale)
-    else:
-        _refuse_others(of_log | _given(scale=scale), (), "an instance without --log")
-        matrix = None if conditions is None else generators.stepwise_deterioration(conditions)
-    settings = _given(
-        assets=asset or _asset_count(assets),
-        seed=seed,
-        start=start,
-        resources=resource or resources,
-        repair_periods=_by_condition(repair_periods),
-        deterioration=matrix,
-        repair=_by_condition(repair),
-        downtime=downtime,
-        travel=travel,
-        discount=discount,
-        objective=objective,
-        signals=_by_condition(signals),
-    )
-    graph = _given(size=size, roads=roads, length=length, speed=speed, reach=reach)
-    graph |= _given(degrees=degrees, largest_part=largest_part)
+    settings = _deterioration(given, understood) | _settings(given)
+    graph = _among(given, "size", "roads", *_FOR_NETWORK)
     if source in BUILT_IN or Path(source).suffix.lower() in FORMATS:
-        _refuse_others(graph | settings, (), "a copy of an instance; edit the new file instead")
+        _refuse(graph | settings, "a copy of an instance; edit the new file instead")
         instance = load(source)
     else:
         instance, understood.network = _build(source, graph, settings)
-        given = settings | ({"discount": 1} if instance.is_average else {})
-        understood.defaults = [key for key in _DEFAULTED if key not in given]
+        understood.defaults = [key for key in _DEFAULTED if key not in settings]
+        if instance.is_average:
+            understood.defaults.remove("discount")
+
     instance = instance.replace(name=out.stem if name is None else name)
-    notes = {"deterioration": evidence_note(estimate)} if log else {}
-    write_document(to_dict(instance), out, notes=notes, overwrite=overwrite)
+    evidence = evidence_note(understood.estimate) if understood.estimate else ""
+    write_document(document_of(instance), out, evidence=evidence, overwrite=overwrite)
     print_understood(instance, out, understood, as_json)
 
 
-def _given(**options: Any) -> dict[str, Any]:
-    return {key: value for key, value in options.items() if value is not None}
+def _among(given: Options, *keys: str) -> Options:
+    return {key: given[key] for key in keys if key in given}
 
 
-def _at_most_one(**options: Any) -> None:
-    if len(_given(**options)) > 1:
-        raise InputError(f"give either --{' or --'.join(options)}, not both")
+def _refuse(options: Options, what: str, but: Collection[str] = ()) -> None:
+    if refused := [key for key in options if key not in but]:
+        raise InputError(f"--{refused[0].replace('_', '-')} does not apply to {what}")
 
 
-def _refuse_others(options: dict[str, Any], allowed: tuple[str, ...], what: str) -> None:
-    for key in options:
-        if key not in allowed:
-            raise InputError(f"--{key.replace('_', '-')} does not apply to {what}")
+def _deterioration(given: Options, understood: Understood) -> Options:
+    """The setting of that name, if any option gives it. `understood` learns how it was read."""
+    if "log" in given:
+        options = _among(given, "conditions", "scale", *_FOR_LOG)
+        columns = dict(map(_role_and_heading, options.pop("column", ())))
+        estimate = estimate_deterioration(given["log"], columns=columns, **options)
+        understood.estimate, understood.labels = estimate, estimate.labels
+        return {"deterioration": estimate.deterioration}
+    if "deterioration" in given:
+        _refuse(_among(given, *_FOR_LOG), "a matrix; it is for --log")
+        matrix, understood.labels = read_matrix(Path(given["deterioration"]), given.get("scale"))
+        return {"deterioration": matrix}
+    _refuse(_among(given, *_FOR_LOG, "scale"), "an instance without --log")
+    if "conditions" in given:
+        return {"deterioration": generators.stepwise_deterioration(given["conditions"])}
+    return {}
 
 
-def _heading(text: str) -> tuple[str, str]:
-    key, _, heading = text.partition("=")
+def _role_and_heading(text: str) -> tuple[str, str]:
+    role, _, heading = text.partition("=")
     if not heading:
         raise InputError(f"--column: must be like asset=bridge, not {text!r}")
-    return key.strip(), heading
+    return role.strip(), heading
 
 
-def _asset_count(text: str | None) -> int | str | None:
-    if text is None or text == "all":
-        return text
-    if not re.fullmatch(r"[0-9]{1,9}", text):
-        raise InputError(f"--assets: must be a count or all, not {text!r}; --asset takes a node")
-    return int(text)
+def _settings(given: Options) -> Options:
+    """The options on assets, resources and costs, as the generators take them."""
+    settings = _among(given, "seed", "start", "resources", "downtime", "travel", "discount")
+    settings |= _among(given, "objective", "assets")
+    if re.fullmatch("[0-9]{1,9}", count := given.get("assets", "all")):
+        settings["assets"] = int(count)
+    elif count != "all":
+        raise InputError(f"--assets: must be a count or all, not {count!r}; --asset takes a node")
+    for key, nodes in _among(given, "asset", "resource").items():
+        settings[f"{key}s"] = list(nodes)
+    for key, text in _among(given, "repair_periods", "repair", "signals").items():
+        settings[key] = list(map(as_number, text.split(","))) if "," in text else as_number(text)
+    return settings
 
 
-def _by_condition(text: str | None) -> Any:
-    if text is None:
-        return None
-    return [as_number(part) for part in text.split(",")] if "," in text else as_number(text)
-
-
-def _build(source: str, graph: dict[str, Any], settings: dict[str, Any]) -> tuple[Instance, str]:
+def _build(source: str, graph: Options, settings: Options) -> tuple[Instance, str]:
     """The instance, and how its network was understood."""
     if source == "sites":
         return _sites(graph, settings)
     if source.replace("_", "-") in _GENERATORS:
-        generator, meaning, default = _GENERATORS[source.replace("_", "-")]
-        takes = ("size", "reach") if generator is generators.random_geometric else ("size",)
-        _refuse_others(graph, takes, f"the generator {source}")
+        meaning, default = _GENERATORS[source.replace("_", "-")]
+        generator = getattr(generators, source.replace("-", "_"))
         size = graph.pop("size", default)
-        if not re.fullmatch(rf"[0-9]{{1,9}}(x[0-9]{{1,9}}){{0,{meaning.count('x')}}}", size):
-            raise InputError(
-                f"--size: for {source} it is {meaning}, such as {default}, not {size!r}"
-            )
-        return generator(*map(int, size.split("x")), **graph, **settings), f"the generator {source}"
+        takes = ["reach"] if generator is generators.random_geometric else []
+        _refuse(graph, f"the generator {source}", but=takes)
+        if not (sizes := _sizes(size)) or len(sizes) > len(default.split("x")):
+            raise InputError(f"--size: for {source} it is {meaning}, as in {default}, not {size!r}")
+        return generator(*sizes, **graph, **settings), f"the generator {source}"
     if not Path(source).suffix and not Path(source).exists():
         hint = suggestion(source, [*_GENERATORS, "sites", *BUILT_IN])
-        raise InputError(
-            f"{source!r} is neither a generator nor a file"
-            + (hint or f"; the generators are {', '.join(_GENERATORS)}, sites")
-        )
-    _refuse_others(graph, tuple(graph.keys() - {"size", "roads"}), "a network file")
+        hint = hint or f"; the generators are {', '.join(_GENERATORS)}, sites"
+        raise InputError(f"{source!r} is neither a generator nor a file{hint}")
+    _refuse(graph, "a network file", but=_FOR_NETWORK)
     network = read_network(Path(source), NetworkOptions(**graph))
     return populate(network, **settings), network.reading
 
 
-def _sites(graph: dict[str, Any], settings: dict[str, Any]) -> tuple[Instance, str]:
-    size, path = graph.pop("size", "6x10"), graph.pop("roads", None)
-    sizes: Any
-    if re.fullmatch(r"[0-9]{1,9}(x[0-9]{1,9})*", size):
-        sizes = list(map(int, size.split("x")))
-    elif re.fullmatch(r"([^,]+=[0-9]{1,9}(,|$))+", size):
-        pairs = [(hub.strip(), int(n)) for hub, n in re.findall(r"([^,]+)=([0-9]+)", size)]
+def _sizes(text: str) -> list[int]:
+    """The numbers in 6x10, or none if the text has another form."""
+    parts = text.split("x")
+    return list(map(int, parts)) if all(re.fullmatch("[0-9]{1,9}", part) for part in parts) else []
+
+
+def _sites(graph: Options, settings: Options) -> tuple[Instance, str]:
+    size = graph.pop("size", "6x10")
+    sizes: list[int] | dict[str, int] = _sizes(size)
+    if re.fullmatch(r"([^,]+=[0-9]{1,9}(,|$))+", size):
+        pairs = [(hub.strip(), int(count)) for hub, count in re.findall(r"([^,]+)=([0-9]+)", size)]
         if len(sizes := dict(pairs)) < len(pairs):
             raise InputError(f"--size: names a site twice: {size!r}")
-    else:
+    if not sizes:
         raise InputError(f"--size: for sites it is like 6x10 or north=6,south=10, not {size!r}")
-    if path is None:
-        _refuse_others(graph, (), "sites without --roads")
+    if "roads" not in graph:
+        _refuse(graph, "sites without --roads")
         return generators.sites(sizes, **settings), "the generator sites"
-    roads = read_network(path, NetworkOptions(**graph))
+    roads = read_network(Path(graph.pop("roads")), NetworkOptions(**graph))
     return generators.sites(sizes, roads, **settings), f"sites on roads with {roads.reading}"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,48 +20,46 @@ class Understood:
     network: str = "copied"
     labels: Sequence[str] = ()  # of the conditions, from new to failed
     estimate: Estimate | None = None
-    defaults: Sequence[str] = ()
+    defaults: list[str] = field(default_factory=list)
 
 
 def print_understood(instance: Instance, out: Path, understood: Understood, as_json: bool) -> None:
     """Print the columns and units used, the graph's size, and the conditions with their life."""
     lives = by_matrix(instance.assets, mean_time_to_failure)
     trips = [periods for _, _, periods in instance.edges]
-    facts: dict[str, Any] = {
-        "file": str(out),
-        "assets": len(instance.assets),
-        "nodes": len(instance.nodes),
-        "defaults": understood.defaults,
-        "network": understood.network,
-        "edges": len(trips),
-        "trip_periods": [min(trips), max(trips)] if trips else [],
-        "conditions": understood.labels or list(map(str, range(max(condition_counts(instance))))),
-        "mean_time_to_failure": [min(lives), max(lives)],
-        **variant_facts(instance),
-    }
-    if estimate := understood.estimate:
-        facts |= {"log": estimate.reading, "unobserved": estimate.unobserved}
-        for key in ("counts", "pairs", "standard_errors"):
-            facts[key] = getattr(estimate, key).tolist()
+    labels = understood.labels or list(map(str, range(max(condition_counts(instance)))))
+    estimate = understood.estimate
     if as_json:
-        print_json(facts)
-        return
+        facts = {
+            "file": str(out),
+            "assets": len(instance.assets),
+            "nodes": len(instance.nodes),
+            "defaults": understood.defaults,
+            "network": understood.network,
+            "edges": len(trips),
+            "trip_periods": [min(trips), max(trips)] if trips else [],
+            "conditions": labels,
+            "mean_time_to_failure": [min(lives), max(lives)],
+        } | variant_facts(instance)
+        if estimate:
+            facts |= {"log": estimate.reading, "unobserved": estimate.unobserved}
+            for key in ("counts", "pairs", "standard_errors"):
+                facts[key] = getattr(estimate, key).tolist()
+        return print_json(facts)
+
+    lines = {"network": understood.network, "edges": f"{len(trips):,}"}
+    if trips:
+        lines["edges"] += f", with trips of {_span(trips, ',')}"
     if estimate:
         header = ("condition", "pairs", "chance of leaving it in a period")
         print_table(_certainties(estimate), header, title="Estimated from the log")
         print()
-    labels = facts["conditions"]
-    life = _span(lives, ",.1f") if math.isfinite(max(lives)) else "infinite: may never fail"
-    lines = {
-        "network": understood.network,
-        "edges": f"{len(trips):,}" + (f", with trips of {_span(trips, ',')}" if trips else ""),
-        "log": facts.get("log"),
-        "conditions": f"{len(labels):,}; new is {labels[0]}, failed is {labels[-1]}",
-        "mean life": life,
-        **variant_lines(instance),
-    }
-    print_table([line for line in lines.items() if line[1]])
-    print(printable(f"Wrote {out} (assets: {facts['assets']:,}, nodes: {facts['nodes']:,})."))
+        lines["log"] = estimate.reading
+    lines["conditions"] = f"{len(labels):,}; new is {labels[0]}, failed is {labels[-1]}"
+    lines["mean life"] = "infinite: may never fail" if math.inf in lives else _span(lives, ",.1f")
+    print_table((lines | variant_lines(instance)).items())
+    counts = f"assets: {len(instance.assets):,}, nodes: {len(instance.nodes):,}"
+    print(printable(f"Wrote {out} ({counts})."))
     if understood.defaults:
         print(f"These have example values, for you to edit: {', '.join(understood.defaults)}.")
 
@@ -80,20 +78,21 @@ def variant_facts(instance: Instance) -> dict[str, Any]:
 
 def variant_lines(instance: Instance) -> dict[str, str]:
     """The same in words, unless they are as in the article's model."""
-    starts = instance.starts if len(set(instance.starts)) > 1 else [instance.start]
-    hidden = sum(bool(asset.signals) for asset in instance.assets)
-    lines = {
-        "resources": f"{instance.num_resources}, starting at {', '.join(starts)}",
-        "a repair lasts": _span(variant_facts(instance)["repair_periods"], ","),
-    }
-    lines = lines if instance.has_team_rules else {}
-    lines |= {"signals": f"in place of the conditions of {hidden:,} assets"} if hidden else {}
-    return lines | ({"objective": "average cost per period"} if instance.is_average else {})
+    lines = {}
+    if instance.has_team_rules:
+        starts = instance.starts if len(set(instance.starts)) > 1 else [instance.start]
+        lines["resources"] = f"{instance.num_resources}, starting at {', '.join(starts)}"
+        lines["a repair lasts"] = _span(variant_facts(instance)["repair_periods"], ",")
+    if hidden := sum(bool(asset.signals) for asset in instance.assets):
+        lines["signals"] = f"in place of the conditions of {hidden:,} assets"
+    if instance.is_average:
+        lines["objective"] = "average cost per period"
+    return lines
 
 
 def _span(periods: Sequence[float], form: str) -> str:
     span = " to ".join(dict.fromkeys(format(end, form) for end in (min(periods), max(periods))))
-    return f"{span} period{'s' * (span != '1')}"
+    return "1 period" if span == "1" else f"{span} periods"
 
 
 def _certainties(estimate: Estimate) -> list[tuple[str, int, str]]:
@@ -112,7 +111,6 @@ def evidence_note(estimate: Estimate) -> str:
     """A comment for the instance file, on what each row of the matrix rests on."""
     lines = ["Estimated from inspections. For each row, the pairs by their second condition:"]
     for x, (label, _, leaving) in enumerate(_certainties(estimate)):
-        lines.append(
-            f"  {x}: {estimate.pairs[x].tolist()}; {label!r} is left with chance {leaving}"
-        )
+        pairs = estimate.pairs[x].tolist()
+        lines.append(f"  {x}: {pairs}; {label!r} is left with chance {leaving}")
     return "\n".join(lines)

@@ -1,34 +1,25 @@
 """A graph whose nodes and edges carry attributes, as in GraphML and networkx, as a `Network`."""
 
-import dataclasses
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from cbm_gym.files.coordinates import ON_EARTH, PLANAR, Coordinates, could_be_degrees
-from cbm_gym.files.network import (
-    Link,
-    Network,
-    NetworkOptions,
-    likely_lengths,
-    simple_network,
-    warn_of_unused_lengths,
-)
+from cbm_gym.files.coordinates import ON_EARTH, PLANAR, Coordinates
+from cbm_gym.files.network import Link, Network, NetworkOptions, likely_lengths, simple_network
 from cbm_gym.files.tables import Layout, find_columns
-from cbm_gym.files.text import NUMBER, as_number, folded, option
+from cbm_gym.files.text import NUMBER, as_number, check_count, folded, option
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError, suggestion
 from cbm_gym.model.graph import check_size
-
-if TYPE_CHECKING:
-    import networkx
+from cbm_gym.model.limits import MAX_EDGES, MAX_NODES
 
 Attributes = Mapping[str, Any]  # by folded name
+_Edge = tuple[str, str, Attributes, str]  # its ends, attributes, and place for messages
 
 _ON_EARTH = [("longitude", "latitude"), ("lon", "lat"), ("lng", "lat"), ("long", "lat")]
 _PLANAR = [("x", "y"), ("position_x", "position_y"), ("pos_x", "pos_y")]
@@ -40,10 +31,10 @@ _LONG_TRIP = 50  # periods; a speed in degrees makes every trip about 100 times 
 
 @dataclass
 class AttributedGraph:
-    """Nodes by name, and edges as (u, v, attributes, their place for messages)."""
+    """Nodes by name, and edges in their order."""
 
     nodes: dict[str, Attributes] = field(default_factory=dict)
-    edges: list[tuple[str, str, Attributes, str]] = field(default_factory=list)
+    edges: list[_Edge] = field(default_factory=list)
     directed: bool = False
     crs: str = ""  # the coordinate reference system
 
@@ -53,9 +44,16 @@ class AttributedGraph:
         if node in self.nodes:
             raise InstanceError(f"{place}: duplicate node {node!r}")
         self.nodes[node] = attributes
+        check_count(len(self.nodes), MAX_NODES, "nodes")
+
+    def add_edge(self, source: Any, target: Any, attributes: Attributes, place: str) -> None:
+        """Add an edge of a file. Its ends may come later."""
+        u = checks.node_name(source, f"{place}: source")
+        self.edges.append((u, checks.node_name(target, f"{place}: target"), attributes, place))
+        check_count(len(self.edges), MAX_EDGES, "edges")
 
 
-def attributed(graph: "networkx.Graph[Any]") -> AttributedGraph:
+def attributed(graph: Any) -> AttributedGraph:
     """A networkx graph of any kind. A node's name is `str(node)`, and its `pos` is its x and y."""
     check_size("graph", nodes=len(graph), edges=graph.number_of_edges())
     names = {node: checks.node_name(str(node), "graph") for node in graph}
@@ -96,30 +94,32 @@ def labelled_network(graph: AttributedGraph, options: NetworkOptions) -> Network
         aliases = clear
         graph.nodes = {clear[node]: attributes for node, attributes in graph.nodes.items()}
         graph.edges = [(clear[u], clear[v], data, place) for u, v, data, place in graph.edges]
-    return dataclasses.replace(to_network(graph, options), aliases=aliases)
+    return replace(to_network(graph, options), aliases=aliases)
 
 
 def to_network(graph: AttributedGraph, options: NetworkOptions) -> Network:
     """Take the trips from the attribute `periods`, or with a speed from `length` or coordinates."""
     coordinates, by_crs = _coordinates(graph, options.degrees)
-    links = list(_links(graph, coordinates, options))
+    links = [Link(*edge[:2], _length(edge, coordinates, options), edge[3]) for edge in graph.edges]
     sample = {name: value for edge in graph.edges for name, value in edge[2].items()}
     if options.speed is None:
         source = "'periods'" if "periods" in sample else None
         if source is None or options.length:
-            warn_of_unused_lengths(sample, options.length)
+            options.warn_of_unused_lengths(sample)
     elif options.length is None:
         source = "straight lines"
         if by_crs:
             _query_unit_of_speed(links, likely_lengths(sample), options.speed)
-        warn_of_unused_lengths(sample, None)
+        options.warn_of_unused_lengths(sample)
         for doubt in coordinates.doubts(options.degrees):
             checks.warn(doubt)
     else:
         source = repr(options.length)
-    reading = f"nodes at {coordinates}; " * bool(coordinates.points) + options.trips(source)
-    nodes, directed = tuple(graph.nodes), graph.directed
-    return simple_network(nodes, links, options, reading, coordinates, directed=directed)
+    reading = options.trips(source)
+    if coordinates.points:
+        reading = f"nodes at {coordinates}; {reading}"
+    network = simple_network(tuple(graph.nodes), links, options, directed=graph.directed)
+    return network.described(reading, coordinates)
 
 
 def _query_unit_of_speed(links: list[Link], lengths: list[str], speed: float) -> None:
@@ -139,19 +139,17 @@ def _query_unit_of_speed(links: list[Link], lengths: list[str], speed: float) ->
         )
 
 
-def _links(
-    graph: AttributedGraph, coordinates: Coordinates, options: NetworkOptions
-) -> Iterator[Link]:
-    length = options.length
-    for u, v, attributes, place in graph.edges:
-        if options.speed is None or u == v:
-            value = attributes.get("periods", 1)
-        elif length is None:
-            value = coordinates.distance(u, v)
-        elif (value := attributes.get(folded(length))) is None:
-            hint = suggestion(length, attributes) or f"; it has {checks.shown(list(attributes))}"
-            raise InstanceError(f"{place}: the edge has no attribute {length!r}{hint}")
-        yield Link(u, v, as_number(value), place)
+def _length(edge: _Edge, coordinates: Coordinates, options: NetworkOptions) -> Any:
+    """An edge's periods, or with a speed its length."""
+    u, v, attributes, place = edge
+    if options.speed is None or u == v:
+        return as_number(attributes.get("periods", 1))
+    if (name := options.length) is None:
+        return coordinates.distance(u, v)
+    if attributes.get(folded(name)) is None:
+        hint = suggestion(name, attributes) or f"; it has {checks.shown(list(attributes))}"
+        raise InstanceError(f"{place}: the edge has no attribute {name!r}{hint}")
+    return as_number(attributes[folded(name)])
 
 
 def _coordinates(graph: AttributedGraph, degrees: bool | None) -> tuple[Coordinates, bool]:
@@ -170,7 +168,8 @@ def _coordinates(graph: AttributedGraph, degrees: bool | None) -> tuple[Coordina
         pairs = [*_spelt(names, ON_EARTH), *_spelt(names, PLANAR)]
     axes = max([*pairs, _DRAWN], key=lambda axes: len(points(*axes)))
     found, by_crs = points(*axes), False
-    if degrees is None and axes != _DRAWN and could_be_degrees(found):
+    could_be_degrees = all(abs(x) <= 360 and abs(y) <= 90 for x, y in found.values())
+    if degrees is None and axes != _DRAWN and could_be_degrees:
         by_name = bool(_spelt(list(axes), ON_EARTH))
         by_crs = not by_name and bool(_CRS_IN_DEGREES.search(folded(graph.crs)))
         degrees = by_name or by_crs

@@ -8,7 +8,7 @@ from decimal import ROUND_CEILING, Context
 import numpy as np
 
 from cbm_gym.files.tables import Layout
-from cbm_gym.files.text import option
+from cbm_gym.files.text import option, repeats
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.graph import check_size
 
@@ -46,17 +46,14 @@ class Coordinates:
     def doubts(self, degrees: bool | None) -> list[str]:
         """Why distances between these points may be wrong. `degrees` is what the user said."""
         found = []
-        if degrees is None and not self.on_earth and look_like_degrees(self.points):
+        if degrees is None and not self.on_earth and _look_like_degrees(self.points):
             found.append(
                 f"{self.axes} look like degrees, but are taken as planar; set {option('degrees')} "
                 "for distances in km, or degrees=False (--planar)"
             )
-        first: dict[Point, str] = {}
-        if same := [n for n, point in self.points.items() if first.setdefault(point, n) != n]:
-            found.append(
-                f"points coincide with an earlier one ({len(same):,}), "
-                f"such as {same[0]!r} with {first[self.points[same[0]]]!r}"
-            )
+        if same := repeats(self.points.items()):
+            example = "such as {1!r} with {0!r}".format(*same[0])
+            found.append(f"points coincide with an earlier one ({len(same):,}), {example}")
         return found
 
     def in_space(self, node: str) -> tuple[float, ...]:
@@ -98,12 +95,7 @@ class Coordinates:
         }
 
 
-def could_be_degrees(points: Mapping[str, Point]) -> bool:
-    """Whether all points are within the range of longitude and latitude."""
-    return all(abs(x) <= 360 and abs(y) <= 90 for x, y in points.values())
-
-
-def look_like_degrees(points: Mapping[str, Point]) -> bool:
+def _look_like_degrees(points: Mapping[str, Point]) -> bool:
     """Whether fractions huddle far from the origin, as the points of a plan seldom do."""
     array = np.array(list(points.values()))
     if len(array) < 2 or not (array % 1).any():

@@ -1,26 +1,45 @@
 """A deterioration matrix in a CSV file: bare or labelled, in percent, with blanks for zeros."""
 
+import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym.files import tables
-from cbm_gym.files.scales import Labels, label, read_scale, runs_backwards, warn_of_doubtful_wear
-from cbm_gym.files.tables import DASHES, Row, is_figure
+from cbm_gym.files.scales import Labels, label, read_scale
+from cbm_gym.files.tables import DASHES, TOTALS, Row, is_figure, padded
 from cbm_gym.files.text import NUMBER, check_count, folded, option, read_text
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.lifetime import mean_time_to_failure
 from cbm_gym.model.limits import MAX_CONDITIONS
 
+Matrix = NDArray[np.float64]
 _Labelled = tuple[list[int], Sequence[str]]  # the matrix's columns, and its conditions' labels
-_Ordered = tuple[NDArray[np.float64], Sequence[str]]  # a matrix and its labels, from new to failed
+_Ordered = tuple[Matrix, Sequence[str]]  # a matrix and its labels, from new to failed
 
 _MOST_LABELS = 50  # rows or columns around the matrix
+_NEW = re.compile(r"(very |as )?(new|good|excellent|perfect|best|healthy)$")
+_FAILED = re.compile(r"(very )?(fail|broken|dead|down|poor|bad|worst|critical)")
+
+
+def read_deterioration(value: Any, field: str = "deterioration", scale: Any = None) -> Matrix:
+    """A checked matrix, from its rows or from the path of a CSV file, in the order of a scale."""
+    if isinstance(value, str | os.PathLike):
+        with checks.within(field):
+            return read_matrix(Path(value), scale)[0]
+    matrix = checks.stochastic_matrix(value, field)
+    if matrix is value and scale is None:  # it was checked before, and any doubts were raised then
+        return matrix
+    with checks.within(field):
+        return _in_order(matrix, (), scale)[0]
 
 
 def read_matrix(path: Path, scale: Labels | None = None) -> _Ordered:
@@ -30,10 +49,10 @@ def read_matrix(path: Path, scale: Labels | None = None) -> _Ordered:
         header, body = _header_and_body(text, tables.delimiter_of_numbers(text))
         columns, labels = _columns_by_label(header, body) or _columns_by_position(header, body)
         block = [(line, [cells[column] for column in columns]) for line, cells in body]
-        return in_order(checks.stochastic_matrix(_probabilities(block), "matrix"), labels, scale)
+        return _in_order(checks.stochastic_matrix(_probabilities(block), "matrix"), labels, scale)
 
 
-def in_order(matrix: NDArray[np.float64], labels: Sequence[str], scale: Labels | None) -> _Ordered:
+def _in_order(matrix: Matrix, labels: Sequence[str], scale: Labels | None) -> _Ordered:
     """A matrix and its labels from new to failed. Rows without labels are numbered from 0."""
     if len(set(labels) - {""}) < len(matrix):
         labels = list(map(str, range(len(matrix))))
@@ -56,8 +75,30 @@ def in_order(matrix: NDArray[np.float64], labels: Sequence[str], scale: Labels |
             f"{listed}, a scale that runs backwards, and {labels[0]} is taken as new; "
             f"to confirm that, set {option('scale', ','.join(labels))}"
         )
-    warn_of_doubtful_wear(matrix, labels)
+    _warn_of_doubtful_wear(matrix, labels)
     return matrix, labels
+
+
+def runs_backwards(matrix: Matrix) -> bool:
+    """Whether assets wear towards the first condition, and stay there or are renewed."""
+    down, up = np.tril(matrix, -1).sum(axis=1), np.triu(matrix, 1).sum(axis=1)
+    renews_first = matrix[0, -1] == 1 and down[1:].all() and not up[1:].any() and len(matrix) > 2
+    return bool(renews_first or (matrix[0, 0] > matrix[-1, -1] and down.sum() > up.sum()))
+
+
+def _warn_of_doubtful_wear(matrix: Matrix, names: Sequence[str]) -> None:
+    """Say so if, by its numbers or its names, a matrix does not lead from new to failed."""
+    first, last = folded(names[0]), folded(names[-1])
+    never_fails = np.isinf(mean_time_to_failure(matrix))
+    reversed_wear = (never_fails or matrix[0, -1] == 1) and runs_backwards(matrix)
+    if _FAILED.match(first) or _NEW.match(last) or reversed_wear:
+        checks.warn(
+            f"the failed condition seems to come first, but {names[0]!r} is taken as new"
+            f"{', and may never fail' if never_fails else ''}; reverse the matrix, or set "
+            + option("scale", ",".join(reversed(names)))
+        )
+    elif never_fails:
+        checks.warn("by this matrix a new asset may never fail")
 
 
 def _is_text(cell: str) -> bool:
@@ -85,18 +126,14 @@ def _is_heading(cells: Sequence[str], rows_below: int) -> bool:
     return not adds_up and any(map(_is_text, cells))
 
 
-def _is_footer(cells: Sequence[str]) -> bool:
-    return folded(cells[0]) in tables.TOTALS or not any(map(is_figure, cells))
-
-
 def _header_and_body(text: str, delimiter: str) -> tuple[list[str], list[Row]]:
     """The labels of the columns, blank if there are none, and the rows of the matrix."""
     most = MAX_CONDITIONS + _MOST_LABELS
     body = list(islice(tables.rows(text, delimiter), most + 1))
     width = max((len(cells) for _, cells in body), default=0)
     check_count(max(len(body), width) - _MOST_LABELS, MAX_CONDITIONS, "conditions")
-    while body and _is_footer(body[-1][1]):
-        body.pop()
+    while body and (folded(body[-1][1][0]) in TOTALS or not any(map(is_figure, body[-1][1]))):
+        body.pop()  # totals, or a note
     header: list[str] = []
     while len(body) > 1 and _is_heading(body[0][1], len(body) - 1):
         header = body.pop(0)[1]
@@ -106,8 +143,7 @@ def _header_and_body(text: str, delimiter: str) -> tuple[list[str], list[Row]]:
     if sum(map(bool, header)) < len(body):  # only a title
         header = []
     width = max(len(header), *(len(cells) for _, cells in body))
-    padded = [(line, cells + [""] * (width - len(cells))) for line, cells in body]
-    return header + [""] * (width - len(header)), padded
+    return padded(header, width), [(line, padded(cells, width)) for line, cells in body]
 
 
 def _columns_by_label(header: Sequence[str], body: Sequence[Row]) -> _Labelled | None:
@@ -117,7 +153,7 @@ def _columns_by_label(header: Sequence[str], body: Sequence[Row]) -> _Labelled |
         labels = [label(cells[label_column]) for _, cells in body]
         if len(set(labels) - {""}) < len(body):
             continue
-        missing = [x for x in labels if counts[x] - (x == label(corner)) != 1]
+        missing = [x for x in labels if counts[x] != (2 if x == label(corner) else 1)]
         if not missing:
             columns = {label(cell): y for y, cell in enumerate(header) if y != label_column}
             return [columns[x] for x in labels], [cells[label_column] for _, cells in body]
@@ -132,19 +168,12 @@ def _columns_by_label(header: Sequence[str], body: Sequence[Row]) -> _Labelled |
 def _columns_by_position(header: Sequence[str], body: Sequence[Row]) -> _Labelled:
     """The columns that are left once labels, notes, totals and blank margins are dropped."""
     values = list(zip(*(cells for _, cells in body), strict=True))
-    columns = [
-        y
-        for y, heading in enumerate(header)
-        if folded(heading) not in tables.TOTALS
-        and (any(map(is_figure, values[y])) or not any(map(_is_text, values[y])))
-    ]
+    notes = [any(map(_is_text, cells)) and not any(map(is_figure, cells)) for cells in values]
+    columns = [y for y, cell in enumerate(header) if not notes[y] and folded(cell) not in TOTALS]
     sides = [cells for cells in values if all(map(_is_text, cells))]
+    blank = {y for y in columns if not header[y] and not any(values[y])}
     for side in (-1, 0):
-        while (
-            len(columns) > len(body)
-            and not header[columns[side]]
-            and not any(values[columns[side]])
-        ):
+        while len(columns) > len(body) and columns[side] in blank:
             columns.pop(side)
     if len(columns) == len(body) + 1 and _is_label_column(values[columns[0]]):
         sides.insert(0, values[columns.pop(0)])
@@ -158,9 +187,7 @@ def _columns_by_position(header: Sequence[str], body: Sequence[Row]) -> _Labelle
 
 def _is_label_column(cells: Sequence[str]) -> bool:
     """Whether a column numbers the conditions, perhaps with a word for some, as in 0, 1, failed."""
-    numbered = [
-        (x, int(cell)) for x, cell in enumerate(cells) if cell.isdecimal() and len(cell) < 9
-    ]
+    numbered = [(x, int(cell)) for x, cell in enumerate(cells) if re.fullmatch(r"\d{1,8}", cell)]
     in_step = any(len({number + step * x for x, number in numbered}) <= 1 for step in (-1, 1))
     return in_step and len(numbered) + sum(map(_is_text, cells)) == len(cells)
 

@@ -1,24 +1,17 @@
 """A network that comes from outside, as a file or a networkx graph, made fit for an instance."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from statistics import fmean
 from typing import Any, NamedTuple
 
 from cbm_gym.files.coordinates import Coordinates, Point
 from cbm_gym.files.tables import SUMMARIES, is_number, words
 from cbm_gym.files.text import option, warn_of_similar_names
-from cbm_gym.model import checks
+from cbm_gym.model import checks, graph
 from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.graph import (
-    Edge,
-    check_connected,
-    check_size,
-    checked_periods,
-    connected_parts,
-    shortest_edges,
-)
+from cbm_gym.model.graph import Edge
 
 _LENGTH = re.compile(
     r"len|\w*length|dist|distance|weight|(travel|drive)?time|duration|cost|period|k?m|mi|ft|feet"
@@ -46,6 +39,12 @@ class Network:
         name = checks.node_name(value, field)
         return self.aliases.get(name, name)
 
+    def described(self, reading: str, coordinates: Coordinates | None = None) -> "Network":
+        """The same network with its reading, and with its nodes' positions."""
+        drawn = coordinates.planar() if coordinates else {}
+        positions = {node: drawn[node] for node in self.nodes if node in drawn}
+        return replace(self, positions=positions, reading=reading)
+
 
 @dataclass(frozen=True)
 class NetworkOptions:
@@ -70,6 +69,12 @@ class NetworkOptions:
         rate = "as periods" if self.speed is None else f"at {self.speed:g} a period"
         return f"trips from {source}, {rate}"
 
+    def warn_of_unused_lengths(self, sample: Mapping[str, Any]) -> None:
+        """Say that the trips do not follow the lengths that an edge, `sample`, seems to have."""
+        if unused := [self.length] if self.length else likely_lengths(sample)[:5]:
+            names = " or ".join(map(checks.shown, unused))
+            checks.warn(f"the edges' {names} is not used; set both length and speed to use it")
+
 
 def _truth(value: Any, field: str) -> bool:
     if str(value).lower() not in ("true", "false"):  # our YAML keeps such words as text
@@ -87,23 +92,16 @@ class Link(NamedTuple):
 
 
 def simple_network(
-    nodes: Sequence[str],
-    links: Iterable[Link],
-    options: NetworkOptions,
-    reading: str,
-    coordinates: Coordinates | None = None,
-    *,
-    directed: bool = False,
+    nodes: Sequence[str], links: Sequence[Link], options: NetworkOptions, *, directed: bool = False
 ) -> Network:
     """A connected, undirected network without loops or parallels, with a notice of each change.
 
     With a speed, periods = max(1, round(length / speed)).
     """
-    check_size("the network", nodes=len(nodes))
-    links = list(links)
+    graph.check_size("the network", nodes=len(nodes))
     trips = [link for link in links if link.u != link.v]
     edges = [(link.u, link.v, _periods(link, options.speed)) for link in trips]
-    simple: tuple[Edge, ...] = shortest_edges(edges)
+    simple = graph.shortest_edges(edges)
     if directed:
         checks.warn("directed edges became undirected; of two directions the shorter stays")
     if parallels := len(edges) - len({edge[:2] for edge in edges} if directed else simple):
@@ -117,41 +115,39 @@ def simple_network(
                 f"every trip was rounded to one period: lengths are {min(lengths):.3g} to "
                 f"{max(lengths):.3g}, and speed, in the same unit, is {options.speed:g}"
             )
-    nodes, simple = _connected(nodes, simple, options.largest_part)
-    check_size("with trips expanded", nodes=len(nodes) + sum(edge[2] - 1 for edge in simple))
+    kept = set(nodes := _connected(nodes, simple, options.largest_part))
+    simple = graph.CheckedEdges(edge for edge in simple if edge[0] in kept)
+    graph.check_size("with trips expanded", nodes=len(nodes) + sum(edge[2] - 1 for edge in simple))
     warn_of_similar_names(nodes)
     for node in nodes:
         if " ".join(words(node)) in SUMMARIES:
             checks.warn(f"{node!r} became a node; if it sums up the others, remove its row")
-    drawn = coordinates.planar() if coordinates else {}
-    positions = {node: drawn[node] for node in nodes if node in drawn}
-    return Network(tuple(nodes), simple, positions, reading=reading)
+    return Network(tuple(nodes), simple)
 
 
 def _periods(link: Link, speed: float | None) -> int:
     if speed is None:
-        return checked_periods(link.length, link.place)
+        return graph.checked_periods(link.length, link.place)
     if checks.number(link.length, f"{link.place}: length") < 0:
         raise InstanceError(f"{link.place}: a length cannot be negative, but is {link.length:g}")
-    return checked_periods(max(1, round(min(link.length / speed, 1e300))), link.place)
+    return graph.checked_periods(max(1, round(min(link.length / speed, 1e300))), link.place)
 
 
-def _connected(
-    nodes: Sequence[str], edges: tuple[Edge, ...], may_cut: bool
-) -> tuple[Sequence[str], tuple[Edge, ...]]:
+def _connected(nodes: Sequence[str], edges: Sequence[Edge], may_cut: bool) -> Sequence[str]:
+    """All nodes, or those of the largest connected part if the others may be cut."""
     try:
-        check_connected(nodes, edges)
+        graph.check_connected(nodes, edges)
     except InstanceError as error:
         if not may_cut:
             raise InstanceError(f"{error}; {option('largest_part')} keeps the largest") from None
-        kept = max(connected_parts(nodes, edges), key=len)
+        kept = max(graph.connected_parts(nodes, edges), key=len)
         lost = set(nodes) - set(kept)
         checks.warn(
             f"only the largest connected part stays, with {len(kept):,} of {len(nodes):,} nodes; "
             f"dropped: {checks.shown(sorted(lost))}"
         )
-        return kept, shortest_edges(edge for edge in edges if edge[0] not in lost)
-    return nodes, edges
+        return kept
+    return nodes
 
 
 def likely_lengths(sample: Mapping[str, Any]) -> list[str]:
@@ -159,10 +155,3 @@ def likely_lengths(sample: Mapping[str, Any]) -> list[str]:
     named = [x for x in sample if any(_LENGTH.fullmatch(w.removesuffix("s")) for w in words(x))]
     numbers = [x for x in sample if is_number(str(sample[x])) and not {"id", "key"} & {*words(x)}]
     return named or (numbers if len(numbers) == 1 else [])
-
-
-def warn_of_unused_lengths(sample: Mapping[str, Any], length: str | None) -> None:
-    """Say that the trips do not follow the lengths which the edges seem to have."""
-    if unused := [length] if length else likely_lengths(sample)[:5]:
-        names = " or ".join(map(checks.shown, unused))
-        checks.warn(f"the edges' {names} is not used; set both length and speed to use it")

@@ -1,22 +1,14 @@
 """The file that the `network` key names: a graph, an edge list, coordinates or a matrix."""
 
 import re
-from itertools import zip_longest
+from contextlib import suppress
 from pathlib import Path
 
 from cbm_gym.files import tables
 from cbm_gym.files.attributes import labelled_network
 from cbm_gym.files.coordinates import ON_EARTH, PLANAR, Coordinates, least_reach, pairs_within
-from cbm_gym.files.gml import read_gml
-from cbm_gym.files.graphml import read_graphml
-from cbm_gym.files.network import (
-    Link,
-    Network,
-    NetworkOptions,
-    simple_network,
-    warn_of_unused_lengths,
-)
-from cbm_gym.files.other_formats import refuse_other_format
+from cbm_gym.files.graph_formats import read_gml, read_graphml
+from cbm_gym.files.network import Link, Network, NetworkOptions, simple_network
 from cbm_gym.files.tables import Layout, Table, find_column, find_columns, find_table
 from cbm_gym.files.text import option, read_text
 from cbm_gym.files.travel_matrix import read_travel_matrix
@@ -33,6 +25,20 @@ _EDGE_LISTS: list[Layout] = [
 ]
 _GML = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE)
 
+_EDGES = "its links as a CSV with the columns from,to,length"
+_POINTS = "its points as a CSV with the columns id,x,y"
+_MAP = "its points as a CSV with the columns id,longitude,latitude, or its lines as from,to,length"
+# Formats that are not read: the name, its suffixes, what its start looks like, and what to export.
+_OTHER_FORMATS = (
+    ("TNTP", ".tntp", rb"<NUMBER OF |<END OF METADATA>", _EDGES),
+    ("TSPLIB", ".tsp .atsp .vrp", rb"NODE_COORD_|EDGE_WEIGHT_", f"{_POINTS}, or its matrix as CSV"),
+    ("a shapefile", ".shp .shx .dbf .prj", rb"\A\0\0\x27\n|\APK.*\.(shp|shx|dbf|prj|cpg)", _MAP),
+    ("GeoJSON", ".geojson", rb'"FeatureCollection"', _MAP),
+    ("Geography Markup Language", "", rb"opengis\.net/gml", _MAP),
+    ("OpenStreetMap data", ".osm .pbf", rb"<osm\b", "it as GraphML, with OSMnx"),
+    ("GEXF", ".gexf", rb"<gexf\b", "it as GraphML or GML"),
+)
+
 
 def read_network(path: Path, options: NetworkOptions) -> Network:
     """The network in a file."""
@@ -46,15 +52,29 @@ def read_network(path: Path, options: NetworkOptions) -> Network:
             else:
                 return _from_csv(text, options)
         except InstanceError:
-            refuse_other_format(path)
+            _refuse_other_format(path)
             raise
         _refuse_reach(options)
         return labelled_network(graph, options)
 
 
+def _refuse_other_format(path: Path) -> None:
+    """Refuse by its name a file in a known format that we do not read."""
+    start = b""
+    with suppress(OSError, ValueError):
+        if path.is_file():
+            with path.open("rb") as file:
+                start = file.read(2000)
+    for name, suffixes, mark, export in _OTHER_FORMATS:
+        if (start and path.suffix.lower() in suffixes.split()) or re.search(mark, start, re.DOTALL):
+            raise InstanceError(f"is {name}, which is not read; export {export}")
+
+
 def _from_csv(text: str, options: NetworkOptions) -> Network:
     edges = [(layout, MAX_EDGES) for layout in _EDGE_LISTS]
-    points = [(PLANAR, MAX_NODES), (ON_EARTH, MAX_NODES)][:: -1 if options.degrees else 1]
+    points = [(PLANAR, MAX_NODES), (ON_EARTH, MAX_NODES)]
+    if options.degrees:
+        points.reverse()
     table = find_table(text, points + edges if options.reach else edges + points)
     if _may_be_matrix(table, text) and (network := read_travel_matrix(text, options)):
         return network
@@ -64,7 +84,7 @@ def _from_csv(text: str, options: NetworkOptions) -> Network:
             "'from,to' or 'id,x,y' or 'id,longitude,latitude', unless it is GraphML, GML, or a "
             "square matrix with the same labels on both sides or with zeros on its diagonal",
         )
-    return (_edge_list if "from" in table.columns else _joined_points)(table, options)
+    return _edge_list(table, options) if "from" in table.columns else _joined_points(table, options)
 
 
 def _may_be_matrix(table: Table | None, text: str) -> bool:
@@ -88,8 +108,8 @@ def _edge_list(table: Table, options: NetworkOptions) -> Network:
         column = find_column(table.header, ("periods", "period"))
         lengths = [1.0] * len(table.body) if column is None else table.numbers(column, blank="1")[0]
         if column is None or options.length:
-            first = enumerate(zip_longest(table.header[1], table.body[0][1], fillvalue=""))
-            warn_of_unused_lengths(dict(x for y, x in first if y not in ends), options.length)
+            first = enumerate(zip(table.header[1], table.body[0][1], strict=False))
+            options.warn_of_unused_lengths(dict(cell for y, cell in first if y not in ends))
     elif options.length is None:
         raise InstanceError(
             "speed: needs length, the name of the column with the edges' lengths; "
@@ -99,9 +119,11 @@ def _edge_list(table: Table, options: NetworkOptions) -> Network:
         (lengths,) = table.numbers(column := table.column(options.length))
     sources, targets = map(table.names, ends)
     nodes = tuple(dict.fromkeys(end for pair in zip(sources, targets, strict=True) for end in pair))
-    links = map(Link, sources, targets, lengths, (f"line {line}" for line, _ in table.body))
+    links = list(map(Link, sources, targets, lengths, (f"line {line}" for line, _ in table.body)))
     trips = options.trips(None if column is None else repr(table.header[1][column]))
-    return simple_network(nodes, links, options, f"edges from {table.headings()}; {trips}")
+    return simple_network(nodes, links, options).described(
+        f"edges from {table.headings()}; {trips}"
+    )
 
 
 def _joined_points(table: Table, options: NetworkOptions) -> Network:
@@ -121,21 +143,19 @@ def _joined_points(table: Table, options: NetworkOptions) -> Network:
     if has_both and options.degrees is None:
         doubts.append(f"{coordinates.axes} are used; {option('degrees')} takes those in degrees")
     if options.reach is None:
-        raise InstanceError(
-            "reach: is missing; points are joined if they lie within it"
-            + _advice(coordinates, doubts)
-        )
+        advice = _advice(coordinates, doubts)
+        raise InstanceError(f"reach: is missing; points are joined if they lie within it{advice}")
     within = f"{options.reach:g}{' km' if on_earth else ''}"
     trips = options.trips("straight lines" if options.speed else None)
     reading = f"points named by {naming}, at {coordinates}, joined within {within}; {trips}"
     with checks.within(f"with reach {within}"):
         try:
             pairs = pairs_within(coordinates, options.reach)
-            links = (
+            links = [
                 Link(u, v, coordinates.distance(u, v) if options.speed else 1, f"{u!r} to {v!r}")
                 for u, v in pairs
-            )
-            network = simple_network(nodes, links, options, reading, coordinates)
+            ]
+            network = simple_network(nodes, links, options).described(reading, coordinates)
         except InstanceError as error:
             raise InstanceError(f"{error}{_advice(coordinates, doubts)}") from None
         if len(nodes) > 2 and 2 * len(pairs) == len(nodes) * (len(nodes) - 1):

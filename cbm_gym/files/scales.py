@@ -1,24 +1,18 @@
 """The user's own names for the conditions, and their order from new to failed."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from cbm_gym.files.tables import is_number
-from cbm_gym.files.text import folded, option
+from cbm_gym.files.text import folded
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.lifetime import mean_time_to_failure
 from cbm_gym.model.limits import MAX_CONDITIONS
 
 Labels = str | Iterable[Any]  # "good,fair,poor", "9..5,[4..0]", or the same as lists
 
 _RANGE = re.compile(r"(-?[0-9]{1,3})\s*\.\.\s*(-?[0-9]{1,3})")
-_NEW = re.compile(r"(very |as )?(new|good|excellent|perfect|best|healthy)$")
-_FAILED = re.compile(r"(very )?(fail|broken|dead|down|poor|bad|worst|critical)")
 
 
 class Scale(NamedTuple):
@@ -71,25 +65,3 @@ def _spelt_out(item: Any) -> list[str]:
     first, last = map(int, ends.groups())
     step = 1 if first <= last else -1
     return list(map(str, range(first, last + step, step)))
-
-
-def runs_backwards(matrix: NDArray[np.float64]) -> bool:
-    """Whether assets wear towards the first condition, and stay there or are renewed."""
-    down, up = np.tril(matrix, -1).sum(axis=1), np.triu(matrix, 1).sum(axis=1)
-    renews_first = matrix[0, -1] == 1 and down[1:].all() and not up[1:].any() and len(matrix) > 2
-    return bool(renews_first or (matrix[0, 0] > matrix[-1, -1] and down.sum() > up.sum()))
-
-
-def warn_of_doubtful_wear(matrix: NDArray[np.float64], names: Sequence[str]) -> None:
-    """Say so if, by its numbers or its names, a matrix does not lead from new to failed."""
-    first, last = folded(names[0]), folded(names[-1])
-    never_fails = np.isinf(mean_time_to_failure(matrix))
-    reversed_wear = (never_fails or matrix[0, -1] == 1) and runs_backwards(matrix)
-    if _FAILED.match(first) or _NEW.match(last) or reversed_wear:
-        checks.warn(
-            f"the failed condition seems to come first, but {names[0]!r} is taken as new"
-            f"{', and may never fail' if never_fails else ''}; reverse the matrix, or set "
-            + option("scale", ",".join(reversed(names)))
-        )
-    elif never_fails:
-        checks.warn("by this matrix a new asset may never fail")

@@ -4,16 +4,14 @@ import json
 import re
 import tomllib
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from cbm_gym.files.text import check_count
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.limits import MAX_KEYS, MAX_LISTS, MAX_NESTING
 
-Format = Literal["JSON", "YAML", "TOML"]
-
-FORMATS: dict[str, Format] = {".json": "JSON", ".yaml": "YAML", ".yml": "YAML", ".toml": "TOML"}
+FORMATS = {".json": "JSON", ".yaml": "YAML", ".yml": "YAML", ".toml": "TOML"}
 # TOML's, which include JSON's. Closing quotes are optional, so that no text is scanned twice.
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\]++|\\.)*+"?'
@@ -25,7 +23,7 @@ _MOST_DOTS = 100  # the parser's memory grows with the square of a key's parts
 _LONG_WORD = re.compile(r"\b\w{5000}")  # the parser takes over 100 bytes for each digit
 
 
-def format_of(path: Path) -> Format:
+def format_of(path: Path) -> str:
     """The format of an instance file, from its suffix."""
     suffix = path.suffix.lower()
     if suffix not in FORMATS:
@@ -34,7 +32,7 @@ def format_of(path: Path) -> Format:
     return FORMATS[suffix]
 
 
-def parse(text: str, form: Format) -> Any:
+def parse(text: str, form: str) -> Any:
     """The lists, mappings, text and numbers in `text`. A duplicate key is an error."""
     if form == "JSON":
         return _parse_json(text)

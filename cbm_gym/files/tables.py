@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice, product
 
@@ -39,20 +40,21 @@ def rows(text: str, delimiter: str) -> Iterator[Row]:
                 yield line, stripped
             line = reader.line_num + 1
     except csv.Error as error:
-        raise InstanceError(
-            f"line {line}: not valid CSV ({error}); is a quote left open?"
-        ) from None
+        cause = f"not valid CSV ({error}); is a quote left open?"
+        raise InstanceError(f"line {line}: {cause}") from None
 
 
 def first_rows(text: str, delimiter: str) -> list[Row]:
     """The first rows, as far as they can be read with this delimiter."""
     found: list[Row] = []
-    try:
-        for row in islice(rows(text[:200_000], delimiter), 50):
-            found.append(row)
-    except InstanceError:
-        pass
+    with suppress(InstanceError):
+        found.extend(islice(rows(text[:200_000], delimiter), 50))
     return found
+
+
+def padded(cells: list[str], width: int) -> list[str]:
+    """A row with blanks for the cells that were left off its end."""
+    return cells + [""] * (width - len(cells))
 
 
 def is_number(cell: str) -> bool:
@@ -81,7 +83,7 @@ def words(heading: str) -> list[str]:
     return re.findall(r"[^\W_]+", folded(spaced))
 
 
-def check_decimal_marks(cells: Sequence[Cell], delimiter: str) -> None:
+def _check_decimal_marks(cells: Sequence[Cell], delimiter: str) -> None:
     """Refuse a number such as 1,234 unless the file shows that its mark is the decimal one."""
     usual = "," if delimiter == ";" else "."
     marked = {mark: [cell for cell in cells if mark in cell[1]] for mark in ".,"}
@@ -117,14 +119,16 @@ class Table:
         """The headings of the layout's columns, for a message."""
         return ", ".join(repr(self.header[1][column]) for column in self.columns.values())
 
+    def refusal(self, line: int, column: int, cause: str) -> InstanceError:
+        """The error for a cell."""
+        return InstanceError(f"line {line}: {self.header[1][column]}: {cause}")
+
     def cells(self, column: int, *, blank: str = "") -> list[Cell]:
         """One column. An empty cell is an error, unless `blank` stands in for it."""
-        cells = [
-            (line, (row[column] if column < len(row) else "") or blank) for line, row in self.body
-        ]
+        cells = [(line, row[column] or blank) for line, row in self.body]
         for line, text in cells:
             if not text:
-                raise InstanceError(f"line {line}: {self.header[1][column]}: is empty")
+                raise self.refusal(line, column, "is empty")
         return cells
 
     def names(self, column: int) -> list[str]:
@@ -137,11 +141,9 @@ class Table:
         for column, cells in zip(columns, read, strict=True):
             for line, text in cells:
                 if not is_number(text):
-                    raise InstanceError(
-                        f"line {line}: {self.header[1][column]}: must be a number, without a "
-                        f"unit or thousands separators, not {checks.shown(text)}"
-                    )
-        check_decimal_marks([cell for cells in read for cell in cells], self.delimiter)
+                    rule = "must be a number, without a unit or thousands separators"
+                    raise self.refusal(line, column, f"{rule}, not {checks.shown(text)}")
+        _check_decimal_marks([cell for cells in read for cell in cells], self.delimiter)
         return [[float(text.replace(",", ".")) for _, text in cells] for cells in read]
 
 
@@ -157,17 +159,14 @@ def find_table(text: str, layouts: Sequence[tuple[Layout, int]]) -> Table | None
 
 def no_header(text: str, wanted: str) -> InstanceError:
     """The error for a text in which `find_table` finds nothing."""
-    first = text[:1000].strip().partition("\n")[0]
-    return InstanceError(
-        f"needs a header with the columns {wanted}; it starts {checks.shown(first)}"
-    )
+    first = checks.shown(text[:1000].strip().partition("\n")[0])
+    return InstanceError(f"needs a header with the columns {wanted}; it starts {first}")
 
 
 def _body(text: str, delimiter: str, header: Row, most: int) -> list[Row]:
     headings, body = header[1], []
     width = max(position for position, heading in enumerate(headings) if heading) + 1
-    for row in rows(text, delimiter):
-        line, cells = row
+    for line, cells in rows(text, delimiter):
         if line <= header[0] or cells == headings:
             continue
         if len(cells) > width and any(cells[width:]):
@@ -175,7 +174,7 @@ def _body(text: str, delimiter: str, header: Row, most: int) -> list[Row]:
                 f"line {line}: has more cells than the header has headings; "
                 f"quote a name or number that contains {delimiter!r}"
             )
-        body.append(row)
+        body.append((line, padded(cells, len(headings))))
         check_count(len(body), most, "rows")
     if not body:
         raise InstanceError(f"line {header[0]}: there are no rows below the header")

@@ -1,10 +1,10 @@
 """The one place where a user's file becomes text, and text becomes numbers."""
 
-import codecs
+import os
 import re
 import shlex
-import stat
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,25 +14,18 @@ from cbm_gym.model.limits import MAX_FILE_BYTES
 
 NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d{1,4})?", re.ASCII)
 
-_MARKS = (  # UTF-32 comes first, because its mark starts like that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w-]+)""")
+# Those that a byte-order mark shows. UTF-32 comes first, since its mark starts like UTF-16's.
+_MARKED = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
+_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!(?i:utf))([\w-]+)""")
 
 
 def read_text(path: Path) -> str:
     """The text of a file in any usual encoding, with every line ending as a line feed."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InstanceError("is a folder or a device, not a file")
     try:
-        if not stat.S_ISREG(path.stat().st_mode):
-            raise InstanceError("is a folder or a device, not a file")
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
-    except InstanceError:
-        raise
     except FileNotFoundError:
         raise InstanceError("no such file") from None
     except (OSError, ValueError) as error:
@@ -83,14 +76,17 @@ def option(name: str, value: str | None = None) -> str:
     return f"{name}={checks.shown(value)} ({flag} {shlex.quote(value[:200])})"
 
 
+def repeats(items: Iterable[tuple[str, Hashable]]) -> list[tuple[str, str]]:
+    """Of names with their keys, each whose key came before, with the first name that had it."""
+    first: dict[Hashable, str] = {}
+    return [(first[key], name) for name, key in items if first.setdefault(key, name) != name]
+
+
 def warn_of_similar_names(names: Iterable[str]) -> None:
     """Say so if distinct names differ only in their letter case."""
-    first: dict[str, str] = {}
-    if alike := [name for name in names if first.setdefault(folded(name), name) != name]:
-        checks.warn(
-            f"names that differ only in case are kept apart ({len(alike):,}), "
-            f"such as {first[folded(alike[0])]!r} and {alike[0]!r}"
-        )
+    if alike := repeats((name, folded(name)) for name in names):
+        example = "such as {!r} and {!r}".format(*alike[0])
+        checks.warn(f"names that differ only in case are kept apart ({len(alike):,}), {example}")
 
 
 def _decode(data: bytes) -> str:
@@ -102,23 +98,19 @@ def _decode(data: bytes) -> str:
     except (LookupError, UnicodeError):
         raise InstanceError(f"declares the unknown encoding {checks.shown(encoding)}") from None
     line = data.count(b"\n", 0, first) + 1
-    try:
+    with suppress(UnicodeDecodeError):
         if encoding is None and data.decode(errors="ignore").isascii():  # not damaged UTF-8
             text = data.decode("cp1252")
             checks.warn(f"line {line} is not UTF-8, so {text[first]!r} was read as Windows-1252")
             return text
-    except UnicodeDecodeError:
-        pass
     raise InstanceError(f"line {line}: is not valid {encoding or 'utf-8'}; save the file as UTF-8")
 
 
 def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
+    for encoding in _MARKED:
+        if data.startswith("\ufeff".encode(encoding)):
             return encoding
     if data[:200].count(0) > len(data[:200]) / 5:  # UTF-16 without a mark: ASCII has zero bytes
         return "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     declared = _XML_ENCODING.match(data[:200])
-    if declared and not declared[1].lower().startswith(b"utf"):
-        return declared[1].decode()
-    return None
+    return declared[1].decode() if declared else None

@@ -47,7 +47,7 @@ def read_travel_matrix(text: str, options: NetworkOptions) -> Network | None:
         checks.warn(f"{longest} is taken as a length; if it means no direct trip, leave it blank")
     reading = f"a matrix of {len(nodes):,} nodes; {options.trips('its entries')}"
     with checks.within(f"with speed {options.speed:g}" if options.speed else "without a speed"):
-        return simple_network(nodes, links, options, reading, directed=differ)
+        return simple_network(nodes, links, options, directed=differ).described(reading)
 
 
 def _square(rows: list[Row]) -> tuple[list[str], list[Row]] | None:

@@ -3,23 +3,21 @@
 import json
 import re
 import textwrap
-from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from statistics import mode
+from typing import Any
 
 import numpy as np
 
 from cbm_gym.files.document import FORMAT_VERSION
-from cbm_gym.files.syntax import Format, format_of, parse
+from cbm_gym.files.syntax import format_of, parse
 from cbm_gym.files.text import check_bytes
 from cbm_gym.model import checks
 from cbm_gym.model.asset import Asset
 from cbm_gym.model.instance import Instance
 from cbm_gym.model.kinds import by_matrix, groups, matrix_of
 from cbm_gym.runtime.atomic import StrPath, write_text
-
-_T = TypeVar("_T", bound=Hashable)
 
 _COMMENTS = {
     "format_version": "A cbm-gym instance. `cbm show FILE` prints how it is understood.",
@@ -39,14 +37,8 @@ _COMMENTS = {
     "positions": "[x, y] by node, for drawing only.",
 }
 # What is not written, as is any empty text.
-_LEFT_OUT = {
-    "discount": 1,
-    "objective": "discounted",
-    "signals": [],
-    "repair_periods": 1,
-    "resources": 1,
-    "positions": {},
-}
+_LEFT_OUT = {"signals": [], "repair_periods": 1, "resources": 1, "positions": {}}
+_COLONS = {"JSON": ": ", "YAML": ": ", "TOML": " = "}
 # JSON may hold these as they are, but YAML or TOML may not.
 _UNPRINTABLE = re.compile("[\x7f-\x9f\u2028\u2029\ufeff\ufffe\uffff]")
 _encode = json.JSONEncoder(ensure_ascii=False).encode
@@ -56,34 +48,33 @@ def document_of(instance: Instance) -> dict[str, Any]:
     """The keys of an instance file. What most assets have in common becomes the default."""
     assets = instance.assets
     sharing = [assets[i] for i in max(groups(assets, matrix_of), key=len)]
-    repair = _commonest(asset.repair for asset in sharing)
-    downtime = _commonest(asset.downtime for asset in assets)
-    periods = _commonest(asset.repair_periods for asset in sharing)
-    signals = _commonest(asset.signals for asset in sharing)
+    repair = mode(asset.repair for asset in sharing)
+    downtime = mode(asset.downtime for asset in assets)
+    periods = mode(asset.repair_periods for asset in sharing)
+    signals = mode(asset.signals for asset in sharing)
     rows = dict(zip(map(matrix_of, assets), by_matrix(assets, np.ndarray.tolist), strict=True))
     matrix = matrix_of(sharing[0])
 
     def entry(asset: Asset) -> str | dict[str, Any]:
-        own: dict[str, Any] = {"condition": asset.condition} if asset.condition else {}
+        departures: dict[str, Any] = {"condition": asset.condition} if asset.condition else {}
         if asset.repair != repair:
-            own["repair"] = _one_or_all(asset.repair)
+            departures["repair"] = _one_or_all(asset.repair)
         if asset.downtime != downtime:
-            own["downtime"] = asset.downtime
+            departures["downtime"] = asset.downtime
         if asset.repair_periods != periods:
-            own["repair_periods"] = _one_or_all(asset.durations)
+            departures["repair_periods"] = _one_or_all(asset.durations)
         if asset.signals != signals:
-            own["signals"] = list(asset.shows)
+            departures["signals"] = list(asset.shows)
         if matrix_of(asset) != matrix:
-            own["deterioration"] = rows[matrix_of(asset)]
-        return {"node": asset.node, **own} if own else asset.node
+            departures["deterioration"] = rows[matrix_of(asset)]
+        return {"node": asset.node, **departures} if departures else asset.node
 
     together = isinstance(instance.resources, int)
     document = {
         "format_version": FORMAT_VERSION if instance.variants else 1,
         "name": instance.name,
         "description": instance.description,
-        "discount": instance.discount,
-        "objective": instance.objective,
+        **({"objective": "average"} if instance.is_average else {"discount": instance.discount}),
         "costs": {"repair": _one_or_all(repair), "downtime": downtime, "travel": instance.travel},
         "deterioration": rows[matrix],
         "repair_periods": list(periods) if isinstance(periods, tuple) else periods,
@@ -98,39 +89,32 @@ def document_of(instance: Instance) -> dict[str, Any]:
 
 
 def write_document(
-    document: Mapping[str, Any],
-    path: StrPath,
-    *,
-    notes: Mapping[str, str] | None = None,
-    overwrite: bool = False,
+    document: Mapping[str, Any], path: StrPath, *, evidence: str = "", overwrite: bool = False
 ) -> None:
-    """Write the result of `document_of`. `notes` are further comments, by key."""
+    """Write the result of `document_of`. `evidence` is a further comment on the deterioration."""
     with checks.within(path):
         form = format_of(Path(path))
-        text = _render(document, form, notes or {})
+        text = _render(document, form, evidence)
         with checks.within("would be too large to load again"):
             check_bytes(text.encode())
             parse(text, form)
     write_text(path, text, overwrite=overwrite)
 
 
-def _commonest(values: Iterable[_T]) -> _T:
-    return Counter(values).most_common(1)[0][0]
-
-
-def _one_or_all(entries: tuple[_T, ...]) -> _T | list[_T]:
+def _one_or_all(entries: tuple[float, ...]) -> float | list[float]:
     return entries[0] if len(set(entries)) == 1 else list(entries)
 
 
-def _render(document: Mapping[str, Any], form: Format, notes: Mapping[str, str]) -> str:
+def _render(document: Mapping[str, Any], form: str, evidence: str) -> str:
     if form == "JSON":
         entries = (f'"{key}": {_value(key, value, form)}' for key, value in document.items())
         return "{\n  " + ",\n".join(entries).replace("\n", "\n  ") + "\n}\n"
     lines = []
     for key, value in document.items():
         if key in _COMMENTS:
-            comments = textwrap.wrap(_COMMENTS[key], 96) + notes.get(key, "").splitlines()
-            lines += ["", *(f"# {comment}" for comment in comments)]
+            lines += ["", *(f"# {line}" for line in textwrap.wrap(_COMMENTS[key], 96))]
+        if key == "deterioration":
+            lines += [f"# {line}" for line in evidence.splitlines()]
         text = _value(key, value, form)
         if form == "YAML":
             lines.append(f"{key}:{text}" if text.startswith("\n") else f"{key}: {text}")
@@ -139,11 +123,10 @@ def _render(document: Mapping[str, Any], form: Format, notes: Mapping[str, str])
     return "\n".join(lines[1:]) + "\n"
 
 
-def _value(key: str, value: Any, form: Format) -> str:
+def _value(key: str, value: Any, form: str) -> str:
     """A top-level value. Rows, assets, edges and positions get a line each."""
     if key == "positions":
-        colon = " = " if form == "TOML" else ": "
-        lines = [_inline(node, form) + colon + _inline(xy, form) for node, xy in value.items()]
+        lines = [_inline(n, form) + _COLONS[form] + _inline(xy, form) for n, xy in value.items()]
         if form == "JSON":
             return "{\n  " + ",\n  ".join(lines) + "\n}"
         return "".join(("\n  " if form == "YAML" else "\n") + line for line in lines)
@@ -155,9 +138,8 @@ def _value(key: str, value: Any, form: Format) -> str:
     return "[\n  " + ",\n  ".join(lines) + "\n]"
 
 
-def _inline(value: Any, form: Format) -> str:
+def _inline(value: Any, form: str) -> str:
     """A value on one line. Apart from mappings, the three formats spell it alike."""
     if isinstance(value, dict) and form != "JSON":
-        colon = " = " if form == "TOML" else ": "
-        return "{" + ", ".join(k + colon + _inline(v, form) for k, v in value.items()) + "}"
+        return "{" + ", ".join(k + _COLONS[form] + _inline(v, form) for k, v in value.items()) + "}"
     return _UNPRINTABLE.sub(lambda match: f"\\u{ord(match[0]):04x}", _encode(value))

@@ -24,8 +24,7 @@ _NAME_KEYS = ("node", "start")  # where `null` is a name
 def parse_yaml(text: str) -> Any:
     """The one document in `text`."""
     try:
-        parser = _Parser(text)
-        return _Builder(iter(parser.get_event, None)).document()
+        return _Builder(yaml.parse(text, _Parser)).document()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise InstanceError(f"line {line}: not valid YAML: {error.problem}") from None
@@ -42,13 +41,11 @@ class _Builder:
         self.values = 0
 
     def document(self) -> Any:
-        documents: list[Any] = []
-        for event in self.events:
-            if isinstance(event, yaml.NodeEvent):
-                if documents:
-                    raise _refusal(event, "a second document starts; a file holds one instance")
-                documents.append(self.value(event, 0))
-        return documents[0] if documents else None
+        starts = (event for event in self.events if isinstance(event, yaml.NodeEvent))
+        value = self.value(first, 0) if (first := next(starts, None)) else None
+        if second := next(starts, None):
+            raise _refusal(second, "a second document starts; a file holds one instance")
+        return value
 
     def value(self, event: Any, depth: int, *, key: str | None = None) -> Any:
         """The value that starts with `event`: the entry of `key`, or else an item of a list."""

@@ -95,15 +95,16 @@ def _dates(
         for _, text in cells
     ]
     readings: dict[str, list[float]] = {}
-    for form in [date_format] if date_format else [*_formats(texts[0]), *[_WEEKS] * maybe_weeks]:
+    for form in [date_format] if date_format else _formats(texts[0], maybe_weeks):
         readings[form] = []
         with suppress(ValueError, OverflowError, re.error):
             readings[form].extend(_day(text, form) for text in texts)
     form = max(readings, key=lambda form: len(readings[form]))
     if len(days := readings[form]) < len(cells):
         line, text = cells[len(days)]
+        like = " like those above" if days else ""
         raise InstanceError(
-            f"line {line}: {checks.shown(text)} is not a date{' like those above' * bool(days)}; "
+            f"line {line}: {checks.shown(text)} is not a date{like}; "
             f"give its form, as in {option('date_format', '%d/%m/%Y')}, or for plain numbers "
             "give period as a number in their unit"
         )
@@ -117,7 +118,7 @@ def _dates(
     return np.array(days), form
 
 
-def _formats(text: str) -> Iterator[str]:
+def _formats(text: str, maybe_weeks: bool) -> Iterator[str]:
     """The formats with the punctuation of this date."""
     yield _PACKED_FORMATS.get(len(text), _ISO) if text.isdigit() else _ISO
     marks = [*re.findall(r"\W+", re.sub(r" +\d+:.*", "", text)), ""]
@@ -125,6 +126,8 @@ def _formats(text: str) -> Iterator[str]:
         if len(order) == len(marks) and not (marks[0] == "." and order in _NOT_WITH_DOTS):
             day = "".join(f"%{letter}{mark}" for letter, mark in zip(order, marks, strict=True))
             yield from (day + clock for clock in _CLOCKS)
+    if maybe_weeks:
+        yield _WEEKS
 
 
 def _day(text: str, form: str) -> float:

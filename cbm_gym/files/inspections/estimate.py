@@ -113,7 +113,7 @@ def _numbered_scale(log: Log, size: int | None) -> Scale:
                 f"no condition between {lower} and {upper} was seen; if {upper} is a code for "
                 f"unknown, set {option('unknown', str(upper))}"
             )
-    first = int(numbers[0] == 1 and size == numbers[-1])
+    first = 1 if numbers[0] == 1 and size == numbers[-1] else 0
     names = range(first, first + (size or min(numbers[-1] + 1, MAX_CONDITIONS)))
     if len(names) < 2:
         raise InstanceError("every asset is always new; say how many conditions there are")

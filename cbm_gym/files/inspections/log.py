@@ -98,13 +98,11 @@ def _with_repairs(table: Table) -> Table:
 def _repaired(table: Table) -> NDArray[np.bool_]:
     if "repaired" not in table.columns:
         return np.zeros(len(table.body), dtype=bool)
-    cells = table.cells(table.columns["repaired"], blank="no")
+    cells = table.cells(column := table.columns["repaired"], blank="no")
     for line, text in cells:
         if label(text) not in _YES + _NO:
-            raise InstanceError(
-                f"line {line}: repaired: must be yes or no, true or false, 1 or 0, "
-                f"not {checks.shown(text)}"
-            )
+            rule = "must be yes or no, true or false, 1 or 0"
+            raise table.refusal(line, column, f"{rule}, not {checks.shown(text)}")
     return np.array([label(text) in _YES for _, text in cells])
 
 
