@@ -2,8 +2,6 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,17 +25,27 @@ BY_RESOURCE = "invalid_by_resource"  # a team's further key
 _DOUBLE = np.dtype(np.float64)
 
 
-@dataclass
-class Recording:
-    """One endless episode from the instance's start, through given luck, with its actions kept.
+class RandomSource:
+    """All that is random in an environment: where episodes start, and how the assets deteriorate.
 
-    This is how scoring sees beneath a user's wrappers. While an environment has a recording, its
-    first reset goes to the start whatever the options, and later ones leave the state alone.
+    This one draws from the environment's `np_random`. Scoring replaces it, as `cbm_source`, to give
+    an agent in its own wrappers the common random numbers of a score.
     """
 
-    draws: Callable[[int], Floats]  # from the period to [copies, assets]
-    limit: int  # periods after which steps are truncated, for a wrapper that waits for that
-    actions: list[Any] = field(default_factory=list)  # the standard ones, by period
+    allows_clocks = True  # whether `fast_random` may go past `draw`, to `np_random` itself
+
+    def start(self, env: "EnvBase", options: Options) -> None:
+        """Put each copy in its start state."""
+        env._states[:] = start_states(
+            env.instance, len(env._states), options, env.random_start, env.np_random
+        )
+        if env._beliefs:
+            env._beliefs.begin(env._states, ~np.array(are_drawn(options, env.random_start)))
+
+    def draw(self, env: "EnvBase", actions: Any, draws: Floats) -> None:
+        """Fill `draws` [copies, assets] from [0, 1), for a period with these standard actions."""
+        # The property and the keyword `out` would slow a single environment's step.
+        (env._np_random or env.np_random).random(None, _DOUBLE, draws)
 
 
 def given_instance(given: InstanceLike | dict[str, Any]) -> Instance:
@@ -55,7 +63,7 @@ def _fixed(name: str) -> Any:
 
 
 class EnvBase:
-    """The instance, encodings, starts and luck of some copies of the process."""
+    """The instance, encodings, starts and random numbers of some copies of the process."""
 
     metadata: dict[str, Any]
     np_random: np.random.Generator
@@ -64,7 +72,7 @@ class EnvBase:
     instance: Instance = _fixed("instance")
     observation: str = _fixed("observation")
     actions: str = _fixed("actions")
-    cbm_recording: Recording | None = None  # a name that no wrapper has
+    cbm_source = RandomSource()  # a name that no wrapper has
     _spec: EnvSpec | None = None
 
     def _set_up(
@@ -107,8 +115,8 @@ class EnvBase:
         self._spec = spec
 
     def __getstate__(self) -> dict[str, Any]:
-        """A planner's copy of the environment must not foresee the luck of a score."""
-        return vars(self) | {"cbm_recording": None}
+        """A planner's copy of the environment must not foresee the random numbers of a score."""
+        return vars(self) | {"cbm_source": RandomSource()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -119,35 +127,8 @@ class EnvBase:
         self._state = self._states[0]
         self._part = self._choices.part_of(self._instance, self._states)
 
-    def _start(self, options: Options) -> None:
-        copies, recording = len(self._states), self.cbm_recording
-        if recording is None:
-            self._states[:] = start_states(
-                self.instance, copies, options, self.random_start, self.np_random
-            )
-        elif not recording.actions:
-            self._states[:], options = self.instance.state(), {"random": False}
-        else:
-            return
-        if self._beliefs:
-            self._beliefs.begin(self._states, ~np.array(are_drawn(options, self.random_start)))
-
     def _seen(self) -> Array:
         """The states as agents may see them."""
         if self._signals is None:
             return self._states
         return translate(self._instance, self._signals, self._states)
-
-    def _overrun(self) -> bool:
-        """Whether a recording has reached its limit. Without one, that is never so."""
-        recording = self.cbm_recording
-        return recording is not None and len(recording.actions) >= recording.limit
-
-    def _draw(self, actions: Any) -> None:
-        """Draw the luck of a period in which these standard actions are taken."""
-        if self.cbm_recording is not None:
-            self._draws[:] = self.cbm_recording.draws(len(self.cbm_recording.actions))
-            self.cbm_recording.actions.append(np.array(actions))
-        else:
-            # The property and the keyword `out` would slow a single environment's step.
-            (self._np_random or self.np_random).random(None, _DOUBLE, self._draws)

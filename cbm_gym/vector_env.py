@@ -138,7 +138,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         )
 
     def _begin(self, options: Options) -> tuple[Array, dict[str, Any]]:
-        self._start(options)
+        self.cbm_source.start(self, options)
         self._clocks: Clocks | None = None
         self._period, self._last_actions = 0, np.full((self.num_envs, *self._team), IDLE, np.int64)
         info = {
@@ -152,11 +152,11 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         invalid, amounts = self._outputs()
         if self._beliefs:
             self._beliefs.act(self._states, actions)
-        if self._by_clocks and self.cbm_recording is None:
+        if self._by_clocks and self.cbm_source.allows_clocks:
             self._by_clocks.call(*self._clocked(actions), invalid, amounts)
         else:
             self._clocks = None
-            self._draw(actions)
+            self.cbm_source.draw(self, actions, self._draws)
             self._kernel.call(self._process, self._states, actions, self._draws, invalid, amounts)
         self._period, self._last_actions = self._period + 1, actions
         info = {
@@ -172,10 +172,10 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
 
     def _clocked(self, actions: Integers) -> tuple[Any, ...]:
         """What `step_by_clocks` reads."""
-        luck = self.np_random
-        raw = luck.bit_generator.random_raw
-        if self._clocks is None or luck is not self._wound_by:  # a new generator means new luck
-            self._wound_by = luck
+        generator = self.np_random
+        raw = generator.bit_generator.random_raw
+        if self._clocks is None or generator is not self._wound_by:  # as after seeding
+            self._wound_by = generator
             self._clocks = new_clocks(self._process, self._states, self._period, raw() >> 1)
         return self._process, self._states, actions, self._clocks, self._period, raw() >> 1
 
@@ -183,8 +183,6 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         return np.empty(self.num_envs, bool), np.empty((4, self.num_envs))
 
     def _out_of_time(self) -> bool:
-        if self.cbm_recording:
-            return self._period > 0 and self._overrun()
         return self.max_episode_steps is not None and self._period >= self.max_episode_steps
 
     def _masks(self) -> NDArray[np.int8]:

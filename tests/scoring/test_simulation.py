@@ -12,7 +12,9 @@ from cbm_gym import Asset, Instance
 from cbm_solvers import Score, baseline, compare, score, solve
 from cbm_solvers.scoring import enumeration, scores
 from cbm_solvers.scoring.episodes import Simulator
-from cbm_solvers.scoring.estimation import Goal, controlled_mean, estimate
+from cbm_solvers.scoring.estimation import Goal, controlled_mean
+from cbm_solvers.scoring.player import as_player
+from cbm_solvers.scoring.simulation import estimate
 
 QUICK = {"reference": False, "details": False, "method": "simulation"}
 
@@ -69,7 +71,7 @@ def test_a_gap_to_a_bound_says_so(monkeypatch, brisk):
 def test_controls_and_regret_narrow_the_interval():
     banana = cbm_gym.load("banana")
     policy = solve(banana.replace(travel=1.5)).policy
-    costs = Simulator(banana, 0).run(policy, range(500)).costs
+    costs = Simulator(banana, 0).play(as_player(policy, banana), range(500)).costs
     plain = controlled_mean(costs[:, None], np.zeros((500, 0))).half_width
     controlled = score(policy, banana, episodes=500, **QUICK).half_width
     assert controlled < plain / 2
@@ -88,14 +90,14 @@ def test_a_seed_gives_one_result_at_any_thread_count():
     assert score(policy, instance, seed=1, **options).cost != one.cost
 
 
-def test_an_asset_meets_the_same_luck_under_every_policy():
+def test_an_asset_meets_the_same_random_numbers_under_every_policy():
     assets = [Asset(node, [[0.6, 0.4], [0.3, 0.7]], 1, 1) for node in "ab"]
     instance = Instance(assets=assets, edges=[("a", "b")], travel=0, discount=0.8)
 
     def course_of_b(action):
         seen = []
-        Simulator(instance, 0).run(
-            lambda o, m: np.full(len(o), action),
+        Simulator(instance, 0).play(
+            as_player(lambda o, m: np.full(len(o), action), instance),
             range(50),
             lambda s, a, w: (seen.extend(s[:, 1]), w)[1],
         )
@@ -127,21 +129,25 @@ def test_intervals_cover_a_policy_that_loses_rarely_and_much():
     def gives_up(observations, masks):
         return np.where(observations[:, :2].min(axis=1) >= 1, 0, best(observations))
 
-    gives_up._repeatable = True  # spares each of the 60 scores the search for luck of its own
+    gives_up._repeatable = (
+        True  # spares each of the 60 scores the search for random numbers of its own
+    )
     exact, options = score(gives_up, instance), {"method": "regret", "details": False}
     found = [score(gives_up, instance, seed=s, precision=0.2, **options) for s in range(60)]
     assert sum(abs(one.cost - exact.cost) <= one.half_width for one in found) >= 54
 
 
 def test_intervals_cover_losses_that_a_first_sample_misses(brisk):
+    player = as_player(baseline("idle", brisk), brisk)
+
     def covers(seed):
         rng = np.random.default_rng(seed)
 
-        def sample(episodes, show):
+        def sample(simulator, episodes, show):
             losses = rng.exponential(5, len(episodes)) * (rng.random(len(episodes)) < 0.004)
             return np.column_stack([losses, 100 + losses]), np.zeros((len(episodes), 0))
 
-        found = estimate(sample, Goal(0.005, None, seed), brisk, lambda *_: None)
+        found = estimate(sample, [player], Goal(0.005, None, seed))
         return abs(found.means[0] - 0.02) <= found.half_width
 
     assert sum(map(covers, range(300))) >= 0.92 * 300
@@ -214,7 +220,7 @@ def test_a_policy_that_gives_up_too_rarely_to_show_is_warned_of():
         with warnings.catch_warnings(record=True) as heard:
             warnings.simplefilter("always")
             score(policy, "grid6", **options)
-        assert any("the policy leaves them so" in str(one.message) for one in heard) == warned
+        assert any("once all assets are failed" in str(one.message) for one in heard) == warned
 
 
 @pytest.mark.filterwarnings("error:once all assets are failed")

@@ -1,6 +1,7 @@
 """Agents in their users' wrappers, against costs found without those wrappers."""
 
 import io
+from copy import deepcopy
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +12,8 @@ import naive
 from cbm_gym import Asset, InputError, Instance, generators
 from cbm_gym.encodings import standard_policy
 from cbm_gym.encodings.observations import observation_encoding
+from cbm_gym.env import MaintenanceEnv
+from cbm_gym.vector_env import MaintenanceVectorEnv
 from cbm_solvers import analysis, as_trained, baseline, compare, score
 
 torch = pytest.importorskip("torch")
@@ -34,7 +37,7 @@ PAIR = Instance(
 )
 STATES, MASKS, COSTS, TRANSITIONS = naive.enumerate_process(PAIR)
 ONE_HOT = observation_encoding("one_hot", PAIR)(STATES)
-SAME_LUCK = {"episodes": 100, "details": False}
+SAME_DRAWS = {"episodes": 100, "details": False}
 
 
 def make(**arguments):
@@ -67,8 +70,8 @@ def reloaded(model):
 
 def rule(observations, masks=None):
     observations = np.asarray(observations)
-    own = np.take_along_axis(observations, observations[..., -1:], -1)[..., 0]
-    return np.where(own > 0, 1, np.where(observations[..., :2].max(-1) > 0, 2, 0))
+    here = np.take_along_axis(observations, observations[..., -1:], -1)[..., 0]
+    return np.where(here > 0, 1, np.where(observations[..., :2].max(-1) > 0, 2, 0))
 
 
 def test_vec_normalize_is_applied_frozen_and_put_back():
@@ -86,12 +89,12 @@ def test_vec_normalize_is_applied_frozen_and_put_back():
     plain = MaintenanceVecEnv(PAIR, 128, **arguments)
     moved = reloaded(model)
     moved.set_env(plain)
-    for scored in (moved, *(as_trained(own, plain) for own in (model, moved, reloaded(model)))):
+    for scored in (moved, *(as_trained(one, plain) for one in (model, moved, reloaded(model)))):
         with pytest.warns(UserWarning, match="trained"):
-            score(scored, PAIR, **SAME_LUCK)
+            score(scored, PAIR, **SAME_DRAWS)
     fresh = vec_env.VecNormalize(MaintenanceVecEnv(PAIR, 128, **arguments))
     with pytest.warns(UserWarning, match="seen next to none"):
-        score(as_trained(model, fresh), PAIR, **SAME_LUCK)
+        score(as_trained(model, fresh), PAIR, **SAME_DRAWS)
 
 
 def test_a_frame_stack_costs_what_the_chain_over_pairs_of_states_says():
@@ -152,13 +155,13 @@ def reordered(**arguments):
         lambda: vec_env.SubprocVecEnv([reordered] * 2, "fork"),
     ],
 )
-def test_any_stack_meets_the_luck_of_a_plain_policy(build):
+def test_any_stack_meets_the_random_numbers_of_a_plain_policy(build):
     env = build()
     try:
-        found = score(as_trained(lambda seen: 2 - rule(seen), env), PAIR, **SAME_LUCK)
+        found = score(as_trained(lambda seen: 2 - rule(seen), env), PAIR, **SAME_DRAWS)
     finally:
         env.close()
-    assert found == score(rule, PAIR, method="regret", **SAME_LUCK)
+    assert found == score(rule, PAIR, method="regret", **SAME_DRAWS)
 
 
 def test_a_wrapper_may_take_several_periods_for_a_step():
@@ -176,8 +179,8 @@ def test_a_wrapper_may_take_several_periods_for_a_step():
             self.actions = rule(observations) if self.period % 2 else self.actions
             return self.actions
 
-    found = score(as_trained(lambda seen: int(rule(seen)), Twice(make())), PAIR, **SAME_LUCK)
-    assert found == score(Stubborn(), PAIR, **SAME_LUCK)
+    found = score(as_trained(lambda seen: int(rule(seen)), Twice(make())), PAIR, **SAME_DRAWS)
+    assert found == score(Stubborn(), PAIR, **SAME_DRAWS)
 
 
 def test_statistics_beneath_other_statistics_are_frozen_too():
@@ -186,7 +189,7 @@ def test_statistics_beneath_other_statistics_are_frozen_too():
     for _ in range(12):
         env.reset()
     count = inner.obs_rms.count
-    score(as_trained(lambda seen, masks: masks[:, 2].astype(int), env), PAIR, **SAME_LUCK)
+    score(as_trained(lambda seen, masks: masks[:, 2].astype(int), env), PAIR, **SAME_DRAWS)
     assert inner.obs_rms.count == count
     env.reset()
     assert inner.obs_rms.count == count + 1
@@ -217,8 +220,8 @@ def test_an_agent_with_a_memory_is_reset_and_can_be_compared():
 
 def test_a_memory_that_outlasts_episodes_gets_a_warning():
     clock = iter(range(10**9))
-    with pytest.warns(UserWarning, match="same luck in different ways"):
-        score(as_trained(lambda seen: int(next(clock) == 0), make()), PAIR, **SAME_LUCK)
+    with pytest.warns(UserWarning, match="same episode in different ways"):
+        score(as_trained(lambda seen: int(next(clock) == 0), make()), PAIR, **SAME_DRAWS)
 
 
 @pytest.mark.parametrize(
@@ -237,8 +240,8 @@ def test_masks_that_a_wrapper_narrows_in_info_reach_the_agent(build):
     def act(seen, action_mask=None):
         return action_mask.sum(axis=-1) - 1
 
-    found = score(as_trained(act, build(lambda: NoTravel(make()))), PAIR, **SAME_LUCK)
-    assert found == score(lambda o, m: o[:, 0] * 0 + 1, PAIR, method="regret", **SAME_LUCK)
+    found = score(as_trained(act, build(lambda: NoTravel(make()))), PAIR, **SAME_DRAWS)
+    assert found == score(lambda o, m: o[:, 0] * 0 + 1, PAIR, method="regret", **SAME_DRAWS)
 
 
 def test_a_wrapper_that_waits_for_the_time_limit_comes_back():
@@ -251,6 +254,60 @@ def test_a_wrapper_that_waits_for_the_time_limit_comes_back():
     options = {"episodes": 8, "details": False}
     found = score(as_trained(lambda seen: 0, Waiting(make())), PAIR, **options)
     assert found == score(baseline("idle", PAIR), PAIR, method="regret", **options)
+
+
+def test_a_copy_that_has_waited_for_the_time_limit_does_not_wait_again():
+    class UntilAChange(gym.Wrapper):
+        periods = 0
+
+        def step(self, action):
+            before = self.unwrapped.state
+            while True:
+                result, self.periods = self.env.step(0), self.periods + 1
+                if result[3] or (result[0] != before).any():
+                    return result
+
+    env = gym.vector.SyncVectorEnv([lambda: UntilAChange(make(max_episode_steps=9))] * 4)
+    agent, options = as_trained(lambda seen: np.zeros(4, int), env), {"episodes": 8}
+    found = score(agent, PAIR, **options)
+    assert found == score(baseline("idle", PAIR), PAIR, method="regret", **options)
+    plays = 2 + 2 * 20  # the batches, and the pairs that are replayed
+    assert max(copy.periods for copy in env.envs) < 1200 * plays
+    assert env.get_attr("_max_episode_steps") == (9,) * 4
+
+
+def test_a_subclass_cannot_move_the_start_and_a_copy_cannot_foresee_the_draws():
+    class Worn(MaintenanceEnv):
+        def reset(self, *, seed=None, options=None):
+            return super().reset(seed=seed, options={"conditions": [2, 2]})
+
+    env, differing = Worn(PAIR), set()
+
+    def act(seen):
+        if not differing and not seen.any():
+            twins = [deepcopy(env) for _ in range(32)]
+            for seed, twin in enumerate(twins):
+                twin.np_random = np.random.default_rng(seed)
+            differing.update(tuple(twin.step(0)[0]) for twin in twins)
+        return int(rule(seen))
+
+    found = score(as_trained(act, env), PAIR, **SAME_DRAWS)
+    assert found == score(rule, PAIR, method="regret", **SAME_DRAWS)
+    assert len(differing) > 1
+    assert env.reset()[0].tolist() == [2, 2, 0]
+
+
+def test_a_vector_environment_gets_its_time_limit_and_fast_random_back():
+    def build():
+        return MaintenanceVectorEnv(PAIR, num_envs=50, max_episode_steps=3, fast_random=True)
+
+    used, fresh = build(), build()
+    found = score(as_trained(rule, used), PAIR, **SAME_DRAWS)
+    assert found == score(rule, PAIR, method="regret", **SAME_DRAWS)
+    for env in (used, fresh):
+        env.reset(seed=1)
+        assert [env.step(np.zeros(50, int))[3].all() for _ in range(3)] == [False, False, True]
+    assert (used.states == fresh.states).all()
 
 
 class Shield(gym.Wrapper):

@@ -1,12 +1,10 @@
 """Asking a policy in every state, and what follows exactly from its answers."""
 
-import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_gym.encodings import reset_of
 from cbm_gym.model.stand_ins import horizon
 from cbm_gym.process.actions import (
     action_type,
@@ -20,16 +18,17 @@ from cbm_gym.runtime.arrays import Array, Floats
 from cbm_solvers.exact.average import AverageEvaluator
 from cbm_solvers.exact.evaluation import Evaluation, Evaluator
 from cbm_solvers.exact.iteration import ConvergenceError
-from cbm_solvers.exact.solution import TablePolicy
 from cbm_solvers.exact.solving import is_loose, usual_tolerance, warn_if_loose, watching
 from cbm_solvers.exact.teams.evaluation import TeamEvaluator
 from cbm_solvers.runtime.memory import available_memory, require_memory
 from cbm_solvers.runtime.progress import progress_bar
+from cbm_solvers.scoring.criteria import criterion_of
 from cbm_solvers.scoring.mistakes import Regrets
-from cbm_solvers.scoring.policies import Policy, PolicyError, ask
-from cbm_solvers.scoring.probing import BATCH_DEPENDENT, Probe, probe, table_stands_for
-from cbm_solvers.scoring.wrapped import AsTrained
+from cbm_solvers.scoring.player import Player, as_player
+from cbm_solvers.scoring.policies import PolicyError, warn
+from cbm_solvers.scoring.probing import BATCH_DEPENDENT, Probe, probe_player, table_stands_for
 
+_NEEDS = "method: 'exact' needs a policy that depends on the state alone"
 _ADVICE = (
     "A random policy is better written to return probabilities, a network belongs in evaluation "
     "mode, and a memory is only played rightly with a method reset(count)"
@@ -48,45 +47,39 @@ class Evaluated(NamedTuple):
     evaluator: Evaluator
 
 
-def evaluate_exactly(
-    policy: Policy | AsTrained, instance: Instance, progress: bool | None, *, insist: bool
-) -> Evaluated | None:
-    """The exact cost, or None if no table can stand for the policy, or one takes too long.
+def evaluate_exactly(player: Player, progress: bool | None, *, insist: bool) -> Evaluated | None:
+    """The exact cost, or None if no table can stand for the player, or one takes too long.
 
-    With `insist`, time does not count, and a policy without a table is refused.
+    With `insist`, time does not count, and a player without a table is refused.
     """
 
-    def give_up(fault: str, *, declared: bool = False) -> None:
+    def give_up(fault: str) -> None:
         if insist:
-            raise PolicyError(
-                f"method: 'exact' needs a policy that depends on the state alone; this one {fault}"
-            )
-        if not declared:
-            warnings.warn(f"the policy {fault}, so it is simulated. {_ADVICE}", stacklevel=4)
+            raise PolicyError(f"{_NEEDS}; this one {fault}")
+        if not player.has_memory:  # which was declared, and so is no surprise
+            warn(f"the policy {fault}, so it is simulated. {_ADVICE}")
 
-    if isinstance(policy, AsTrained) or reset_of(policy):
-        fault = "plays through wrappers" if isinstance(policy, AsTrained) else "has a memory"
-        give_up(fault, declared=True)
+    if player.has_memory:
+        give_up("has a memory, or plays through wrappers")
         return None
-    found = None if isinstance(policy, TablePolicy) else probe(policy, instance)
-    if found and found.fault:
-        give_up(found.fault)
+    probed = probe_player(player) if player.table is None else None
+    if probed and probed.fault:
+        give_up(probed.fault)
         return None
-    evaluator = evaluator_for(instance)
-    if found and not (insist or _is_affordable(found, evaluator)):
+    instance, evaluator = player.instance, evaluator_for(player.instance)
+    if probed and not (insist or _is_affordable(probed, evaluator)):
         return None
-    table = tabulate(policy, evaluator, progress)
+    table = table_of(player, evaluator, progress)
     cost, error_bound, values = evaluate_table(evaluator, table, progress)
-    if found and not table_stands_for(found, evaluator, table, values):
+    if probed and not table_stands_for(probed, evaluator, table, values):
         give_up(BATCH_DEPENDENT)
         return None
-    if instance.is_average and is_loose(instance, cost, error_bound):
-        doubt = (
-            f"the policy's chain mixes too slowly to prove more than {cost:.6g} ± {error_bound:.2g}"
-        )
+    if criterion_of(instance).needs_mixing and is_loose(instance, cost, error_bound):
+        proven = f"{cost:.6g} ± {error_bound:.2g}"
+        doubt = f"the policy's chain mixes too slowly to prove more than {proven}"
         if insist:
             raise ConvergenceError(f"method: {doubt}")
-        warnings.warn(f"{doubt}, so it is simulated; that may miss the long run", stacklevel=3)
+        warn(f"{doubt}, so it is simulated; that may miss the long run")
         return None
     warn_if_loose("the policy's cost", instance, cost, error_bound)
     return Evaluated(cost, error_bound, table, evaluator)
@@ -101,36 +94,30 @@ def evaluator_for(instance: Instance) -> Evaluator:
 def _is_affordable(found: Probe, evaluator: Evaluator) -> bool:
     instance, mixed = evaluator.instance, found.answers.dtype.kind == "f"
     needed = evaluator.memory(mixed=mixed)
-    if 2 * needed > available_memory() or (
-        isinstance(evaluator, TeamEvaluator) and needed > _MOST_TEAM_BYTES
-    ):
+    too_slow = isinstance(evaluator, TeamEvaluator) and needed > _MOST_TEAM_BYTES
+    if too_slow or 2 * needed > available_memory():
         return False
     quick = found.seconds_per_state * evaluator.size <= _SECONDS_TO_ENUMERATE
     return quick or evaluator.size <= _PERIODS_OF_REGRET * horizon(instance)
 
 
-def tabulate(policy: Policy, evaluator: Evaluator, progress: bool | None = None) -> Array:
-    """The policy's answer in each of the evaluator's states."""
+def table_of(player: Player, evaluator: Evaluator, progress: bool | None = None) -> Array:
+    """The player's answer in each of the evaluator's states."""
     instance, actions = evaluator.instance, evaluator.instance.num_actions
     require_memory(instance, evaluator.memory(mixed=False))
-    if (
-        isinstance(policy, TablePolicy)
-        and policy.actions.shape == instance.shape
-        and not instance.variants
-    ):
-        table = np.array(policy.actions, action_type(actions))
+    if player.table is not None and player.table.shape == instance.shape and not instance.variants:
+        table = np.array(player.table, action_type(actions))
         idle_where_not_allowed(instance, table)
         return table.reshape(-1)
     table = np.zeros((evaluator.size, *instance.action_shape), action_type(actions))
     with progress_bar("asking the policy in every state", progress) as report:
         for batch, states in evaluator.all_states():
-            answers = ask(policy, instance, states)
+            answers = player.ask(states)
             if answers.ndim > table.ndim:
                 require_memory(instance, evaluator.memory(mixed=True))
                 table = as_probabilities(table, actions)
-            table[batch] = (
-                as_probabilities(answers, actions) if answers.ndim < table.ndim else answers
-            )
+            mixed = table.dtype.kind == "f"
+            table[batch] = as_probabilities(answers, actions) if mixed else answers
             report(batch.stop / len(table), "")
     return table
 
@@ -154,3 +141,7 @@ def exact_sums(exact: Evaluated, regrets: Regrets | None) -> Floats:
         weights = visits[batch][rows] * chances
         tally_all(process, states[rows], actions.reshape(len(rows), -1), weights, sums)
     return sums
+
+
+def tabulate(policy: Any, evaluator: Evaluator, progress: bool | None = None) -> Array:  # OLD NAME
+    return table_of(as_player(policy, evaluator.instance), evaluator, progress)

@@ -1,25 +1,21 @@
 """Simulating episodes from the start state, many side by side.
 
-No horizon is cut off. Periods count with the weight λ^t until that has fallen to a tenth. From then
-on the weight stays, and the episode survives each period with the chance λ. The expected weight of
-period t is λ^t for ever, so sums are unbiased, and an episode lasts about 3.3/(1−λ) periods.
-
-For average cost an episode is a warm-up and then a *window* of equal length. The window's weights
-sum to 1, and fade in and out so that the phase of a periodic chain leaves no trace.
+They have *common random numbers*: a draw is a hash of (seed, episode, stream, period), so neither
+the policy nor the threads can change who gets which. Asset i has stream i, and once two policies
+leave it in the same condition it runs the same course. The last two streams draw the policy's
+actions and the episode's length. `criteria` has the lengths, and the weights of the periods.
 
 Beside its costs, an episode sums *controls*: quantities with the known mean 0 that move with the
 cost, and so can explain part of its noise.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_gym.encodings import reset_of
 from cbm_gym.model.kinds import by_matrix
 from cbm_gym.model.lifetime import failure_outlook
 from cbm_gym.process.period import NO_ASSET, Process, advance, build_process, repaired_asset, settle
@@ -27,15 +23,13 @@ from cbm_gym.process.states import condition_counts
 from cbm_gym.process.tallies import Sum, tally
 from cbm_gym.runtime.arrays import Array, Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
-from cbm_gym.runtime.splitmix import uniform
+from cbm_gym.runtime.splitmix import bits, uniform
 from cbm_solvers.runtime.threads import parallel_map, spans
-from cbm_solvers.scoring.policies import Policy, ask, is_repeatable
-from cbm_solvers.scoring.streams import Keys, stream_keys
-from cbm_solvers.scoring.wrapped import AsTrained
+from cbm_solvers.scoring.criteria import Criterion, criterion_of
+from cbm_solvers.scoring.player import Player, as_player
+from cbm_solvers.scoring.policies import warn
 
-_TAIL_WEIGHT = 0.1
-_PERIODS_REPLAYED = 300  # to see whether a policy has luck of its own
-_BATCH, _MOST_COPIES = 64, 256  # for one that has: few enough that there are many batches
+_PERIODS_REPLAYED = 300  # to see whether a policy draws random numbers
 _OUTLOOKS = (0.0, 0.95, 0.995)  # discounts at which the risk of failure is measured
 
 # Hears the states, the policy's answers and the weights of a period. The rows are the episodes
@@ -65,119 +59,86 @@ class _Risks(NamedTuple):
     expected: Floats  # one period later
 
 
-def _replay(actions: Array) -> Policy:
-    """A policy that repeats recorded actions [periods, episodes]."""
-    periods = iter(actions)
-    return lambda observations, masks: next(periods)[: len(observations)]
-
-
 class Simulator:
-    """Plays any policy on one instance."""
+    """Plays any player on one instance, by the instance's criterion unless given another."""
 
-    def __init__(self, instance: Instance, seed: int, window: int = 0) -> None:
-        self._instance, self._seed, self._window = instance, seed, window
+    def __init__(self, instance: Instance, seed: int, criterion: Criterion | None = None) -> None:
+        self._instance, self.criterion = instance, criterion or criterion_of(instance)
         self._process, self._risks = build_process(instance), _risks(instance)
-        discount = instance.discount
-        self._last_sure = math.ceil(math.log(_TAIL_WEIGHT, discount)) if 0 < discount < 1 else 0
-        self._mean_tail = 2 * window or 1 / (1 - discount)
+        sequence = np.random.SeedSequence(seed, spawn_key=tuple(b"score"))
+        self._root = sequence.generate_state(1, np.uint64)[0]
 
-    def run(
+    def play(
         self,
-        policy: Policy | AsTrained,
+        player: Player,
         episodes: range,
         observer: Observer | None = None,
         report: Callable[[float], None] = lambda share: None,
     ) -> Episodes:
-        """Play the episodes with these numbers. Each has the same luck under every policy."""
-        instance, count = self._instance, len(episodes)
-        keys = stream_keys(self._seed, episodes, len(instance.assets) + 2)
-        lengths = self._lengths(keys[:, -1])
+        """Play the episodes with these numbers."""
+        instance, criterion, count = self._instance, self.criterion, len(episodes)
+        keys = np.empty((count, len(instance.assets) + 2), np.uint64)
+        _derive_keys(self._root, episodes.start, keys)
+        lengths = criterion.lengths(keys[:, -1])
         order = np.argsort(-lengths, kind="stable")
         keys, lengths = keys[order], lengths[order]
         states = np.tile(instance.state(), (count, 1))
         totals, observed = np.zeros((count, _CONTROLS + 2 * _OUTLOOK_COUNT)), np.zeros(count)
-        if isinstance(policy, AsTrained):
-            policy, report = _replay(policy.record(instance, keys, lengths, report)), lambda _: None
-        reset, asked, played, total = reset_of(policy), count, 0, lengths.sum()
-        if reset:
-            reset(count)
+        ask, asked, played, total = player.begin(keys, lengths, report), count, 0, lengths.sum()
         for period in range(lengths[0]):
             running = int(np.count_nonzero(lengths > period))
-            # A declared memory keeps all its rows. For others the batch changes seldom, and never
-            # to one row, which BatchNorm refuses.
-            asked = max(running, 2) if not reset and 2 * running < asked else asked
-            answers = ask(policy, instance, states[:asked])
+            # A memory keeps all its rows. For others the batch changes seldom, and never to one
+            # row, which BatchNorm refuses.
+            if not player.has_memory and 2 * running < asked:
+                asked = max(running, 2)
+            answers = ask(states[:asked])
             actions = self._actions(answers, keys, period)
             answers = actions if instance.action_shape else answers  # a team has too many to list
-            weights = np.where(lengths[:asked] > period, self._weight(period), 0.0)
-            if observer and period >= self._window:
-                rows = slice(running)
-                observed[rows] += weights[rows] * observer(
-                    states[rows], answers[rows], weights[rows]
-                )
-            self._step(states[:asked], actions, keys, period, weights, totals)
+            weights = np.where(lengths[:asked] > period, criterion.weight(period), 0.0)
+            if observer and period >= criterion.warm_up:
+                heard = observer(states[:running], answers[:running], weights[:running])
+                observed[:running] += weights[:running] * heard
+            self._step(period, states[:asked], actions, keys, weights, totals)
             played += running
             report(played / total)
-        tail = (lengths - self._last_sure) - self._mean_tail
         back = np.argsort(order)
-        controls = np.column_stack([totals[:, _CONTROLS:], tail])
+        controls = np.column_stack([totals[:, _CONTROLS:], lengths - criterion.mean_length])
         return Episodes(totals[back, :_CONTROLS], controls[back], observed[back])
 
-    def batch_limit(self, policy: Policy | AsTrained) -> int | None:
-        """How many episodes to play at a time if the policy has luck of its own, and else None.
+    def run(self, policy: Any, *rest: Any) -> Episodes:  # OLD NAME
+        return self.play(as_player(policy, self._instance), *rest)
 
-        One draw may serve a whole batch, as in ε-greedy code. Only batches are then independent.
-        """
-        pairs = math.ceil(_PERIODS_REPLAYED / (self._last_sure + self._mean_tail))
-        for start in range(0, 0 if is_repeatable(policy) else 2 * pairs, 2):
-            first, again = (self.run(policy, range(start, start + 2)).sums for _ in range(2))
+    def draws_random_numbers(self, player: Player) -> bool:
+        """Whether the player plays the same episodes in different ways."""
+        pairs = (
+            0 if player.repeatable else math.ceil(_PERIODS_REPLAYED / self.criterion.mean_length)
+        )
+        for start in range(0, 2 * pairs, 2):
+            first, again = (self.play(player, range(start, start + 2)).sums for _ in range(2))
             if not np.array_equal(first, again):
-                if isinstance(policy, AsTrained) and policy.may_hide_a_memory:
-                    warnings.warn(
-                        "the agent plays the same luck in different ways. That is fine if it draws "
-                        "its actions; a memory needs a method reset, or it outlasts the episodes",
-                        stacklevel=4,
+                if player.may_hide_a_memory:
+                    warn(
+                        "the agent plays the same episode in different ways. That is fine if it "
+                        "draws its actions; a memory needs a method reset, or it outlasts episodes"
                     )
-                return min(policy.copies, _MOST_COPIES) if isinstance(policy, AsTrained) else _BATCH
-        return None
+                return True
+        return False
 
-    def _weight(self, period: int) -> float:
-        if self._window:
-            along = max(period + 0.5 - self._window, 0) / self._window
-            return 2 * math.sin(math.pi * along) ** 2 / self._window
-        return self._instance.discount ** min(period, self._last_sure)
-
-    def _lengths(self, keys: Keys) -> Integers:
-        if self._window:
-            return np.full(len(keys), 2 * self._window)
-        luck = ((keys >> np.uint64(11)) + 1) * 2.0**-53
-        discount = self._instance.discount
-        survived = np.log(luck) / math.log(discount) if discount else 0 * luck
-        return self._last_sure + 1 + survived.astype(np.int64)
-
-    def _actions(self, answers: Array, keys: Keys, period: int) -> Integers:
+    def _actions(self, answers: Array, keys: Array, period: int) -> Integers:
         """Each resource's action, as [episodes, k]."""
         actions = np.empty((len(answers), self._instance.num_resources), np.int64)
         if answers.dtype.kind == "f":
-            _draw_actions(
-                np.ascontiguousarray(answers).reshape(*actions.shape, -1), keys, period, actions
-            )
+            probabilities = np.ascontiguousarray(answers).reshape(*actions.shape, -1)
+            _draw_actions(probabilities, keys, period, actions)
         else:
             actions[:] = answers.reshape(actions.shape)
         return actions
 
-    def _step(
-        self,
-        states: Integers,
-        actions: Integers,
-        keys: Keys,
-        period: int,
-        weights: Floats,
-        totals: Floats,
-    ) -> None:
+    def _step(self, period: int, states: Integers, actions: Integers, *others: Array) -> None:
+        """`_advance_rows`, on all threads."""
+
         def task(span: tuple[int, int]) -> None:
-            tables: tuple[Any, ...] = states, actions, keys, weights, totals
-            rows = (table[slice(*span)] for table in tables)
+            rows = (table[slice(*span)] for table in (states, actions, *others))
             scratch = np.empty(states.shape[1]), np.empty_like(states[0]), np.empty_like(actions[0])
             _advance_rows(self._process, self._risks, period, *scratch, *rows)
 
@@ -195,7 +156,15 @@ def _risks(instance: Instance) -> _Risks:
 
 
 @kernel()
-def _draw_actions(probabilities: Floats, keys: Keys, period: int, actions: Integers) -> None:
+def _derive_keys(root: np.uint64, first: int, keys: Array) -> None:
+    """keys[row, stream] = bits(bits(root, first + row), stream)."""
+    for row, stream in np.ndindex(keys.shape):
+        keys[row, stream] = bits(bits(root, first + row), stream)
+
+
+@kernel()
+def _draw_actions(probabilities: Floats, keys: Array, period: int, actions: Integers) -> None:
+    """actions[row, resource] = the least a with p_0 + … + p_a > u, for a uniform draw u."""
     for row in range(len(probabilities)):
         for resource, chances in enumerate(probabilities[row]):
             left = uniform(keys[row, keys.shape[1] - 2], period * actions.shape[1] + resource)
@@ -215,22 +184,26 @@ def _advance_rows(
     repaired: Integers,
     states: Integers,
     actions: Integers,
-    keys: Keys,
+    keys: Array,
     weights: Floats,
     totals: Floats,
 ) -> None:
-    """Play one period. The controls sum the surprises in the risks, plain and times the assets
-    that are down already, since a failure costs more when the resource is busy."""
+    """totals += weight × (the period's `Sum`s; for each outlook the surprise, and surprise × down).
+
+    surprise = Σ_i risk(x_i') − E[risk(x_i') | x_i], over the assets that are not being repaired.
+    `down` counts those that are down already, since a failure costs more when the resource is busy.
+    The states are advanced in place. `draws`, `before` and `repaired` are scratch space.
+    """
     assets = unsigned(len(process.failed))
     for row in range(len(states)):
-        state, own, weight, total = states[row], actions[row], weights[row], totals[row]
+        state, chosen, weight, total = states[row], actions[row], weights[row], totals[row]
         for i in range(assets):
             draws[i], before[i] = uniform(keys[row, i], period), state[i]
-        settle(process, state, own)
-        down = tally(process, state, own, weight, total)
-        for resource, action in enumerate(own):
+        settle(process, state, chosen)
+        down = tally(process, state, chosen, weight, total)
+        for resource, action in enumerate(chosen):
             repaired[resource] = repaired_asset(process, state, action, resource)
-        advance(process, state, own, draws)
+        advance(process, state, chosen, draws)
         for k in range(_OUTLOOK_COUNT):
             surprise = 0.0
             for i in range(assets):

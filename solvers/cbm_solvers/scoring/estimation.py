@@ -7,35 +7,26 @@ interval is widened for skew.
 
 import math
 import numbers
-import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from cbm_gym import InputError, Instance
+from cbm_gym import InputError
 from cbm_gym.model import checks
 from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.runtime.progress import Report
+from cbm_solvers.scoring.policies import warn
 
 _FOLDS = 8
 _EPISODES_PER_CONTROL = 4
 _IMPLAUSIBLE_MEAN = 5  # standard errors
-_FIRST_EPISODES = 256
-_FIRST_EPISODES_OF_REGRET = 1024  # small, frequent losses can hide a large, rare one
-_LONGER_EPISODES = 4  # those of average cost, at least, so that fewer do
 _ENOUGH_EVENTS = 20  # with these, benchmarks/interval_coverage.py finds the intervals to cover
 _TOO_FEW_EVENTS = 5  # at most so many in a finished run get a warning
 _GAP_PRECISION = 20  # times `precision`: by default, a regret is found to a tenth of itself
 _LEAST_GAP = 5e-4  # a tenth of this no longer shows in a printed gap
-_EPISODES_WITHOUT_NOISE = 16_384
 EPISODES_FOR_EVENTS = 65_536
-_MOST_EPISODES = 1_000_000
-_FEWEST_BATCHES = 32  # where only those are independent
+MOST_EPISODES = 1_000_000
 _MOST_GROWTH = 8  # from one look at the sample to the next
-_ENTRIES_PER_BATCH = 2**19
-_EPISODES_PER_BATCH = 16, 2**14  # the fewest and the most
 
 
 @dataclass
@@ -45,6 +36,7 @@ class Goal:
     precision: float
     episodes: int | None
     seed: int
+    progress: bool | None = None  # whether to show it
 
     def __post_init__(self) -> None:
         if not isinstance(self.precision, numbers.Real) or not 0 < self.precision < 1:
@@ -55,7 +47,7 @@ class Goal:
 
 
 class SampleMean(NamedTuple):
-    """The means of all columns, and the half-width for the first."""
+    """The means of all outcomes. The first is estimated, and the precision refers to the second."""
 
     means: Floats
     half_width: float
@@ -63,93 +55,42 @@ class SampleMean(NamedTuple):
     events: float  # how many equally large deviations from the mean would give such noise
 
 
-# From episode numbers, and a report of their share done, to (outcomes, controls). The first outcome
-# is the one to estimate, and the second is the cost that the precision refers to.
-Sampler = Callable[[range, Callable[[float], None]], tuple[Floats, Floats]]
+def episodes_needed(found: SampleMean, precision: float, optimum: float | None) -> int:
+    """How many to have played by the next look at a sample with noise; 0 if it will do.
 
-
-def estimate(
-    sample: Sampler,
-    goal: Goal,
-    instance: Instance,
-    report: Report,
-    optimum: float | None = None,
-    batch_limit: int | None = None,
-) -> SampleMean:
-    """Draw episodes until the goal is met. With an `optimum`, the excess over it is wanted too.
-
-    With a `batch_limit`, a batch's episodes may be correlated, so the noise is that of batches.
+    With an `optimum`, the excess over it is wanted precisely too.
     """
-    fitting = _ENTRIES_PER_BATCH // (len(instance.assets) + instance.num_actions)
-    batch = int(np.clip(fitting, *_EPISODES_PER_BATCH))
-    drawn: list[tuple[Floats, Floats]] = []
-    first = _FIRST_EPISODES if optimum is None else _FIRST_EPISODES_OF_REGRET
-    first //= _LONGER_EPISODES if instance.is_average else 1
-    if batch_limit:
-        batch = min(batch_limit, (goal.episodes or _MOST_EPISODES) // _FEWEST_BATCHES) or 1
-        first = max(first, _FEWEST_BATCHES * batch)
-    done, wanted = 0, goal.episodes or first
-    while True:
-        for start in range(done, wanted, batch):
-            episodes = range(start, min(start + batch, wanted))
 
-            def show(share: float, episodes: range = episodes, wanted: int = wanted) -> None:
-                report((episodes.start + share * len(episodes)) / wanted, f"{wanted:,} episodes")
-
-            drawn.append(sample(episodes, show))
-        outcomes, controls = (np.concatenate(part) for part in zip(*drawn, strict=True))
-        sizes = [len(part) for part, _ in drawn] if batch_limit else None
-        found, done = controlled_mean(outcomes, controls, sizes), wanted
-        if _is_noiseless(np.ptp(outcomes[:, 0]) / math.sqrt(done), found):
-            found = found._replace(events=0)  # something rare may not have happened yet
-        wanted = goal.episodes or _episodes_needed(
-            found,
-            goal.precision,
-            optimum,
-            first if instance.is_average else _EPISODES_WITHOUT_NOISE,
-        )
-        if wanted <= done:
-            return found
-
-
-def _episodes_needed(
-    found: SampleMean, precision: float, optimum: float | None, without_noise: int
-) -> int:
     def shrinking_to(allowed: float) -> float:
         return found.episodes * (found.half_width / allowed) ** 2 if allowed > 0 else 0
 
     for_precision = shrinking_to(precision * abs(found.means[1]))
-    if not found.events:
-        return max(without_noise, found.episodes)
     for_trust = found.episodes * _ENOUGH_EVENTS / found.events
     if optimum is not None:
         excess = max(found.means[0] - optimum, _LEAST_GAP * optimum)
         for_trust = max(for_trust, shrinking_to(_GAP_PRECISION * precision * excess))
-    limits = (for_precision, _MOST_EPISODES), (for_trust, EPISODES_FOR_EVENTS)
+    limits = (for_precision, MOST_EPISODES), (for_trust, EPISODES_FOR_EVENTS)
     wanted = [min(1.1 * needed, most) for needed, most in limits if needed > found.episodes]
     return math.ceil(min(max(wanted, default=0), _MOST_GROWTH * found.episodes))
 
 
 def warn_if_doubtful(found: SampleMean, goal: Goal) -> None:
     """Say so if an interval is not to be trusted, or is wider than was asked for."""
-    if _is_noiseless(found.half_width, found):
-        doubt = (
+    if is_noiseless(found.half_width, found):
+        warn(
             f"all {found.episodes:,} episodes gave the same result, so the interval is empty; "
             "it leaves out whatever is too rare to have happened in them"
         )
     elif found.events <= _TOO_FEW_EVENTS:
-        doubt = (
+        warn(
             f"the noise of these {found.episodes:,} episodes comes from a few of them, so the "
             "interval may be too narrow; play more episodes"
         )
     elif not goal.episodes and found.half_width > goal.precision * abs(found.means[1]):
-        doubt = f"the precision {goal.precision:g} was not reached in {found.episodes:,} episodes"
-    else:
-        return
-    warnings.warn(doubt, stacklevel=4)
+        warn(f"the precision {goal.precision:g} was not reached in {found.episodes:,} episodes")
 
 
-def _is_noiseless(noise: float, found: SampleMean) -> bool:
+def is_noiseless(noise: float, found: SampleMean) -> bool:
     """Whether `noise` is no more than rounding and the solver's tolerance leave."""
     return bool(noise <= 1e-8 * abs(found.means[1]))
 
@@ -193,8 +134,5 @@ def _slopes(outcomes: Floats, controls: Floats) -> Floats:
     left, lengths, right = np.linalg.svd(scaled - scaled.mean(axis=0), full_matrices=False)
     errors = lengths / count
     kept = (errors > 1e-7) & (np.abs(right @ scaled.mean(axis=0)) < _IMPLAUSIBLE_MEAN * errors)
-    return (
-        (right[kept].T / lengths[kept])
-        @ (left[:, kept].T @ (outcomes - outcomes.mean(axis=0)))
-        / sizes[:, None]
-    )
+    along = left[:, kept].T @ (outcomes - outcomes.mean(axis=0))
+    return (right[kept].T / lengths[kept]) @ along / sizes[:, None]

@@ -4,10 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_gym.process.actions import (
-    describe_actions,
-    possible_actions,
-)
+from cbm_gym.process.actions import describe_actions, possible_actions
 from cbm_gym.process.states import conditions_of, places_of
 from cbm_gym.runtime.arrays import Array, Floats, Integers
 from cbm_solvers.exact.solution import Solution
@@ -32,8 +29,15 @@ class Regrets:
 
     def __init__(self, solution: Solution, *, listing: bool = True) -> None:
         self.solution, self._listing = solution, listing
+        self._room = _MOST_KEPT // len(solution.instance.shape)
         self._noted: list[_Noted] = []
-        self._room, self._pending = _MOST_KEPT // len(solution.instance.shape), 0
+        self._pending, self._episodes = 0, 1
+
+    def begin(self, episodes: range) -> None:
+        """Hear these episodes of a simulation next. Episode 0 starts it afresh."""
+        if episodes.start == 0:
+            self._noted, self._pending = [], 0
+        self._episodes = episodes.stop
 
     def observe(self, states: Integers, answers: Array, visits: Floats) -> Floats:
         """The expected Q(s, a) − v(s) of each row's answer, which is noted with its `visits`."""
@@ -51,43 +55,34 @@ class Regrets:
         lost = visits * np.bincount(owners, losses, len(rows))
         if len(wrong := np.flatnonzero(lost > 0)):
             costliest = np.lexsort((-losses, owners))[np.searchsorted(owners, wrong)]
-            states, taken, visits, lost = (
-                states[wrong],
-                actions[costliest],
-                visits[wrong],
-                lost[wrong],
-            )
+            states, taken = states[wrong], actions[costliest]
             key = solution._indices(states) + 1j * solution._outcomes(states, taken)
-            self._noted.append(_Noted(key, states.astype(np.int32), taken, visits, lost))
+            noted = _Noted(key, states.astype(np.int32), taken, visits[wrong], lost[wrong])
+            self._noted.append(noted)
             self._pending += len(wrong)
         if self._pending > self._room:
             self._merge(self._room)
         return regrets
 
-    def costliest(self, episodes: int = 1) -> tuple[Mistake, ...]:
-        """The worst entries, as means over so many episodes."""
-        instance, found = self.solution.instance, []
-        for _, state, action, visits, loss in (
-            zip(*self._merge(_LISTED), strict=True) if self._noted else ()
-        ):
-            where = (
-                instance.nodes[node] + f" (busy for {busy})" * bool(busy)
-                for node, busy in zip(*places_of(instance, state), strict=True)
-            )
-            found.append(
-                Mistake(
-                    conditions=tuple(conditions_of(instance, state).tolist()),
-                    node=", ".join(where),
-                    action=describe_actions(instance, state, action),
-                    best_action=describe_actions(
-                        instance, state, self.solution.policy(state[None])
-                    ),
-                    regret=float(loss / visits),
-                    visits=float(visits / episodes),
-                    loss=float(loss / episodes),
-                )
-            )
-        return tuple(found)
+    def costliest(self) -> tuple[Mistake, ...]:
+        """The worst entries, as means over the episodes."""
+        episodes = self._episodes
+        rows = zip(*self._merge(_LISTED), strict=True) if self._noted else ()
+        return tuple(
+            self._described(state, action, float(visits / episodes), float(loss / episodes))
+            for _, state, action, visits, loss in rows
+        )
+
+    def _described(self, state: Integers, action: Integers, visits: float, loss: float) -> Mistake:
+        instance = self.solution.instance
+        places = (
+            f"{instance.nodes[node]} (busy for {busy})" if busy else instance.nodes[node]
+            for node, busy in zip(*places_of(instance, state), strict=True)
+        )
+        conditions = tuple(conditions_of(instance, state).tolist())
+        taken = describe_actions(instance, state, action)
+        best = describe_actions(instance, state, self.solution.policy(state[None]))
+        return Mistake(conditions, ", ".join(places), taken, best, loss / visits, visits, loss)
 
     def _merge(self, most: int) -> _Noted:
         """Add up equal mistakes, and keep so many of the costliest."""

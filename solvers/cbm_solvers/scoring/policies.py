@@ -1,5 +1,7 @@
 """What a policy is, and how one is asked for its actions. docs/scoring.md states the contract."""
 
+import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -21,9 +23,12 @@ class PolicyError(InputError):
     """A policy answered with something other than actions or probabilities."""
 
 
-def is_repeatable(policy: object) -> bool:
-    """Whether the policy is known to have no luck of its own, as ours are."""
-    return getattr(policy, "_repeatable", False)
+def warn(doubt: str) -> None:
+    """Warn at the line that called into scoring."""
+    level = 1
+    while sys._getframe(level).f_globals.get("__package__") == __package__:
+        level += 1
+    warnings.warn(doubt, stacklevel=level + 1)
 
 
 def ask(policy: Policy, instance: Instance, states: Integers) -> Array:

@@ -6,14 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_gym import Instance
 from cbm_gym.model.stand_ins import horizon
 from cbm_gym.process.actions import as_probabilities, possible_actions
 from cbm_gym.process.states import random_states
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 from cbm_solvers.exact.evaluation import Evaluator
-from cbm_solvers.scoring.policies import Policy, ask, is_repeatable
-from cbm_solvers.scoring.runs import play
+from cbm_solvers.scoring.player import Player, as_player
 
 UNSTEADY = "draws its own actions, or has a memory that it does not declare"
 BATCH_DEPENDENT = "answers a state differently in another batch, or after another history"
@@ -39,23 +37,23 @@ class Probe(NamedTuple):
     answers: Array
 
 
-def probe(policy: Policy, instance: Instance) -> Probe:
+def probe_player(player: Player) -> Probe:
     """Ask twice about random states. Then play, and ask again in other batches and orders."""
-    generator = np.random.default_rng(0)
-    steady, seconds = _ask_twice(policy, instance, generator)
-    steady = steady and (is_repeatable(policy) or _ask_often(policy, instance, generator))
+    instance, generator = player.instance, np.random.default_rng(0)
+    steady, seconds = _ask_twice(player, generator)
+    steady = steady and (player.repeatable or _ask_often(player, generator))
     periods = min(round(4 * horizon(instance)), _MOST_PERIODS)
     room = _MOST_ENTRIES / (len(instance.shape) + instance.num_actions)
     runs = int(np.clip(min(_SECONDS / seconds, room) / periods, *_RUNS))
-    played = list(islice(play(policy, instance, runs, 0), periods if steady else 1))
+    played = list(islice(player.runs(runs, seed=0), periods if steady else 1))
     for period in played[::-4]:  # the very same batch, so rounding is no excuse
-        steady &= not _differ(period.answers, ask(policy, instance, period.states)).any()
+        steady &= not _differ(period.answers, player.ask(period.states)).any()
 
     states = np.concatenate([period.states for period in played])
-    answers = _joined([period.answers for period in played], instance)
+    answers = _joined([period.answers for period in played], instance.num_actions)
     shuffled = generator.permutation(len(states))[: max(len(states) // 4, 16)]
     batches = np.split(shuffled, range(3, min(len(shuffled) // 2, 100), 3))
-    again = _joined([answers, *(ask(policy, instance, states[b]) for b in batches)], instance)
+    again = _joined([answers, *(player.ask(states[b]) for b in batches)], instance.num_actions)
     changed = _differ(answers[shuffled], again[len(states) :], _NEAR_PROBABILITY).mean()
     fault = UNSTEADY if not steady else BATCH_DEPENDENT if changed > _SHARE_OF_TIES else None
     return Probe(fault, seconds, np.concatenate([states, states[shuffled]]), again)
@@ -84,27 +82,25 @@ def table_stands_for(
     return bool(effect <= _NEGLIGIBLE_EFFECT * values[indices[0]])
 
 
-def _ask_twice(
-    policy: Policy, instance: Instance, generator: np.random.Generator
-) -> tuple[bool, float]:
+def _ask_twice(player: Player, generator: np.random.Generator) -> tuple[bool, float]:
     """Whether growing batches get the same answers twice, and the seconds that a state takes."""
     count, spent = 32, 0.0
     while True:
-        states = random_states(instance, count, generator)
-        first, started = ask(policy, instance, states), time.perf_counter()
-        second, seconds = ask(policy, instance, states), time.perf_counter() - started
+        states = random_states(player.instance, count, generator)
+        first, started = player.ask(states), time.perf_counter()
+        second, seconds = player.ask(states), time.perf_counter() - started
         steady, spent = not _differ(first, second).any(), spent + 2 * seconds
         if not steady or spent > _SECONDS or count >= _MOST_RANDOM_STATES:
             return steady, max(seconds, 1e-9) / count
         count *= 4
 
 
-def _ask_often(policy: Policy, instance: Instance, generator: np.random.Generator) -> bool:
+def _ask_often(player: Player, generator: np.random.Generator) -> bool:
     """Whether one small batch keeps its answers over many calls, each of which may draw once."""
-    states = random_states(instance, 8, generator)
-    first, stop = ask(policy, instance, states), time.perf_counter() + _SECONDS
+    states = random_states(player.instance, 8, generator)
+    first, stop = player.ask(states), time.perf_counter() + _SECONDS
     calls = takewhile(lambda _: time.perf_counter() < stop, range(_MOST_CALLS))
-    return not any(_differ(first, ask(policy, instance, states)).any() for _ in calls)
+    return not any(_differ(first, player.ask(states)).any() for _ in calls)
 
 
 def _differ(first: Array, second: Array, tolerance: float = _SAME_PROBABILITY) -> Flags:
@@ -114,7 +110,10 @@ def _differ(first: Array, second: Array, tolerance: float = _SAME_PROBABILITY) -
     return (np.abs(first - second) > tolerance).reshape(len(first), -1).any(axis=1)
 
 
-def _joined(batches: list[Array], instance: Instance) -> Array:
+def _joined(batches: list[Array], actions: int) -> Array:
     if any(batch.dtype.kind == "f" for batch in batches):
-        batches = [as_probabilities(batch, instance.num_actions) for batch in batches]
+        batches = [as_probabilities(batch, actions) for batch in batches]
     return np.concatenate(batches)
+
+
+probe = lambda policy, instance: probe_player(as_player(policy, instance))  # noqa: E731 # OLD NAME

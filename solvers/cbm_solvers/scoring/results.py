@@ -10,6 +10,7 @@ import numpy as np
 from cbm_gym import Instance
 from cbm_gym.process.tallies import Sum
 from cbm_gym.runtime.arrays import Floats
+from cbm_solvers.scoring.criteria import criterion_of
 
 Method = Literal["exact", "regret", "simulation"]
 
@@ -69,7 +70,10 @@ class Score:
         cost = f"cost {self.cost:.6g}" + (f" ± {self.half_width:.2g}" if self.half_width else "")
         if np.isnan(self.reference):
             return f"{cost} ({self.method})"
-        return f"{cost} ({self.method}), {describe_gap(self)}"
+        cost, gap = f"{cost} ({self.method})", format_gap(self)
+        if self.reference_kind == "optimum":
+            return f"{cost}, {gap} above the optimum {self.reference:.6g}"
+        return f"{cost}, at most {gap} from optimal (lower bound {self.reference:.6g})"
 
 
 @dataclass(frozen=True)
@@ -88,13 +92,6 @@ class Comparison:
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain data."""
         return dataclasses.asdict(self)
-
-
-def describe_gap(score: Score) -> str:
-    """The gap in words. One to a bound is never passed off as one to the optimum."""
-    if score.reference_kind == "optimum":
-        return f"{format_gap(score)} above the optimum {score.reference:.6g}"
-    return f"at most {format_gap(score)} from optimal (lower bound {score.reference:.6g})"
 
 
 def format_gap(score: Score) -> str:
@@ -118,7 +115,7 @@ def breakdown_of(instance: Instance, sums: Floats, cost: float, *, exact: bool) 
     sums = np.maximum(sums, 0)
     parts = sums[: Sum.TRAVEL_COST + 1]
     repair, downtime, travel = (parts * (cost / parts.sum() if parts.any() else 0)).tolist()
-    shares = ((1 - instance.discount or 1) * sums).tolist()
+    shares = (criterion_of(instance).per_period * sums).tolist()
     started, team = shares[Sum.REPAIRS], instance.num_resources
     repairs, moves = (min(shares[key] / team, 1.0) for key in (Sum.PERIODS_OF_REPAIR, Sum.MOVES))
     return Breakdown(

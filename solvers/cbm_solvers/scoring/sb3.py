@@ -6,7 +6,6 @@ Nothing here imports that library.
 import inspect
 import re
 import sys
-import warnings
 from contextlib import suppress
 from typing import Any, NoReturn
 
@@ -23,7 +22,7 @@ from cbm_gym.env_base import EnvBase
 from cbm_gym.model.instance import graph_fingerprint
 from cbm_gym.process.actions import TRAVEL
 from cbm_solvers.runtime.threads import spans
-from cbm_solvers.scoring.policies import Policy
+from cbm_solvers.scoring.policies import Policy, warn
 from cbm_solvers.scoring.stacks import layers
 
 _ADVICE = "score it through its environment, with score(as_trained(model, env), instance)"
@@ -67,8 +66,6 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     action_space = (env or model).action_space
     actions = "assets" if isinstance(action_space, AssetChoice | AssetChoices) else "moves"
     observation = _observation_name(model.observation_space, instance)
-    if not observation and instance.has_signals and instance.observation_shape == instance.shape:
-        _refuse("may see 'one_hot' or 'belief', which look alike where signals only rename")
     if not observation or _counts(action_space) != _counts(
         action_encoding(actions, instance).space
     ):
@@ -86,11 +83,9 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     rows = max(1, _INPUTS_PER_BATCH // spaces.flatdim(model.observation_space))
 
     def predict(observations: Any, masks: Any) -> Any:
-        chosen = []
+        chosen, masks = [], masks.reshape(len(masks), -1)
         for start, stop in spans(len(observations), rows):
-            masking = (
-                {"action_masks": masks[start:stop].reshape(stop - start, -1)} if masked else {}
-            )
+            masking = {"action_masks": masks[start:stop]} if masked else {}
             chosen.append(model.predict(observations[start:stop], deterministic=True, **masking)[0])
         return np.concatenate(chosen)
 
@@ -99,11 +94,8 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
 
 def warn_of_another_env(model: Any, env: Any, instance: Instance) -> None:
     """Say so if `env` seems not to be what the model was trained in."""
-    given = _changing_wrappers(env)
-    missing = [
-        name for name in _changing_wrappers(getattr(model, "env", None)) if name not in given
-    ]
-    if missing:
+    given, trained = _changing_wrappers(env), _changing_wrappers(getattr(model, "env", None))
+    if missing := [name for name in trained if name not in given]:
         _warn(f"was trained through {missing[0]}, which the environment given with it lacks")
     elif not any(given.values()) and _was_normalised(model, env):
         _warn("may have been trained on normalised observations, which this environment lacks")
@@ -119,7 +111,7 @@ def _refuse(cause: str) -> NoReturn:
 
 
 def _warn(doubt: str) -> None:
-    warnings.warn(f"policy: the model {doubt}", stacklevel=5)
+    warn(f"policy: the model {doubt}")
 
 
 def _changing_wrappers(env: Any) -> dict[str, bool]:
@@ -130,8 +122,8 @@ def _changing_wrappers(env: Any) -> dict[str, bool]:
     bottom, names = stack[-1], []
     if not isinstance(bottom, EnvBase) and hasattr(bottom, "remotes"):  # in other processes
         names = re.findall(r"<(\w+)(?=<)", "".join(bottom.env_method("__str__")))
-    for own in vars(bottom).get("envs", ()):
-        stack += layers(own)
+    for copy in vars(bottom).get("envs", ()):
+        stack += layers(copy)
     harmless = (*_HARMLESS, *_SAME_NUMBERS, *_REWARD_ONLY)
     found = {name: False for name in names if name not in harmless}
     for layer in (layer for layer in stack if type(layer).__name__ not in _SAME_NUMBERS):
@@ -156,16 +148,20 @@ def _was_normalised(model: Any, env: Any) -> bool:
 
 
 def _observation_name(space: spaces.Space[Any], instance: Instance) -> str | None:
-    permuted = instance.has_signals and instance.observation_shape == instance.shape
-    for name in ("state", "features", "index") if permuted else OBSERVATIONS:  # else two look alike
+    """Our observation that has this space."""
+    fitting: dict[type, str] = {}  # by encoding: without signals, "belief" is "one_hot"
+    for name in OBSERVATIONS:
         with suppress(InputError):  # too many states for an index
-            ours = observation_encoding(name, instance).space
-            if isinstance(ours, spaces.Box) and isinstance(space, spaces.Box):  # of any type
-                if np.array_equal(ours.low, space.low) and np.array_equal(ours.high, space.high):
-                    return name
-            elif ours == space:
-                return name
-    return None
+            if _bounds((encoding := observation_encoding(name, instance)).space) == _bounds(space):
+                fitting.setdefault(type(encoding), name)
+    if len(fitting) > 1:
+        _refuse("may see 'one_hot' or 'belief', which look alike where signals only rename")
+    return next(iter(fitting.values()), None)
+
+
+def _bounds(space: spaces.Space[Any]) -> Any:
+    """What tells spaces apart. A box may have any type."""
+    return (space.low.tolist(), space.high.tolist()) if isinstance(space, spaces.Box) else space
 
 
 def _looks_encoded(seen: Any, observation: str, instance: Instance) -> bool:
@@ -178,9 +174,8 @@ def _looks_encoded(seen: Any, observation: str, instance: Instance) -> bool:
         return bool(np.isin(seen, (0, 1)).all() and (seen.sum(1) == len(instance.shape)).all())
     features = seen.reshape(len(seen), len(instance.assets), -1)
     wear, failed, distance, there = (features[..., k] for k in (0, 1, 5, 6))
-    in_range = (features[..., :7] >= 0).all() and np.isin(
-        features[..., 7:][..., : instance.num_actions - TRAVEL], (-1, 0, 1)
-    ).all()
+    moves = features[..., 7:][..., : instance.num_actions - TRAVEL]
+    in_range = (features[..., :7] >= 0).all() and np.isin(moves, (-1, 0, 1)).all()
     return bool(in_range and (failed == (wear == 1)).all() and (there == (distance == 0)).all())
 
 
@@ -190,9 +185,8 @@ def _warn_of_another_graph(model: Any, action_space: Any, instance: Instance) ->
         with suppress(InputError):
             built_for = cbm_gym.load(built_for)
             origins.append(Origin(built_for.name, graph_fingerprint(built_for), "moves"))
-    for origin in origins:
-        if origin and origin.graph != graph_fingerprint(instance):
-            name = repr(origin.instance) if origin.instance else "another instance"
-            return _warn(
-                f"was made for {name}, whose graph or assets differ from those of {instance}"
-            )
+    if others := [
+        found for found in origins if found and found.graph != graph_fingerprint(instance)
+    ]:
+        name = repr(others[0].instance) if others[0].instance else "another instance"
+        _warn(f"was made for {name}, whose graph or assets differ from those of {instance}")

@@ -1,53 +1,51 @@
-"""`score` and `compare`: how good a policy is, on any instance."""
+"""`score` and `compare`: how good a policy is, on any instance.
+
+Whatever the user gives becomes a `Player`. Its cost is found exactly by `enumeration`, or else by
+`simulation`, and is set against the optimum or a lower bound.
+"""
 
 import math
-import warnings
-from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-import cbm_gym
-from cbm_gym import Instance
+from cbm_gym import Instance, load
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import check_choice
 from cbm_gym.model.stand_ins import in_full_sight
-from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.bounds.bounding import reference_bound
 from cbm_solvers.exact.beliefs.bracket import is_tight
-from cbm_solvers.exact.solution import Solution, TablePolicy
+from cbm_solvers.exact.solution import Solution
 from cbm_solvers.exact.solving import exact_method, solve_closely, usual_tolerance
-from cbm_solvers.runtime.progress import progress_bar
 from cbm_solvers.runtime.threads import using_threads
-from cbm_solvers.scoring.adapters import as_player
+from cbm_solvers.scoring.criteria import criterion_of
 from cbm_solvers.scoring.enumeration import Evaluated, evaluate_exactly, exact_sums
-from cbm_solvers.scoring.episodes import Simulator
-from cbm_solvers.scoring.estimation import Goal, SampleMean, estimate, warn_if_doubtful
+from cbm_solvers.scoring.estimation import Goal, warn_if_doubtful
 from cbm_solvers.scoring.mistakes import Regrets
-from cbm_solvers.scoring.policies import Policy
-from cbm_solvers.scoring.results import (
-    Breakdown,
-    Comparison,
-    Method,
-    Mistake,
-    Score,
-    breakdown_of,
-)
-from cbm_solvers.scoring.traps import warn_of_a_trap, warn_of_giving_up
-from cbm_solvers.scoring.windows import simulate
-from cbm_solvers.scoring.wrapped import AsTrained
+from cbm_solvers.scoring.player import Player, as_player
+from cbm_solvers.scoring.policies import warn
+from cbm_solvers.scoring.results import Breakdown, Comparison, Method, Score, breakdown_of
+from cbm_solvers.scoring.simulation import simulate_cost, simulate_difference, warn_of_a_trap
 
 _MOST_STATES_FOR_EXACT_DETAILS = 250_000
 _MOST_STATES_TO_COMPARE_EXACTLY = 250_000  # beyond that, simulating is quicker
-_EPISODES_FOR_DETAILS = 1024
 
 
-class _Found(NamedTuple):
+class _Choice(NamedTuple):
+    """A method, and what was found in choosing it."""
+
+    method: Method
+    exact: Evaluated | None  # for "exact", which is only known to apply once it has been tried
+    solvable: bool
+    solution: Solution | None  # of the fully observable instance, where one is wanted
+
+
+class _Cost(NamedTuple):
     cost: float
-    simulated: SampleMean | None = None
+    half_width: float = 0.0
+    episodes: int = 0
     breakdown: Breakdown | None = None
-    mistakes: tuple[Mistake, ...] = ()
 
 
 def score(
@@ -75,40 +73,37 @@ def score(
     its interval can be trusted. `details=False` skips the breakdown and the mistakes, and
     `reference=False` the reference and the gap, which are then NaN.
     """
-    instance = cbm_gym.load(instance)
-    policy, goal = as_player(policy, instance), Goal(precision, episodes, seed)
+    instance = load(instance)
+    player, goal = as_player(policy, instance), Goal(precision, episodes, seed, progress)
     check_choice("method", method, ("auto", *get_args(Method)))
     with using_threads(threads):
-        seen = in_full_sight(instance)  # its optimum judges each action, also under signals
-        solvable = method in ("exact", "regret") or exact_method(seen)
-        exact = solution = None
-        if method == "exact" or (method == "auto" and solvable == "enumeration"):
-            exact = evaluate_exactly(policy, instance, progress, insist=method == "exact")
-        if method == "regret" or (solvable and reference):
-            solution = solve_closely(seen, progress=progress)
+        # 1. Choose a method.
+        chosen, exact, solvable, solution = _choose(method, player, reference, progress)
+
+        # 2. Get a cost. Under signals the best action rests on what no policy sees: none is listed.
+        listing, regrets = details and not instance.has_signals, None
+        if solution and (details or chosen == "regret"):
+            regrets = Regrets(solution, listing=listing)
         if exact:
-            method = "exact"
-            found = _explain(exact, policy, instance, solution, goal, details, progress)
+            found = _with_details(exact, goal, regrets) if details else _Cost(exact.cost)
         else:
-            method = "regret" if solution and method != "simulation" else "simulation"
-            judge = solution if details or method == "regret" else None
-            found = _simulate(policy, instance, judge, method == "regret", goal, progress, details)
-        mark, is_optimum = math.nan, bool(solvable)
+            found = _simulated(player, goal, regrets, by_regret=chosen == "regret")
+
+        # 3. Get a reference.
+        mark, is_optimum = math.nan, solvable
         if reference:
             mark, is_optimum = _reference(instance, solution, progress)
-    if found.simulated:
-        warn_if_doubtful(found.simulated, goal)
     noise = max(usual_tolerance(instance), solution.error_bound if solution else 0)
     return Score(
         cost=found.cost,
-        half_width=found.simulated.half_width if found.simulated else 0.0,
+        half_width=found.half_width,
         reference=mark,
         reference_kind="optimum" if is_optimum else "lower_bound",
         gap=_gap(found.cost, mark, noise),
-        method=method,
-        episodes=found.simulated.episodes if found.simulated else 0,
+        method=chosen,
+        episodes=found.episodes,
         breakdown=found.breakdown if details else None,
-        mistakes=found.mistakes if details and not instance.has_signals else (),
+        mistakes=regrets.costliest() if regrets else (),
     )
 
 
@@ -126,136 +121,87 @@ def compare(
 ) -> Comparison:
     """The first policy's cost less the other's.
 
-    "simulation" plays both through the same luck, for `episodes`, or until the half-width is
+    "simulation" plays both with common random numbers, for `episodes`, or until the half-width is
     `precision` times the other's cost and can be trusted. "auto" does that too, unless the instance
     is small, no `episodes` are given, and both costs can be found exactly.
     """
-    instance = cbm_gym.load(instance)
-    policies = as_player(policy, instance), as_player(other, instance)
-    goal = Goal(precision, episodes, seed)
+    instance = load(instance)
+    first, second = as_player(policy, instance), as_player(other, instance)
+    goal, insist = Goal(precision, episodes, seed, progress), method == "exact"
     check_choice("method", method, ("auto", "exact", "simulation"))
-
-    def sample(
-        simulator: Simulator, numbers: range, show: Callable[[float], None]
-    ) -> tuple[Floats, Floats]:
-        first = simulator.run(policies[0], numbers, report=lambda share: show(share / 2))
-        second = simulator.run(policies[1], numbers, report=lambda share: show((1 + share) / 2))
-        outcomes = np.column_stack([first.costs - second.costs, second.costs])
-        return outcomes, np.column_stack([first.controls, second.controls])
-
-    def run(simulator: Simulator) -> SampleMean:
-        limit = min(filter(None, map(simulator.batch_limit, policies)), default=None)
-        with progress_bar("comparing", progress) as report:
-            return estimate(partial(sample, simulator), goal, instance, report, batch_limit=limit)
-
     small = instance.num_states <= _MOST_STATES_TO_COMPARE_EXACTLY
     with using_threads(threads):
-        if method == "exact" or (method == "auto" and small and not episodes):
-            one = evaluate_exactly(policies[0], instance, progress, insist=method == "exact")
-            two = one and evaluate_exactly(
-                policies[1], instance, progress, insist=method == "exact"
-            )
-            if one and two:
+        if insist or (method == "auto" and small and not episodes):
+            one = evaluate_exactly(first, progress, insist=insist)
+            if one and (two := evaluate_exactly(second, progress, insist=insist)):
                 return _exact_comparison(one, two)
-        found = simulate(run, instance, goal)
+        found = simulate_difference(first, second, goal)
     warn_if_doubtful(found, goal)
-    difference, other_cost = found.means.tolist()
-    return Comparison(
-        difference, found.half_width, other_cost + difference, other_cost, found.episodes
-    )
+    difference, cost = found.means.tolist()
+    return Comparison(difference, found.half_width, cost + difference, cost, found.episodes)
+
+
+def _choose(asked: str, player: Player, reference: bool, progress: bool | None) -> _Choice:
+    """The method that was asked for, or else the first that applies."""
+    observable = in_full_sight(player.instance)  # its optimum judges actions, also under signals
+    solver = exact_method(observable)
+    solvable = solver is not None or asked in ("exact", "regret")
+    exact = solution = None
+    if asked == "exact" or (asked == "auto" and solver == "enumeration"):
+        exact = evaluate_exactly(player, progress, insist=asked == "exact")
+    if asked == "regret" or (solvable and reference):
+        solution = solve_closely(observable, progress=progress)
+    if exact:
+        return _Choice("exact", exact, solvable, solution)
+    method: Method = "regret" if solution and asked != "simulation" else "simulation"
+    return _Choice(method, None, solvable, solution)
+
+
+def _with_details(exact: Evaluated, goal: Goal, regrets: Regrets | None) -> _Cost:
+    """An exact cost. Where the states are many, its details come from simulating its table."""
+    cost, _, table, evaluator = exact
+    instance, small = evaluator.instance, evaluator.size <= _MOST_STATES_FOR_EXACT_DETAILS
+    if small:
+        sums = exact_sums(exact, regrets)
+    else:
+        player = Player(instance, lambda states: table[evaluator.indices(states)], repeatable=True)
+        goal = replace(goal, episodes=goal.episodes or criterion_of(instance).episodes_for_details)
+        sums = simulate_cost(player, goal, regrets, by_regret=regrets is not None).means[2:]
+    return _Cost(cost, breakdown=breakdown_of(instance, sums, cost, exact=small))
+
+
+def _simulated(player: Player, goal: Goal, regrets: Regrets | None, *, by_regret: bool) -> _Cost:
+    found = simulate_cost(player, goal, regrets, by_regret=by_regret)
+    warn_of_a_trap(player, goal.seed, found, regrets.solution if regrets and by_regret else None)
+    warn_if_doubtful(found, goal)
+    cost = float(found.means[0])
+    breakdown = breakdown_of(player.instance, found.means[2:], cost, exact=False)
+    return _Cost(cost, found.half_width, found.episodes, breakdown)
 
 
 def _reference(
-    instance: Instance, seen: Solution | None, progress: bool | None
+    instance: Instance, observable: Solution | None, progress: bool | None
 ) -> tuple[float, bool]:
-    """What the gap is measured from, and whether that is the optimum. `seen` has full sight."""
-    if seen is None:
+    """What the gap is measured from, and whether that is the optimum or else a lower bound."""
+    if observable is None:
         return reference_bound(instance, progress=progress), False
     if not instance.has_signals:
-        return seen.cost, True
-    found = solve_closely(instance, progress=progress) if exact_method(instance) else seen
-    if found is not seen and is_tight(found):
-        return found.cost, True
-    return max(0.0, *(own.cost - own.error_bound for own in (found, seen))), False
+        return observable.cost, True
+    bound = max(0.0, observable.cost - observable.error_bound)
+    if not exact_method(instance):
+        return bound, False
+    bracket = solve_closely(instance, progress=progress)
+    if is_tight(bracket):
+        return bracket.cost, True
+    return max(bound, bracket.cost - bracket.error_bound), False
 
 
 def _exact_comparison(one: Evaluated, other: Evaluated) -> Comparison:
     error_bound = one.error_bound + other.error_bound
     if np.array_equal(one.table, other.table):
-        warnings.warn("the two policies take the same action in every state", stacklevel=3)
+        warn("the two policies take the same action in every state")
         error_bound = 0.0
     return Comparison(one.cost - other.cost, error_bound, one.cost, other.cost, episodes=0)
-
-
-def _explain(
-    exact: Evaluated,
-    policy: Policy | AsTrained,
-    instance: Instance,
-    solution: Solution | None,
-    goal: Goal,
-    details: bool,
-    progress: bool | None,
-) -> _Found:
-    """An exact cost, with its breakdown and mistakes if `details` are wanted."""
-    cost, _, table, evaluator = exact
-    if not details:
-        return _Found(cost)
-    if evaluator.size <= _MOST_STATES_FOR_EXACT_DETAILS:
-        regrets = Regrets(solution) if solution else None
-        breakdown = breakdown_of(instance, exact_sums(exact, regrets), cost, exact=True)
-        return _Found(cost, None, breakdown, regrets.costliest() if regrets else ())
-    if table.ndim == 1 and not instance.variants:
-        policy = TablePolicy(table.reshape(instance.shape))
-    goal = Goal(
-        goal.precision,
-        goal.episodes or _EPISODES_FOR_DETAILS // (16 if instance.is_average else 1),
-        goal.seed,
-    )
-    found = _simulate(
-        policy, instance, solution, solution is not None, goal, progress, details, cost
-    )
-    return found._replace(simulated=None)
-
-
-def _simulate(
-    policy: Policy | AsTrained,
-    instance: Instance,
-    solution: Solution | None,
-    by_regret: bool,
-    goal: Goal,
-    progress: bool | None,
-    details: bool,
-    known_cost: float | None = None,
-) -> _Found:
-    """By regret, an episode counts as v*(start) + Σ λ^t (Q* − v*), whose mean is the cost."""
-    optimum, regrets = solution.cost if solution and by_regret else None, None
-
-    def run(simulator: Simulator) -> SampleMean:
-        nonlocal regrets
-        regrets = Regrets(solution, listing=details) if solution else None
-        limit = simulator.batch_limit(policy)
-        with progress_bar("simulating", progress) as report:
-            return estimate(partial(sample, simulator), goal, instance, report, optimum, limit)
-
-    def sample(
-        simulator: Simulator, numbers: range, show: Callable[[float], None]
-    ) -> tuple[Floats, Floats]:
-        played = simulator.run(policy, numbers, regrets.observe if regrets else None, show)
-        costs, controls = played.costs, played.controls
-        if optimum is not None:
-            costs = optimum + played.observed
-            controls = np.column_stack([controls, played.costs - costs])
-        return np.column_stack([costs, costs, played.sums]), controls
-
-    found = simulate(run, instance, goal)
-    if known_cost is None and not isinstance(policy, AsTrained):
-        if instance.is_average:
-            warn_of_a_trap(policy, instance, goal.seed, found)
-        elif solution and by_regret:
-            warn_of_giving_up(policy, instance, goal.seed, found, solution)
-    cost = float(found.means[0]) if known_cost is None else known_cost
-    breakdown = breakdown_of(instance, found.means[2:], cost, exact=False)
-    return _Found(cost, found, breakdown, regrets.costliest(found.episodes) if regrets else ())
 
 
 def _gap(cost: float, reference: float, noise: float) -> float:

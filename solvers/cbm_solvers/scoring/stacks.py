@@ -5,7 +5,6 @@ with its copies in this process or in others. Nothing here imports Stable-Baseli
 """
 
 import copy
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -14,7 +13,10 @@ import gymnasium
 import numpy as np
 
 from cbm_gym import InputError
-from cbm_gym.env_base import EnvBase
+from cbm_gym.env_base import EnvBase, RandomSource
+
+SOURCE = "cbm_source"  # the one seam in our environments: see `RandomSource`
+TIME_LIMIT = "_max_episode_steps"  # that of Gymnasium's `TimeLimit`
 
 
 def _ignore(*_: Any) -> None:
@@ -29,12 +31,11 @@ def _frozen(statistics: Any) -> Any:
     return frozen
 
 
-# How attributes of wrappers are changed while scoring: no statistics move, and no time limit ends.
-_WHILE_SCORING: dict[str, Callable[[Any], Any]] = {
+# How attributes of wrappers are changed so that no statistics move.
+_FREEZING: dict[str, Callable[[Any], Any]] = {
     "training": lambda _: False,
     "update_running_mean": lambda _: False,
     "obs_rms": _frozen,
-    "_max_episode_steps": lambda _: sys.maxsize,
 }
 
 
@@ -69,7 +70,7 @@ class Stack:
         self._bottom = self._layers[-1]
         self._local = isinstance(self._bottom, EnvBase)
         self.bases = 1 if self._local else self.copies
-        if not self.has("cbm_recording"):
+        if not self.has(SOURCE):
             raise InputError(f"env: there is no cbm-gym environment inside {env}")
 
     def has(self, name: str) -> bool:
@@ -96,26 +97,31 @@ class Stack:
 
     def statistics(self) -> list[tuple[float, int]]:
         """For each normaliser of observations: how many it has seen, and of how many copies."""
-        found = [
-            (vars(own)["obs_rms"], self.copies) for own in self._layers if "obs_rms" in vars(own)
-        ]
-        found += [(own, 1) for own in (self.get("obs_rms") if self.has("obs_rms") else ())]
+        outer = [vars(layer)["obs_rms"] for layer in self._layers if "obs_rms" in vars(layer)]
+        inner = self.get("obs_rms") if self.has("obs_rms") else ()
+        found = [(kept, self.copies) for kept in outer] + [(kept, 1) for kept in inner]
         return [
             (getattr(part, "count", np.inf), copies)
-            for own, copies in found
-            for part in (own.values() if isinstance(own, dict) else [own])
+            for kept, copies in found
+            for part in (kept.values() if isinstance(kept, dict) else [kept])
         ]
 
     @contextmanager
-    def scoring(self) -> Iterator[None]:
-        """Freeze running statistics and lift time limits, and put all back afterwards."""
+    def scoring(self, sources: Sequence[RandomSource], time_limit: int) -> Iterator[None]:
+        """Give each base its source, freeze statistics and set all time limits, for a while."""
         with ExitStack() as undo:
-            undo.callback(self.set, "cbm_recording", [None] * self.bases)
-            for name, change in _WHILE_SCORING.items():
+
+            def replace(layer: Any, name: str, change: Callable[[Any], Any]) -> None:
+                if name in vars(layer) or hasattr(type(layer), name):  # not one handed on
+                    undo.callback(setattr, layer, name, getattr(layer, name))
+                    setattr(layer, name, change(getattr(layer, name)))
+
+            undo.callback(self.set, SOURCE, self.get(SOURCE))
+            self.set(SOURCE, sources)
+            replace(self._bottom, "max_episode_steps", lambda _: time_limit)  # our vector's
+            for name, change in (_FREEZING | {TIME_LIMIT: lambda _: time_limit}).items():
                 for layer in (layer for layer in self._layers if hasattr(layer, name)):
-                    if name in vars(layer) or hasattr(type(layer), name):  # not one handed on
-                        undo.callback(setattr, layer, name, getattr(layer, name))
-                        setattr(layer, name, change(getattr(layer, name)))
+                    replace(layer, name, change)
                 if self.has(name):
                     undo.callback(self.set, name, before := self.get(name))
                     self.set(name, [change(value) for value in before])
