@@ -1,5 +1,8 @@
 """The rules do what their descriptions say, on built-in and unseen instances."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -12,7 +15,7 @@ from cbm_gym.process.scenarios import draw_scenarios, most_scenario_periods
 from cbm_solvers import BASELINES, baseline, compare, score
 from cbm_solvers.heuristics import tuning
 from cbm_solvers.heuristics.families import FAMILIES
-from cbm_solvers.heuristics.policy import Heuristic
+from cbm_solvers.heuristics.playing import Heuristic
 from cbm_solvers.heuristics.survey import Survey
 
 
@@ -117,6 +120,26 @@ def test_scenarios_stay_short_when_every_draw_matters(monkeypatch):
     ageing = cbm_gym.generators.path(4, deterioration=[[0, 1], [0, 1]])
     drawn = draw_scenarios(ageing, most_scenario_periods(ageing), np.random.default_rng(0))
     assert len(drawn.draw) == 1000
+
+
+@pytest.mark.parametrize(
+    ("name", "instance"),
+    [("index", "banana-alerts"), ("reactive", "grid6-team"), ("rollout-patrol", "banana")],
+)
+def test_memory_stays_flat_over_many_batches(hasty, name, instance):
+    policy, instance = baseline(name, instance), cbm_gym.load(instance)
+
+    def held_after(batches):
+        for batch in range(batches):
+            policy(np.tile(instance.state(), (1 + batch % 3, 1)))
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    held_after(3)  # compiles
+    tracemalloc.start()
+    first, later = held_after(30), held_after(300)
+    tracemalloc.stop()
+    assert later - first < 10_000  # one array kept from each batch would be three times that
 
 
 def test_bad_names_and_observations_are_refused():

@@ -13,6 +13,7 @@ from cbm_gym.runtime.arrays import Floats, Integers
 
 _REUNION = 2.0  # added to a pair's √distance each time that it has shared a group
 _MOST_RESTARTS = 8
+_MOST_PASSES = 1000  # a guard; a few dozen are usual
 _ASSETS_TRIED = 400  # over all restarts, so that a large fleet has one
 
 
@@ -43,51 +44,44 @@ def divide(cover: Cover, size: int, separation: Floats) -> Cover:
     A later layer avoids the pairs that the earlier ones have made.
     """
     rng, separation = np.random.default_rng(0), separation.copy()
-    restarts = min(_MOST_RESTARTS, max(1, _ASSETS_TRIED // len(separation)))
     divided = []
-    for layer, listed in cover:
-        assets, count = np.array(listed), -(-len(listed) // size)
-        among = separation[np.ix_(assets, assets)]
-        np.fill_diagonal(among, 0)
-        labels = _partition(among, count, restarts, rng)
+    for layer, assets in cover:
+        count = -(-len(assets) // size)
+        labels = partition(separation, assets, count, rng)
         for label in range(count):
-            group = assets[labels == label].tolist()
+            group = np.compress(labels == label, assets).tolist()
             separation[np.ix_(group, group)] += _REUNION
             divided.append(Group(layer, group))
     return divided
 
 
-def districts(instance: Instance, count: int) -> Integers:
-    """A label below `count` for each asset, so that equally many near ones share it."""
-    among, count = separations(instance), min(count, len(instance.assets))
-    restarts = min(_MOST_RESTARTS, max(1, _ASSETS_TRIED // len(among)))
-    return _partition(among, count, restarts, np.random.default_rng(0))
-
-
-def _partition(separation: Floats, count: int, restarts: int, rng: np.random.Generator) -> Integers:
-    """The best that swaps reach from several random starts, as a label for each asset."""
-    if count in (1, len(separation)):
-        return np.arange(len(separation)) % count
-    starts = (rng.permutation(len(separation)) % count for _ in range(restarts))
-    found = (_swap(separation, labels) for labels in starts)
-    return min(found, key=lambda labels: separation[labels[:, None] == labels].sum())
+def partition(
+    separation: Floats, assets: list[int], count: int, rng: np.random.Generator
+) -> Integers:
+    """A label below `count` for each of `assets`: the best that swaps reach from random starts."""
+    if count == 1 or count >= len(assets):
+        return np.arange(len(assets)) % count
+    among = separation[np.ix_(assets, assets)]
+    np.fill_diagonal(among, 0)
+    restarts = min(_MOST_RESTARTS, max(1, _ASSETS_TRIED // len(separation)))
+    found = (_swap(among, rng.permutation(len(assets)) % count) for _ in range(restarts))
+    return min(found, key=lambda labels: among[labels[:, None] == labels].sum())
 
 
 def _swap(separation: Floats, labels: Integers) -> Integers:
     """Make each asset's best swap in turn, until none helps."""
     everyone = np.arange(len(labels))
     to_group = np.array([separation[labels == label].sum(axis=0) for label in np.unique(labels)])
-    improved = True
-    while improved:
-        improved = False
+    for _ in range(_MOST_PASSES):
+        unswapped = labels.copy()
         for i in everyone:
             before = to_group[labels[i], i] + to_group[labels, everyone]
             after = to_group[labels, i] + to_group[labels[i]] - 2 * separation[i]
-            savings = (before - after) * (labels != labels[i])
-            j = savings.argmax()
-            if savings[j] > 1e-9:
+            savings = np.where(labels == labels[i], 0, before - after)
+            if savings[j := savings.argmax()] > 1e-9:
                 to_group[labels[i]] += separation[j] - separation[i]
                 to_group[labels[j]] += separation[i] - separation[j]
                 labels[[i, j]] = labels[[j, i]]
-                improved = True
+        if (labels == unswapped).all():
+            break
     return labels

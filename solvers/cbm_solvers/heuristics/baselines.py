@@ -1,26 +1,23 @@
 """The policies that come with the project, by name."""
 
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from cbm_gym.encodings import reset_of
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model.errors import check_choice
 from cbm_gym.model.instance import Instance, refuse_variants
 from cbm_gym.model.stand_ins import by_signal, discounted
 from cbm_gym.process.actions import IDLE, REPAIR
 from cbm_gym.process.sight import translate
-from cbm_gym.process.states import checked_observations, nodes_of
+from cbm_gym.process.states import nodes_of
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_solvers.exact.beliefs.models import build_models
 from cbm_solvers.exact.beliefs.policy import Remembering
 from cbm_solvers.exact.solving import solve_closely
 from cbm_solvers.heuristics.families import FAMILIES
-from cbm_solvers.heuristics.policy import Heuristic
+from cbm_solvers.heuristics.playing import Heuristic
 from cbm_solvers.heuristics.rollout import rollout_over
 from cbm_solvers.heuristics.tuning import tuned_heuristic
 from cbm_solvers.scoring.policies import Policy
@@ -45,9 +42,8 @@ def baseline(name: str, instance: InstanceLike, *, progress: bool | None = None)
     if name in ("idle", "random"):
         return partial(_idle if name == "idle" else _random, instance)
     if name in _FOR_ONE:
-        refuse_variants(
-            instance, f"baseline: {name} is for", ["repair_periods", "signals", "objective"]
-        )
+        allowed = "repair_periods", "signals", "objective"
+        refuse_variants(instance, f"baseline: {name} is for", allowed)
     if not instance.action_shape:  # one resource has one district
         name = name.replace("districts", "index")
     if not instance.has_signals:
@@ -55,14 +51,15 @@ def baseline(name: str, instance: InstanceLike, *, progress: bool | None = None)
     if FAMILIES[_ROLLOUTS.get(name, name)].ranges:
         models = build_models(instance, _EXTRA_BELIEFS)
         return Remembering(_rule(name, models.below, progress), instance, models.memory)
-    seen, ranks = by_signal(instance)
-    return _OnSignals(_rule(name, seen, progress), instance, ranks)
+    seen, ranks = by_signal(instance)  # the rule takes each signal for a condition
+    interpret = partial(translate, instance, ranks)
+    return replace(_rule(name, seen, progress), instance=instance, interpret=interpret)
 
 
-def _rule(name: str, instance: Instance, progress: bool | None) -> Policy:
-    base = tuned_heuristic(_ROLLOUTS.get(name, name), instance, progress)
-    policy = rollout_over(base) if name in _ROLLOUTS else base
-    return _OnTour(policy) if len(base.rule.tour) else policy
+def _rule(name: str, instance: Instance, progress: bool | None) -> Heuristic:
+    if name in _ROLLOUTS:
+        return rollout_over(tuned_heuristic(_ROLLOUTS[name], instance, progress))
+    return tuned_heuristic(name, instance, progress)
 
 
 def rules_for(instance: Instance) -> list[str]:
@@ -84,47 +81,6 @@ def _random(instance: Instance, observations: Integers, masks: Flags) -> Floats:
     """Of several resources at one asset, only the first may repair it."""
     allowed, nodes = np.array(masks, bool), nodes_of(instance, np.asarray(observations))
     for resource in range(1, instance.num_resources):
-        allowed[:, resource, REPAIR] &= (nodes[:, :resource] != nodes[:, resource, None]).all(
-            axis=1
-        )
+        is_first = (nodes[:, :resource] != nodes[:, resource, None]).all(axis=1)
+        allowed[:, resource, REPAIR] &= is_first
     return allowed / allowed.sum(axis=-1, keepdims=True)
-
-
-class _OnSignals:
-    """A rule that takes each signal for a condition."""
-
-    _repeatable = True
-
-    def __init__(self, rule: Policy, instance: Instance, ranks: Integers) -> None:
-        self._rule, self._instance, self._ranks = rule, instance, ranks
-        self.parameters = getattr(rule, "parameters", {})
-        if reset := reset_of(rule):
-            self.reset = reset
-
-    def __call__(self, observations: ArrayLike, masks: Any = None) -> ArrayLike:
-        seen = checked_observations(observations, self._instance.observation_shape)
-        return self._rule(translate(self._instance, self._ranks, seen), masks)
-
-
-@dataclass(eq=False)
-class _OnTour:
-    """A policy that remembers, for each episode, which stop of the tour comes next."""
-
-    policy: Heuristic
-    stops: Integers = field(default_factory=lambda: np.zeros(0, np.int64), repr=False)
-    _repeatable = True
-
-    @property
-    def parameters(self) -> dict[str, float]:
-        """The settings that were tuned for the instance."""
-        return self.policy.parameters
-
-    def reset(self, count: int) -> None:
-        """Begin `count` episodes."""
-        self.stops = np.zeros(count, np.int64)
-
-    def __call__(self, observations: ArrayLike, masks: Flags | None = None) -> Integers:
-        states = checked_observations(observations, self.policy.instance.shape)
-        if len(states) != len(self.stops):
-            self.reset(len(states))
-        return self.policy.act(states, self.stops)

@@ -28,10 +28,9 @@ class Family(NamedTuple):
     ranges: Mapping[str, Range] = {}
 
 
-def _past(survey: Survey, wear: float) -> Floats:
-    """1 where an asset has come at least the share `wear` of its way from new to failed."""
-    conditions = np.arange(survey.process.repair.shape[1])
-    return (conditions / survey.process.failed[:, None] >= wear).astype(float)
+def _wear(survey: Survey) -> Floats:
+    """How far each asset has come in each condition, as a share of its way from new to failed."""
+    return np.arange(survey.process.repair.shape[1]) / survey.process.failed[:, None]
 
 
 def _thresholds(survey: Survey) -> list[float]:
@@ -42,24 +41,16 @@ def _thresholds(survey: Survey) -> list[float]:
 
 def _nearest(survey: Survey, visit: float, repair: float) -> Rule:
     """Go to the nearest asset past `visit`, and repair any asset on the way past `repair`."""
-    urgency = _past(survey, visit)
+    advantage, urgency = (np.where(_wear(survey) >= share, 1.0, 0.0) for share in (repair, visit))
     near = survey.by_distance(len(survey.steps) - survey.steps.astype(float))
-    return Rule(
-        advantage=_past(survey, repair),
-        slack=np.zeros(urgency.shape),
-        urgency=urgency,
-        wear=np.zeros(urgency.shape),
-        near=near,
-        far=near,
-        home=np.zeros(len(near)),
-        distances=survey.distances,
-    )
+    nothing, home = np.zeros(urgency.shape), np.zeros(len(near))
+    return Rule(advantage, nothing, urgency, nothing, near, near, home, distances=survey.distances)
 
 
 def _threshold(survey: Survey, parameters: Parameters) -> Rule:
     rule = _nearest(survey, parameters["threshold"], parameters["proximal_threshold"])
     # A step towards an asset is worth 1. Wear, and then the way to the centre, only break ties.
-    wear = np.minimum(np.arange(rule.urgency.shape[1]) / survey.process.failed[:, None], 1)
+    wear = np.minimum(_wear(survey), 1)
     urgency = rule.urgency * (1 + wear / 2 / len(survey.steps))
     if survey.instance.num_resources > 1:  # each heads for the centre of its own share
         return rule._replace(urgency=urgency, wear=np.full(wear.shape, 1e-6 / len(wear)))
@@ -88,8 +79,8 @@ def _index(survey: Survey, parameters: Parameters) -> Rule:
     return Rule(
         advantage=np.where(worth_calling, advantages - parameters["margin"], -np.inf),
         slack=-survey.alone(1.0)[1] / scale * parameters["watch"],
-        urgency=urgency * worth_calling,
-        wear=wear * worth_calling * parameters["wear_weight"],
+        urgency=np.where(worth_calling, urgency, 0),
+        wear=np.where(worth_calling, wear * parameters["wear_weight"], 0),
         near=survey.by_distance((1.0 + survey.steps / parameters["radius"]) ** -1),
         far=survey.by_distance(far / crowd),
         home=np.zeros(len(survey.distances)),

@@ -16,58 +16,49 @@ from cbm_gym.process.states import conditions_of
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_gym.runtime.compiling import kernel
 from cbm_solvers.heuristics.families import FAMILIES
-from cbm_solvers.heuristics.playing import Playout, rollout_cost
-from cbm_solvers.heuristics.policy import Heuristic
+from cbm_solvers.heuristics.playing import Heuristic, Playout, rollout_cost
 from cbm_solvers.heuristics.rule import decide, new_situation, set_state
 from cbm_solvers.heuristics.survey import CALL_RATES, Survey
 from cbm_solvers.heuristics.tuning import estimate_costs
-from cbm_solvers.runtime.threads import parallel_map, spans
 
 _PERIODS = 40  # of a scenario; terminal values stand for the rest
 _SCENARIOS, _FIRST_SCENARIOS = 128, 8  # the count doubles for as long as a rival is left
-_TERMINAL_SEED = tuple(b"closing")  # as released: another would change rollouts and trained weights
+# As released: other seeds would change rollouts and trained weights.
+_SEED, _TERMINAL_SEED = tuple(b"rollout"), tuple(b"closing")
 _TERMINAL_EFFORT = 4  # generations' worth of episodes, as every terminal value rests on this cost
 _DROP = 1.0  # standard errors behind the best
 _SWITCH = 1.0  # standard errors ahead of the rule's action
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Rollout(Heuristic):
     """One step of policy improvement over a rule."""
 
     scenarios: Scenarios = field(repr=False)
     terminal: Floats = field(repr=False)
 
-    def act(self, states: Integers, stops: Integers) -> Integers:
-        actions, rule = np.empty(len(states), np.int64), self.rule
-        luck = self.scenarios, _PERIODS, self.terminal
+    def _rows_per_task(self) -> int:
+        return 8
 
-        def task(span: tuple[int, int]) -> None:
-            play = Playout(self.process, rule, new_situation(self.process, rule), *luck)
-            costs = np.empty((self.instance.num_actions, _SCENARIOS))
-            rows = (table[slice(*span)] for table in (states, stops, actions))
-            _improve_rows(play, costs, np.empty(len(costs), np.bool_), *rows)
-
-        parallel_map(task, spans(len(states), 8))
-        return actions
+    def _act(self, states: Integers, stops: Integers, actions: Integers) -> None:
+        situation = new_situation(self.process, self.rule)
+        play = Playout(situation, self.scenarios, _PERIODS, self.terminal)
+        costs = np.empty((self.instance.num_actions, _SCENARIOS))
+        racing = np.empty(len(costs), np.bool_)
+        _improve_rows(play, costs, racing, states, stops, actions)
 
 
 def rollout_over(base: Heuristic) -> Rollout:
-    """Draw the scenarios."""
-    generator = np.random.default_rng(list(b"rollout"))
-    scenarios = draw_scenarios(base.instance, _SCENARIOS * _PERIODS, generator)
-    return Rollout(**vars(base), scenarios=scenarios, terminal=terminal_values(base))
+    """Draw the scenarios, and value what follows them by the values of assets that are alone.
 
-
-def terminal_values(base: Heuristic) -> Floats:
-    """Values [assets, conditions] for what follows a rollout: those of assets that are alone.
-
-    They are called on at the rate at which they cost in sum what the rule costs.
+    Those are called on at the rate at which they cost in sum what the rule costs.
     """
-    survey, generator = Survey(base.instance), np.random.default_rng(_TERMINAL_SEED)
-    family = FAMILIES[base.name]
-    (cost,) = estimate_costs(family, survey, [base.parameters], _TERMINAL_EFFORT, generator)
-    return survey.alone(call_rate_at(survey, cost))[0]
+    instance, parameters, survey = base.instance, base.parameters, Survey(base.instance)
+    scenarios = draw_scenarios(instance, _SCENARIOS * _PERIODS, np.random.default_rng(_SEED))
+    generator = np.random.default_rng(_TERMINAL_SEED)
+    (cost,) = estimate_costs(FAMILIES[base.name], survey, [parameters], _TERMINAL_EFFORT, generator)
+    terminal, _ = survey.alone(call_rate_at(survey, cost))
+    return Rollout(base.name, instance, parameters, base.process, base.rule, scenarios, terminal)
 
 
 def call_rate_at(survey: Survey, cost: float) -> float:
@@ -87,22 +78,23 @@ def _improve_rows(
     stops: Integers,
     actions: Integers,
 ) -> None:
-    process, rule, situation = play.process, play.rule, play.situation
+    """actions[k] = argmin_a of the mean `rollout_cost` from states[k], if that beats the rule's."""
     for row in range(len(states)):
         state, stop = states[row], stops[row]
-        set_state(rule, situation, state)
-        usual, stops[row] = decide(process, rule, situation, stop)
+        set_state(play.situation, state)
+        usual, stops[row] = decide(play.situation, stop)
         for action in range(len(racing)):
-            racing[action] = is_allowed(process, state, action)
+            racing[action] = is_allowed(play.situation.process, state, action)
         played, rivals, best = 0, 1, usual
         while rivals and played < _SCENARIOS:
             before, played = played, min(max(2 * played, _FIRST_SCENARIOS), _SCENARIOS)
             for action in range(len(racing)):
-                for k in range(before, played if racing[action] else 0):
-                    costs[action, k] = rollout_cost(play, None, state, stop, action, k)
+                if racing[action]:
+                    for k in range(before, played):
+                        costs[action, k] = rollout_cost(play, None, state, stop, action, k)
             best, rivals = _thin_out(costs, racing, played, usual)
         lead, noise = _lead(costs, played, best, usual)
-        actions[row] = best if lead > _SWITCH * noise else usual
+        actions[row, 0] = best if lead > _SWITCH * noise else usual
 
 
 @kernel()
@@ -122,7 +114,7 @@ def _thin_out(costs: Floats, racing: Flags, played: int, usual: int) -> tuple[in
 
 @kernel()
 def _lead(costs: Floats, played: int, action: int, other: int) -> tuple[float, float]:
-    """By how much `action` is cheaper than `other` on average, and the standard error of that."""
+    """The mean of costs[other, k] − costs[action, k] over k < `played`, and its standard error."""
     total = squares = 0.0
     for k in range(played):
         difference = costs[other, k] - costs[action, k]

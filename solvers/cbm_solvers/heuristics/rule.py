@@ -41,41 +41,42 @@ class Rule(NamedTuple):
 
 
 class Situation(NamedTuple):
-    """Scratch space: a state, and what the rule reads off its conditions."""
+    """A rule in a state, with what it reads off the conditions. Each thread has its own."""
 
+    process: Process
+    rule: Rule
     state: Integers
     urgency: Floats  # [width]
     wear: Floats  # [width]
 
 
 def new_situation(process: Process, rule: Rule) -> Situation:
-    """Scratch space for one thread."""
-    urgency, wear = simd.aligned_zeros(2, rule.near.shape[1])
-    entries = len(process.failed) + process.resources * (1 + process.timed)
-    return Situation(np.zeros(entries, np.int64), urgency, wear)
+    """Its state is still to be set."""
+    timers = process.resources if process.timed else 0
+    state = np.zeros(len(process.failed) + process.resources + timers, np.int64)
+    return Situation(process, rule, state, *simd.aligned_zeros(2, rule.near.shape[1]))
 
 
 @kernel(inline=True)
-def note_condition(rule: Rule, situation: Situation, asset: int) -> None:
-    """Read off a condition that has changed."""
-    i = unsigned(asset)
-    x = unsigned(situation.state[i])
+def note(situation: Situation, asset: int) -> None:
+    """urgency_i = urgency(i, x_i) and wear_i = wear(i, x_i), once x_i has changed."""
+    rule, i, x = situation.rule, unsigned(asset), unsigned(situation.state[unsigned(asset)])
     situation.urgency[i], situation.wear[i] = rule.urgency[i, x], rule.wear[i, x]
 
 
 @kernel(inline=True)
-def set_state(rule: Rule, situation: Situation, state: Integers) -> None:
+def set_state(situation: Situation, state: Integers) -> None:
     """Change the whole state."""
     for i in range(len(state)):
         situation.state[i] = state[i]
-    for asset in range(len(rule.advantage)):
-        note_condition(rule, situation, asset)
+    for asset in range(len(situation.process.failed)):
+        note(situation, asset)
 
 
 @kernel(inline=True)
-def pulls(rule: Rule, situation: Situation, node: int) -> tuple[float, float]:
-    """The strongest pull of one asset at `node`, and the summed pull of all."""
-    width = rule.near.shape[1]
+def pulls(situation: Situation, node: int) -> tuple[float, float]:
+    """max_i urgency_i·near(node, i), and Σ_i wear_i·far(node, i)."""
+    rule, width = situation.rule, len(situation.wear)
     strongest, summed = simd.full(0.0), simd.full(0.0)
     for i in range(0, width, simd.LANES):
         pull = simd.load(situation.urgency, i) * simd.load(rule.near, node * width + i)
@@ -85,42 +86,42 @@ def pulls(rule: Rule, situation: Situation, node: int) -> tuple[float, float]:
 
 
 @kernel(inline=True)
-def _can_keep_watch(rule: Rule, situation: Situation, asset: int) -> bool:
-    slack, urgency = rule.slack[asset, situation.state[asset]], simd.full(0.0)
+def _can_keep_watch(situation: Situation, asset: int) -> bool:
+    """Σ_{j≠i} urgency_j < slack(i, x_i)."""
+    slack, urgency = situation.rule.slack[asset, situation.state[asset]], simd.full(0.0)
     for i in range(0, len(situation.urgency), simd.LANES):
         urgency = urgency + simd.load(situation.urgency, i)
     return slack > 0 and simd.total(urgency) - situation.urgency[asset] < slack
 
 
 @kernel(inline=True)
-def is_due(rule: Rule, situation: Situation, asset: int, summed: float) -> bool:
-    """Whether to repair the asset underfoot, given the summed pull there."""
-    others = summed - situation.wear[asset] * rule.far[asset, asset]
-    return rule.advantage[asset, situation.state[asset]] > rule.busy * others
+def is_due(situation: Situation, asset: int, summed: float) -> bool:
+    """advantage(i, x_i) > busy·Σ_{j≠i} wear_j·far(i, j), given that sum over all j."""
+    others = summed - situation.wear[asset] * situation.rule.far[asset, asset]
+    return situation.rule.advantage[asset, situation.state[asset]] > situation.rule.busy * others
 
 
 @kernel(inline=True)
-def decide(process: Process, rule: Rule, situation: Situation, stop: int) -> tuple[int, int]:
+def decide(situation: Situation, stop: int) -> tuple[int, int]:
     """A lone resource's action, and the tour's next stop, given the one that was."""
-    if busy_for(process, situation.state):
+    if busy_for(situation.process, situation.state):
         return IDLE, stop
-    node = node_in(process, situation.state)
-    return decide_at(process, rule, situation, node, node < len(process.failed), stop)
+    node = node_in(situation.process, situation.state)
+    return decide_at(situation, node, node < len(situation.process.failed), stop)
 
 
 @kernel(inline=True)
-def decide_at(
-    process: Process, rule: Rule, situation: Situation, node: int, may_repair: bool, stop: int
-) -> tuple[int, int]:
-    """The same for a free resource at a node."""
-    strongest, summed = pulls(rule, situation, node)
-    due = may_repair and is_due(rule, situation, node, summed)
-    if due and not _can_keep_watch(rule, situation, node):
+def decide_at(situation: Situation, node: int, may_repair: bool, stop: int) -> tuple[int, int]:
+    """argmax_b appeal(b) over a free resource's node and its neighbours, unless it repairs."""
+    process, rule = situation.process, situation.rule
+    strongest, summed = pulls(situation, node)
+    due = may_repair and is_due(situation, node, summed)
+    if due and not _can_keep_watch(situation, node):
         return REPAIR, stop
     touring = len(rule.tour) > 0
     best, action = rule.patience * (strongest + summed) + rule.home[node] + rule.toll, IDLE
     if touring:
-        stop = (stop + (rule.tour[stop] == node)) % len(rule.tour)
+        stop = (stop + 1) % len(rule.tour) if rule.tour[stop] == node else stop
         best = rule.near[node, rule.tour[stop]]
     first = process.first[node]
     for link in range(first, process.first[node + 1]):
@@ -128,7 +129,7 @@ def decide_at(
         if touring:
             appeal = rule.near[other, rule.tour[stop]]
         else:
-            strongest, summed = pulls(rule, situation, other)
+            strongest, summed = pulls(situation, other)
             appeal = strongest + summed + rule.home[unsigned(other)]
         action = TRAVEL + link - first if appeal > best else action
         best = max(best, appeal)

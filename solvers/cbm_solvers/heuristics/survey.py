@@ -12,7 +12,7 @@ from cbm_gym.process.period import Process, build_process
 from cbm_gym.process.states import nodes_of
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.formatting import format_bytes
-from cbm_solvers.bounds.grouping import districts
+from cbm_solvers.bounds.grouping import partition, separations
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.memory import TooLargeError, available_memory
 from cbm_solvers.runtime.threads import spans, thread_count
@@ -20,6 +20,7 @@ from cbm_solvers.runtime.threads import spans, thread_count
 # The chances per period that the resource calls, at which assets are valued alone.
 CALL_RATES = np.geomspace(1 / 256, 1, 9)
 _MOST_CENTRES = 256
+_MOST_PASSES, _MOST_IMPROVEMENTS = 1000, 20  # guards, of 2-opt and of policy iteration
 
 
 @dataclass(frozen=True)
@@ -70,20 +71,21 @@ class Survey:
     def tour(self) -> Integers:
         """A short round of all assets: nearest neighbours from the start, improved by 2-opt."""
         between, start = self.distances, int(nodes_of(self.instance, self.instance.state()))
-        left, order = np.ones(between.shape[1], bool), []
-        while left.any():
-            start = int(np.where(left, between[start], np.inf).argmin())
-            left[start] = False
-            order.append(start)
-        tour, improved = np.array([*order, order[0]]), True
-        while improved:
-            improved = False
+        tour, left = np.full(between.shape[1] + 1, start), np.ones(between.shape[1], bool)
+        for stop in range(len(left)):  # the place before the first is the last, still the start
+            tour[stop] = np.where(left, between[tour[stop - 1]], np.inf).argmin()
+            left[tour[stop]] = False
+        tour[-1] = tour[0]
+        for _ in range(_MOST_PASSES):
+            before = tour.copy()
             for i in range(len(tour) - 3):
                 a, b, c, d = tour[i], tour[i + 1], tour[i + 2 : -1], tour[i + 3 :]
                 saving = between[a, b] + between[c, d] - between[a, c] - between[b, d]
                 if saving.max() > 0:
                     end = i + 3 + int(saving.argmax())
-                    tour[i + 1 : end], improved = tour[i + 1 : end][::-1].copy(), True
+                    tour[i + 1 : end] = tour[i + 1 : end][::-1].copy()
+            if (tour == before).all():
+                break
         return tour[:-1].copy()
 
     @cached_property
@@ -91,8 +93,10 @@ class Survey:
         """For each asset its resource: equally many near ones each, from near their starts."""
         from scipy.optimize import linear_sum_assignment
 
-        labels = districts(self.instance, self.instance.num_resources)
-        starts = self.distances[np.ravel(nodes_of(self.instance, self.instance.state()))]
+        instance, rng = self.instance, np.random.default_rng(0)
+        assets = list(range(len(instance.assets)))
+        labels = partition(separations(instance), assets, instance.num_resources, rng)
+        starts = self.distances[np.ravel(nodes_of(instance, instance.state()))]
         ways = [starts[:, labels == label].mean(axis=1) for label in range(labels.max() + 1)]
         return linear_sum_assignment(ways)[1][labels]
 
@@ -124,14 +128,14 @@ def _solve_alone(asset: Asset, discount: float) -> Floats:
     later = discount ** (np.array(asset.durations) - 1)  # than after a repair of one period
     repairing = asset.repair + asset.downtime * (1 + discount * (1 - later) / (1 - discount))
     chance = np.zeros((len(CALL_RATES), size))
-    for _ in range(20):
+    for _ in range(_MOST_IMPROVEMENTS):
         moves = (1 - chance[..., None]) * asset.deterioration
         moves[..., 0] += chance * later
         costs = waiting + chance * (repairing - waiting)
         values = np.linalg.solve(np.eye(size) - discount * moves, costs[..., None])[..., 0]
         saved = values @ asset.deterioration.T - later * values[:, :1]
         advantages = waiting - repairing + discount * saved
-        before, chance = chance, CALL_RATES[:, None] * (advantages > 0)
+        before, chance = chance, np.where(advantages > 0, CALL_RATES[:, None], 0)
         if (before == chance).all():
             break
     return np.stack([values, advantages], axis=1)

@@ -16,124 +16,116 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym.process.actions import IDLE
-from cbm_gym.process.period import NO_ASSET, Process, busy_for, node_in
+from cbm_gym.process.period import NO_ASSET, busy_for, node_in
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel
-from cbm_solvers.heuristics.rule import Rule, Situation, decide_at, is_due, new_situation, pulls
+from cbm_solvers.heuristics.rule import Situation, decide_at, is_due, pulls
+from cbm_solvers.runtime import simd
 
-_NOBODY = -1
+_NOBODY, _UNDER_REPAIR = -1, -2
 
 
 class Jobs(NamedTuple):
-    """Scratch space, and the result."""
+    """Scratch space."""
 
     actions: Integers  # [resources]
     job: Integers  # [resources]
     taker: Integers  # [assets], whose job it is
     nearest: Integers  # [assets]
     load: Floats  # [resources], the wear that pulls on each
-    share: Situation  # as one resource feels it
+    felt: Floats  # [2, width], the urgency and the wear of one resource's share
     near: Floats  # by distance
 
 
-def new_jobs(process: Process, rule: Rule) -> Jobs | None:
+def new_jobs(situation: Situation) -> Jobs | None:
     """For one thread. A lone resource needs none."""
+    process, rule, assets = situation.process, situation.rule, len(situation.process.failed)
     if process.resources == 1:
         return None
-    near = np.zeros(rule.distances.max() + 1)
-    near[rule.distances] = rule.near[:, : len(process.failed)]
+    near, felt = np.zeros(rule.distances.max() + 1), simd.aligned_zeros(2, len(situation.wear))
+    near[rule.distances] = rule.near[:, :assets]
     actions, job = np.zeros((2, process.resources), np.int64)
-    taker, nearest = np.zeros((2, len(process.failed)), np.int64)
-    return Jobs(
-        actions, job, taker, nearest, np.zeros(len(job)), new_situation(process, rule), near
-    )
+    taker, nearest = np.zeros((2, assets), np.int64)
+    return Jobs(actions, job, taker, nearest, np.zeros(process.resources), felt, near)
 
 
 @kernel(inline=True)
-def decide_together(process: Process, rule: Rule, situation: Situation, jobs: Jobs) -> None:
-    """Set `jobs.actions`, which need no settling."""
-    state, share, assets = situation.state, jobs.share, len(process.failed)
-    for i in range(assets):
-        share.state[i] = state[i]
+def decide_together(situation: Situation, jobs: Jobs, actions: Integers) -> None:
+    """actions[r] = the rule's action on resource r's share. They need no settling."""
+    process, rule, state, _, _ = situation
     if len(rule.district):
-        for i in range(assets):
+        for i in range(len(jobs.taker)):
             jobs.taker[i] = jobs.nearest[i] = rule.district[i]
     else:
-        _share_out(process, rule, situation, jobs)
+        _share_out(situation, jobs)
     for resource in range(process.resources):
-        jobs.actions[resource], node = IDLE, node_in(process, state, resource)
+        actions[resource], node = IDLE, node_in(process, state, resource)
         if not busy_for(process, state, resource):
-            _feel(situation, jobs, resource)
-            its_own = node < assets and jobs.taker[node] == resource
-            jobs.actions[resource] = decide_at(process, rule, share, node, its_own, 0)[0]
+            may_repair = node < len(jobs.taker) and jobs.taker[node] == resource
+            actions[resource] = decide_at(_share(situation, jobs, resource), node, may_repair, 0)[0]
 
 
 @kernel(inline=True)
-def _feel(situation: Situation, jobs: Jobs, resource: int) -> None:
+def _share(situation: Situation, jobs: Jobs, resource: int) -> Situation:
+    """The urgency of the assets that the resource takes, and the wear of those nearest to it."""
+    urgency, wear = jobs.felt[0], jobs.felt[1]
     for i in range(len(jobs.taker)):
-        jobs.share.urgency[i] = situation.urgency[i] * (jobs.taker[i] == resource)
-        jobs.share.wear[i] = situation.wear[i] * (jobs.nearest[i] == resource)
+        urgency[i] = situation.urgency[i] if jobs.taker[i] == resource else 0.0
+        wear[i] = situation.wear[i] if jobs.nearest[i] == resource else 0.0
+    return Situation(situation.process, situation.rule, situation.state, urgency, wear)
 
 
 @kernel(inline=True)
-def _delay(process: Process, rule: Rule, state: Integers, resource: int, asset: int) -> int:
-    return rule.distances[node_in(process, state, resource), asset] + busy_for(
-        process, state, resource
-    )
+def _delay(situation: Situation, resource: int, asset: int) -> int:
+    """distance(the resource's node, asset) + its busy periods."""
+    process, rule, state, _, _ = situation
+    node = node_in(process, state, resource)
+    return rule.distances[node, asset] + busy_for(process, state, resource)
 
 
 @kernel(inline=True)
-def _share_out(process: Process, rule: Rule, situation: Situation, jobs: Jobs) -> None:
-    state, assets = situation.state, len(process.failed)
+def _share_out(situation: Situation, jobs: Jobs) -> None:
+    """Steps 1 to 4, which set `nearest` and `taker`."""
+    process, state, assets = situation.process, situation.state, len(jobs.taker)
     for resource in range(process.resources):
-        jobs.load[resource] = 0
+        jobs.load[resource], jobs.job[resource] = 0, NO_ASSET
     for i in range(assets):
-        first, least = 0, _delay(process, rule, state, 0, i)
+        first, least = 0, _delay(situation, 0, i)
         for resource in range(1, process.resources):
-            delay = _delay(process, rule, state, resource, i)
+            delay = _delay(situation, resource, i)
             if (delay, jobs.load[resource]) < (least, jobs.load[first]):
                 first, least = resource, delay
         jobs.taker[i], jobs.nearest[i] = _NOBODY, first
         jobs.load[first] += situation.wear[i]
     for resource in range(process.resources):
-        jobs.job[resource], node = NO_ASSET, node_in(process, state, resource)
-        if node < assets and jobs.taker[node] == _NOBODY and _can_start(process, state, node):
-            _feel(situation, jobs, resource)
-            if is_due(rule, jobs.share, node, pulls(rule, jobs.share, node)[1]):
+        node = node_in(process, state, resource)
+        if node < assets and busy_for(process, state, resource):
+            jobs.taker[node] = _UNDER_REPAIR
+    for resource in range(process.resources):
+        node = node_in(process, state, resource)
+        if node < assets and jobs.taker[node] == _NOBODY:
+            share = _share(situation, jobs, resource)
+            if is_due(share, node, pulls(share, node)[1]):
                 jobs.job[resource], jobs.taker[node] = node, resource
     for _ in range(process.resources):
-        if not _give_out_one(process, rule, situation, jobs):
+        taker, job = _strongest_pull(situation, jobs)
+        if job == NO_ASSET:
             break
+        jobs.job[taker], jobs.taker[job] = job, taker
     for i in range(assets):
-        if jobs.taker[i] == _NOBODY and _can_start(process, state, i):
+        if jobs.taker[i] == _NOBODY:
             jobs.taker[i] = jobs.nearest[i]
 
 
 @kernel(inline=True)
-def _can_start(process: Process, state: Integers, asset: int) -> bool:
-    """Whether no repair of the asset is under way."""
-    busy = False
-    for resource in range(process.resources * process.timed):
-        busy |= (
-            node_in(process, state, resource) == asset and busy_for(process, state, resource) > 0
-        )
-    return not busy
-
-
-@kernel(inline=True)
-def _give_out_one(process: Process, rule: Rule, situation: Situation, jobs: Jobs) -> bool:
+def _strongest_pull(situation: Situation, jobs: Jobs) -> tuple[int, int]:
+    """argmax urgency_i·near(delay(r, i)), over resources r without a job and assets i untaken."""
     strongest, taker, job = 0.0, _NOBODY, NO_ASSET
-    for i in range(len(process.failed)):
-        if (
-            situation.urgency[i] > 0
-            and jobs.taker[i] == _NOBODY
-            and _can_start(process, situation.state, i)
-        ):
-            for resource in range(process.resources):
-                delay = min(_delay(process, rule, situation.state, resource, i), len(jobs.near) - 1)
+    for i in range(len(jobs.taker)):
+        if situation.urgency[i] > 0 and jobs.taker[i] == _NOBODY:
+            for resource in range(len(jobs.job)):
+                delay = min(_delay(situation, resource, i), len(jobs.near) - 1)
                 pull = situation.urgency[i] * jobs.near[delay]
                 if pull > strongest and jobs.job[resource] == NO_ASSET:
                     strongest, taker, job = pull, resource, i
-    if job != NO_ASSET:
-        jobs.job[taker], jobs.taker[job] = job, taker
-    return job != NO_ASSET
+    return taker, job

@@ -1,21 +1,21 @@
 """Choosing a rule's parameters for the instance at hand.
 
 The work is fixed by the instance's size, never by the clock, so the result is reproducible. The
-luck comes from scenarios of NumPy's generator, which share nothing with the streams of a score.
+scenarios come from NumPy's generator, and share nothing with the streams of a score.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.random import Generator
 
 from cbm_gym import Instance
 from cbm_gym.process.scenarios import draw_scenarios, most_scenario_periods
 from cbm_gym.runtime.arrays import Floats
 from cbm_gym.runtime.sources import source_digest
 from cbm_solvers.heuristics.families import FAMILIES, Family, Parameters, Range
-from cbm_solvers.heuristics.playing import Playout, mean_cost
-from cbm_solvers.heuristics.policy import Heuristic
+from cbm_solvers.heuristics.playing import Heuristic, Playout, mean_cost
 from cbm_solvers.heuristics.rule import new_situation
 from cbm_solvers.heuristics.survey import Survey
 from cbm_solvers.heuristics.team import new_jobs
@@ -44,62 +44,51 @@ def tuned_heuristic(name: str, instance: Instance, progress: bool | None = None)
     family, survey = FAMILIES[name], Survey(instance)
 
     def compute() -> Entry:
-        generator = np.random.default_rng(list(b"tuning"))
+        rng = np.random.default_rng(list(b"tuning"))
         with progress_bar(f"tuning {name}", progress) as report:
             search = _cross_entropy if family.ranges else _race
-            return dict(search(family, survey, generator, report)), {}
+            return dict(search(family, survey, rng, report)), {}
 
     parameters, _ = cached(f"{name} parameters {_SOURCE} {instance.fingerprint}", compute)
     return Heuristic(name, instance, parameters, survey.process, family.build(survey, parameters))
 
 
 def estimate_costs(
-    family: Family,
-    survey: Survey,
-    candidates: Sequence[Parameters],
-    effort: float,
-    generator: np.random.Generator,
+    family: Family, survey: Survey, candidates: Sequence[Parameters], effort: float, rng: Generator
 ) -> Floats:
-    """Each candidate's mean cost through the same fresh luck. `effort` counts generations."""
+    """Each candidate's mean cost through the same fresh scenarios. `effort` counts generations."""
     instance = survey.instance
     periods = min(math.ceil(_HORIZONS / (1 - instance.discount)), _MOST_PERIODS)
-    per_period = (len(instance.assets) + _WORK_PER_NODE) * (
-        _WORK_PER_PERIOD + instance.graph.degrees.mean()
-    )
+    nodes_rated = _WORK_PER_PERIOD + instance.graph.degrees.mean()
+    per_period = (len(instance.assets) + _WORK_PER_NODE) * nodes_rated
     if instance.num_resources > 1:
         per_period = instance.num_resources * (per_period + _WORK_PER_SHARE * len(instance.assets))
     affordable = _WORK / per_period / periods / _POPULATION
     episodes = math.ceil(effort * min(affordable, _MOST_EPISODES))
     episodes = max(min(episodes, most_scenario_periods(instance) // periods), 1)
-    scenarios, start = draw_scenarios(instance, episodes * periods, generator), instance.state()
+    scenarios, start = draw_scenarios(instance, episodes * periods, rng), instance.state()
     terminal, _ = survey.alone(_CALL_RATE)
 
     def cost(parameters: Parameters) -> float:
-        rule = family.build(survey, parameters)
-        play = Playout(
-            survey.process, rule, new_situation(survey.process, rule), scenarios, periods, terminal
-        )
-        return mean_cost(play, new_jobs(survey.process, rule), start)
+        situation = new_situation(survey.process, family.build(survey, parameters))
+        play = Playout(situation, scenarios, periods, terminal)
+        return mean_cost(play, new_jobs(situation), start, episodes)
 
     return np.array(parallel_map(cost, candidates))
 
 
-def _race(
-    family: Family, survey: Survey, generator: np.random.Generator, report: Report
-) -> Parameters:
+def _race(family: Family, survey: Survey, rng: Generator, report: Report) -> Parameters:
     """Drop the worse two thirds of the choices, with more episodes in each round."""
     left = family.choices(survey)
     count = len(left)
     while len(left) > 1:
-        costs = estimate_costs(family, survey, left, _POPULATION / max(len(left), 4), generator)
+        costs = estimate_costs(family, survey, left, _POPULATION / max(len(left), 4), rng)
         left = [left[k] for k in np.argsort(costs, kind="stable")[: -(-len(left) // 3)]]
         report(1 - math.log(len(left), count), "")
     return left[0]
 
 
-def _cross_entropy(
-    family: Family, survey: Survey, generator: np.random.Generator, report: Report
-) -> Parameters:
+def _cross_entropy(family: Family, survey: Survey, rng: Generator, report: Report) -> Parameters:
     """Move a normal distribution towards its best samples, with more episodes as it narrows."""
     size = len(family.ranges)
     mean, covariance = np.zeros(size), np.eye(size)
@@ -108,12 +97,12 @@ def _cross_entropy(
     affordable = _TABLE_WORK / survey.distances.size / _POPULATION
     generations = min(_GENERATIONS, int(affordable))
     for generation in range(1, generations + 1):
-        steps = generator.standard_normal((_POPULATION // 2, size))
+        steps = rng.standard_normal((_POPULATION // 2, size))
         steps = np.concatenate([steps, -steps]) @ np.linalg.cholesky(covariance).T
         candidates = [_decode(family.ranges, mean + step) for step in steps]
         share = generation / generations
         effort = _FIRST_EFFORT + (1 - _FIRST_EFFORT) * share**2
-        costs = estimate_costs(family, survey, candidates, effort, generator)
+        costs = estimate_costs(family, survey, candidates, effort, rng)
         best = steps[np.argsort(costs, kind="stable")[: len(weights)]]
         mean = mean + (1 - share / 2) * (weights @ best)
         covariance = (1 - _LEARNING) * covariance + _LEARNING * (weights * best.T) @ best
