@@ -1,7 +1,6 @@
 """Printing: results on standard output, everything else on standard error."""
 
 import json
-import math
 import re
 import sys
 from collections.abc import Iterable, Sequence
@@ -22,13 +21,20 @@ def print_problem(kind: str, message: str) -> None:
 
 def print_json(value: Any) -> None:
     """Print one strict JSON value. Numbers that are not finite become null."""
-    print(json.dumps(_finite(value), indent=2, allow_nan=False))
+    finite = json.loads(json.dumps(value), parse_constant=lambda _: None)
+    print(json.dumps(finite, indent=2))
 
 
 def print_table(
-    rows: Iterable[Sequence[object]], header: Sequence[str] = (), title: str = ""
+    rows: Iterable[Sequence[object]],
+    header: Sequence[str] = (),
+    title: str = "",
+    apart: bool = False,
 ) -> None:
-    """Print cells as plain text, never as markup. Columns of figures are aligned to the right."""
+    """Print cells as plain text, never as markup. Columns of figures are aligned to the right.
+
+    `apart` puts an empty line before the table.
+    """
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -43,14 +49,8 @@ def print_table(
         table.add_column(heading, justify="right" if figures else "left", overflow="fold")
     for row in cells:
         table.add_row(*map(Text, row))
+    if apart:
+        print()
     if title:
         console.print(Text(printable(title), style="bold"))
     console.print(table)
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

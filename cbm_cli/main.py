@@ -9,15 +9,13 @@ from typing import Annotated
 import typer
 from numba.core import event
 
+from cbm_cli.analysing import report, sweep
 from cbm_cli.benchmark import benchmark
-from cbm_cli.bound import bound
 from cbm_cli.console import print_problem
 from cbm_cli.instances import list_instances, show
 from cbm_cli.new import new
-from cbm_cli.reporting import report
 from cbm_cli.scoring import score
-from cbm_cli.solving import solve
-from cbm_cli.sweeping import sweep
+from cbm_cli.solving import bound, solve
 from cbm_cli.training import train
 from cbm_gym import InputError, __version__
 
@@ -38,31 +36,26 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
+_VERSION = typer.Option("--version", callback=_print_version, help="Print the version.")
+
+
 @app.callback()
-def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
-    ] = False,
-) -> None:
-    pass
+def _options(version: Annotated[bool, _VERSION] = False) -> None:
+    """The options of `cbm` itself."""
 
 
-def _announce_compiling() -> None:
-    """Explain the pause of a first run, once, to someone who is watching."""
+class _CompilingNote(event.Listener):
+    """Explains the pause of a first run, once."""
 
-    class Announcer(event.Listener):
-        announced = False
+    given = False
 
-        def on_start(self, _: object) -> None:
-            if not self.announced:
-                self.announced = True
-                print_problem("note", "compiling; later runs start at once")
+    def on_start(self, _: object) -> None:
+        if not self.given:
+            self.given = True
+            print_problem("note", "compiling; later runs start at once")
 
-        def on_end(self, _: object) -> None:
-            pass
-
-    if sys.stderr.isatty():
-        event.register("numba:compile", Announcer())
+    def on_end(self, _: object) -> None:
+        """Numba asks for this method too."""
 
 
 def main() -> None:
@@ -70,7 +63,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack a letter of a node's name
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_, **__: print_problem("warning", str(message))
-    _announce_compiling()
+    if sys.stderr.isatty():
+        event.register("numba:compile", _CompilingNote())
     try:
         app(prog_name="cbm")
     except (InputError, OSError) as error:

@@ -3,32 +3,29 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
+from typer import Option
 
 import cbm_gym
 from cbm_cli.console import print_json, print_table
 from cbm_cli.options import InstanceArgument, Json, Precision, Seed, Threads
 
 if TYPE_CHECKING:
-    from cbm_solvers import Breakdown, Comparison, Mistake, Score
+    from cbm_solvers import Score
 
 _POLICY = "A baseline's name, pretrained, generalist, an agent's folder, or module:name."
+_AGAINST = "Another policy for a paired comparison, or none."
 _MISTAKES_SHOWN = 5
 
 
 def score(
     instance: InstanceArgument,
-    policy: Annotated[str, typer.Option(help=_POLICY)] = "index",
+    policy: Annotated[str, Option(help=_POLICY)] = "index",
     against: Annotated[
-        str | None,
-        typer.Option(
-            help="Another policy for a paired comparison, or none.",
-            show_default="the best known, where there is no optimum",
-        ),
+        str | None, Option(help=_AGAINST, show_default="the best known, where there is no optimum")
     ] = None,
-    method: Annotated[str, typer.Option(help="auto, exact, regret or simulation.")] = "auto",
+    method: Annotated[str, Option(help="auto, exact, regret or simulation.")] = "auto",
     precision: Precision = 0.005,
-    episodes: Annotated[int | None, typer.Option(help="Or simulate this many episodes.")] = None,
+    episodes: Annotated[int | None, Option(help="Or simulate this many episodes.")] = None,
     seed: Seed = 0,
     threads: Threads = None,
     as_json: Json = False,
@@ -55,17 +52,15 @@ def score(
 
     if as_json:
         paired = {"policy": against, **comparison.to_dict()} if comparison else None
-        print_json(
-            {"instance": loaded.name, "policy": policy, **result.to_dict(), "against": paired}
-        )
-        return
+        named = {"instance": loaded.name, "policy": policy}
+        return print_json(named | result.to_dict() | {"against": paired})
     print_scores({policy: result})
     if comparison:
-        _print_comparison(comparison, str(label))
-    if result.breakdown:
-        _print_breakdown(result.breakdown)
-    if result.mistakes:
-        _print_mistakes(result.mistakes[:_MISTAKES_SHOWN])
+        difference = f"{comparison.difference:+.4f} ±{comparison.half_width:.4f}"
+        if comparison.other_cost:
+            difference += f" ({comparison.difference / comparison.other_cost:+.2%})"
+        print_table([("paired difference", difference)], title=f"Against {label}", apart=True)
+    _print_details(result)
 
 
 def print_scores(scores: Mapping[str, "Score"]) -> None:
@@ -82,30 +77,16 @@ def print_scores(scores: Mapping[str, "Score"]) -> None:
     print_table(rows, ("policy", "cost", "95%", gap_heading, "method"))
 
 
-def _print_comparison(comparison: "Comparison", other: str) -> None:
-    share = (
-        f" ({comparison.difference / comparison.other_cost:+.2%})" if comparison.other_cost else ""
-    )
-    difference = f"{comparison.difference:+.4f} ±{comparison.half_width:.4f}{share}"
-    print()
-    print_table([("paired difference", difference)], title=f"Against {other}")
-
-
-def _print_breakdown(breakdown: "Breakdown") -> None:
-    costs = breakdown.repair_cost, breakdown.downtime_cost, breakdown.travel_cost
-    shares = breakdown.availability, breakdown.preventive_share
-    print()
-    print_table(
-        [[*(f"{cost:.2f}" for cost in costs), *(f"{share:.1%}" for share in shares)]],
-        ("repair", "downtime", "travel", "availability", "preventive repairs"),
-        title=f"Parts of the cost ({'exact' if breakdown.exact else 'simulated'})",
-    )
-
-
-def _print_mistakes(mistakes: "tuple[Mistake, ...]") -> None:
-    rows = [
+def _print_details(result: "Score") -> None:
+    if parts := result.breakdown:
+        row = [f"{parts.repair_cost:.2f}", f"{parts.downtime_cost:.2f}", f"{parts.travel_cost:.2f}"]
+        row += [f"{parts.availability:.1%}", f"{parts.preventive_share:.1%}"]
+        header = "repair", "downtime", "travel", "availability", "preventive repairs"
+        title = f"Parts of the cost ({'exact' if parts.exact else 'simulated'})"
+        print_table([row], header, title, apart=True)
+    if rows := [
         (" ".join(map(str, m.conditions)), m.node, m.action, m.best_action, f"{m.loss:.4f}")
-        for m in mistakes
-    ]
-    print()
-    print_table(rows, ("conditions", "node", "does", "should", "loss"), title="Costliest mistakes")
+        for m in result.mistakes[:_MISTAKES_SHOWN]
+    ]:
+        header = "conditions", "node", "does", "should", "loss"
+        print_table(rows, header, "Costliest mistakes", apart=True)

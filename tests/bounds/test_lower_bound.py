@@ -2,8 +2,8 @@ import dataclasses
 import itertools
 import json
 import tracemalloc
-from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,27 +16,37 @@ from cbm_gym import Asset, InputError, Instance
 from cbm_gym.instances.catalog import LARGE_TIER, published_bound
 from cbm_solvers import lower_bound, solve
 from cbm_solvers.bounds import bounding
-from cbm_solvers.bounds.relaxation import relaxed_bounds
+from cbm_solvers.bounds.budget import Budget
+from cbm_solvers.bounds.relaxation import relax
 
 BANANA = 103.163373
 
 
-def outcome(instance, seconds, group_size=None):
-    loaded = cbm_gym.load(instance)
-    return bounding.find_bound(loaded, seconds, group_size, cache=False, threads=1, progress=False)
+def offered(instance, planned, group_size):
+    """Every bound of the relaxation, with its method."""
+    found = []
+    budget = SimpleNamespace(check=lambda: None, offer=lambda *bound: found.append(bound))
+    relax(instance, planned, group_size, budget)
+    return found
+
+
+def search_finds(monkeypatch, value):
+    monkeypatch.setattr(
+        bounding, "_search", lambda instance, size, budget: budget.offer(value, "new")
+    )
 
 
 @pytest.fixture
 def stopped_clock(monkeypatch):
     """All planned work gets done, however slow the machine."""
-    monkeypatch.setattr(bounding, "stopwatch", lambda: nullcontext(lambda: 0.0))
+    monkeypatch.setattr(Budget, "spent", lambda self: 0.0)
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_no_stage_of_the_relaxation_exceeds_the_optimum(seed):
     instance = naive.random_instance(seed, assets=3 + seed % 2)
     solution = solve(instance, 1e-5, cache=False)
-    bounds = [bound.value for bound in relaxed_bounds(instance, 0.25, 1 + seed % 3, lambda: None)]
+    bounds = [value for value, _ in offered(instance, 0.25, 1 + seed % 3)]
     assert -1e-6 < max(bounds) <= solution.cost + solution.error_bound
 
 
@@ -60,7 +70,7 @@ def test_a_worn_start_is_priced_by_period():
     abilene = cbm_gym.load("abilene")
     worn = abilene.replace(assets=[dataclasses.replace(a, condition=2) for a in abilene.assets])
     best = {}
-    for value, method in relaxed_bounds(worn, 1.0, 2, lambda: None):
+    for value, method in offered(worn, 1.0, 2):
         best["by period" in method] = max(value, best.get("by period" in method, 0))
     assert best[True] > 1.1 * best[False]
 
@@ -68,11 +78,12 @@ def test_a_worn_start_is_priced_by_period():
 @pytest.mark.parametrize("readings", [0, 5, 300, 1500])
 def test_it_is_valid_whenever_the_clock_stops_it(monkeypatch, readings):
     clock = itertools.chain([0.0] * readings, itertools.repeat(np.inf))
-    monkeypatch.setattr(bounding, "stopwatch", lambda: nullcontext(clock.__next__))
-    found = outcome("banana", 1, 2)
-    assert not found.finished
-    assert 0 <= found.value < BANANA
-    assert found.value > 0 or readings == 0
+    monkeypatch.setattr(Budget, "spent", lambda self: next(clock))
+    line = "bound banana --seconds 1 --group-size 2 --threads 1 --no-cache --json"
+    found = json.loads(CliRunner().invoke(app, line).stdout)
+    assert not found["finished"]
+    assert 0 <= found["lower_bound"] < BANANA
+    assert found["lower_bound"] > 0 or readings == 0
 
 
 @pytest.mark.usefixtures("stopped_clock")
@@ -122,7 +133,7 @@ def test_a_huge_fleet_needs_no_table_over_assets_and_nodes():
 
 def test_a_bound_that_was_cut_short_is_logged_and_not_cached(monkeypatch, caplog):
     clock = itertools.chain([0.0] * 5, itertools.repeat(np.inf))
-    monkeypatch.setattr(bounding, "stopwatch", lambda: nullcontext(clock.__next__))
+    monkeypatch.setattr(Budget, "spent", lambda self: next(clock))
     assert lower_bound("banana", seconds=2.5) < 0.99 * BANANA
     clock = itertools.repeat(0.0)
     assert lower_bound("banana", seconds=2.5) == pytest.approx(BANANA, abs=2e-6)
@@ -150,7 +161,7 @@ def test_the_docs_show_the_published_bound_of_every_large_instance():
 
 
 def test_the_command_computes_and_shows_the_published_bound_too(monkeypatch):
-    monkeypatch.setattr(bounding, "_best_in_time", lambda *_: bounding.BestBound(1.0, "new", True))
+    search_finds(monkeypatch, 1.0)
     value, command = published_bound(cbm_gym.load("surfnet"))
     line = ["bound", "surfnet", "--no-cache"]
     printed = json.loads(CliRunner().invoke(app, [*line, "--json"]).stdout)
@@ -161,7 +172,7 @@ def test_the_command_computes_and_shows_the_published_bound_too(monkeypatch):
 
 def test_it_is_cached_by_instance_and_budget(monkeypatch):
     first = lower_bound("banana", seconds=3)
-    monkeypatch.setattr(bounding, "_best_in_time", lambda *_: bounding.BestBound(1.0, "new", True))
+    search_finds(monkeypatch, 1.0)
     assert lower_bound("banana", seconds=3.0) == first
     assert lower_bound("banana", seconds=3, cache=False) == 1
     assert lower_bound("banana", seconds=3.5) == 1

@@ -32,7 +32,7 @@ class Episode:
 
 
 def episode(policy: Any, instance: InstanceLike, *, periods: int = 200, seed: int = 0) -> Episode:
-    """Play from the start state. With the same seed, all policies meet the same luck."""
+    """Play from the start state. With the same seed, policies share common random numbers."""
     instance = load(instance)
     periods = checks.whole_number(periods, "periods", 1)
     played = islice(play(playable(policy, instance), instance, 1, seed), periods)

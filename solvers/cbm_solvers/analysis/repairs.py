@@ -62,26 +62,18 @@ def _thresholds(decider: Decider, number: int) -> Thresholds:
     repairs = decider.shortfall_at(by_condition, number)[..., REPAIR] <= decider.tolerance
     early = by_condition[repairs & (np.arange(asset.failed + 1) < alone)]
     early = early if decider.exhaustive else np.unique(early, axis=0)
-    return Thresholds(
-        node=asset.node,
-        failed=asset.failed,
-        alone=alone,
-        fleet=np.where(repairs.any(axis=1), repairs.argmax(axis=1), math.inf),
-        situations=situations,
-        early=early,
-        proximal=early[_is_proximal(decider, number, early)],
-        exhaustive=decider.exhaustive,
-    )
+    fleet = np.where(repairs.any(axis=1), repairs.argmax(axis=1), math.inf)
+    proximal = early[_is_proximal(decider, number, early)]
+    found = alone, fleet, situations, early, proximal
+    return Thresholds(asset.node, asset.failed, *found, decider.exhaustive)
 
 
 @lru_cache(maxsize=64)
 def _threshold_alone(asset: Asset, discount: float) -> float:
     lone = Instance(assets=[asset], travel=0, discount=discount)
     solution = solve_closely(lone, cache=False, progress=False)
-    conditions = range(asset.failed + 1)
-    return next(
-        (x for x in conditions if REPAIR in solution.best_actions([x], asset.node)), math.inf
-    )
+    due = (x for x in range(asset.failed + 1) if REPAIR in solution.best_actions([x], asset.node))
+    return next(due, math.inf)
 
 
 def _is_proximal(decider: Decider, asset: int, conditions: Conditions) -> Flags:

@@ -1,6 +1,7 @@
 """How costs and behaviour answer to one parameter."""
 
 import dataclasses
+import itertools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -9,11 +10,9 @@ from typing import Any
 
 import numpy as np
 
-import cbm_gym
 from cbm_gym import Asset, InputError, Instance
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model.errors import check_choice
-from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.analysis.playing import playable
 from cbm_solvers.exact.solving import exact_method
 from cbm_solvers.heuristics.baselines import baseline, rules_for
@@ -64,12 +63,10 @@ def vary(instance: InstanceLike, parameter: str, value: float) -> Instance:
 
     At speed s the matrix is I + s·(P − I), which divides the mean time to failure by s.
     """
-    instance = cbm_gym.load(instance)
+    instance = load(instance)
     check_choice("parameter", parameter, MEANINGS)
     if not isinstance(value, numbers.Real) or not 0 <= value < math.inf:
         raise InputError(f"{parameter}: must be a number of 0 or more, not {value!r}")
-    if parameter == "discount" and instance.is_average:
-        raise InputError("discount: the objective average takes none")
     if parameter in ("travel", "discount"):
         return instance.replace(**{parameter: value})
     if parameter == "deterioration" and value > (1 + 1e-12) * _top_speed(instance):
@@ -96,26 +93,25 @@ def sweep(
     functions from an instance to a policy, by name. The default is the optimum, where there is one,
     and the heuristics.
     """
-    instance = cbm_gym.load(instance)
+    instance = load(instance)
     values = _default_values(instance, parameter) if values is None else values
     varied = {value: vary(instance, parameter, value) for value in values}
     if policies is None:
-        policies = ["optimal"] * bool(exact_method(instance)) + rules_for(instance)
+        rules = rules_for(instance)
+        policies = ["optimal", *rules] if exact_method(instance) else rules
     names = [policies] if isinstance(policies, str) else policies
     makers = names if isinstance(names, Mapping) else {name: name for name in names}
     if not varied or not makers:
         raise InputError("sweep: needs at least one value and one policy")
-    scores: dict[str, list[Score]] = {name: [] for name in makers}
-    work = [(value, name) for value in sorted(varied) for name in makers]
+    scores: dict[str, tuple[Score, ...]] = dict.fromkeys(makers, ())
     with progress_bar(f"varying {parameter}", progress) as report:
-        for done, (value, name) in enumerate(work):
-            report(done / len(work), f"at {value:g}")
+        for done, (value, name) in enumerate(itertools.product(sorted(varied), makers)):
+            report(done / len(varied) / len(makers), f"at {value:g}")
             changed = varied[value]
             policy = playable(make_policy(makers[name], changed), changed)
             found = score(policy, changed, precision=precision, seed=seed, progress=False)
-            scores[name].append(found)
-    by_policy = {name: tuple(found) for name, found in scores.items()}
-    return Sweep(instance, parameter, tuple(map(float, sorted(varied))), by_policy)
+            scores[name] += (found,)
+    return Sweep(instance, parameter, tuple(map(float, sorted(varied))), scores)
 
 
 def make_policy(maker: str | PolicyMaker, instance: Instance) -> Any:
@@ -129,7 +125,6 @@ def usual_travel_cost(instance: Instance) -> float:
 
 
 def _default_values(instance: Instance, parameter: str) -> list[float]:
-    check_choice("parameter", parameter, MEANINGS)
     if parameter == "travel":
         return [factor * usual_travel_cost(instance) for factor in (0, 1, 2, 4, 8)]
     if parameter == "discount":
@@ -144,7 +139,7 @@ def _top_speed(instance: Instance) -> float:
 
 
 def _scaled(asset: Asset, parameter: str, factor: float) -> Asset:
-    changed: Floats | float = factor * np.asarray(getattr(asset, parameter))
+    changed = factor * np.asarray(getattr(asset, parameter))
     if parameter == "deterioration":
         changed = np.clip(changed + (1 - factor) * np.eye(asset.failed + 1), 0, 1)
-    return dataclasses.replace(asset, **{parameter: np.asarray(changed).tolist()})
+    return dataclasses.replace(asset, **{parameter: changed.tolist()})

@@ -9,9 +9,7 @@ Two numbers of a solution are told apart only beyond its `tie_tolerance` τ. Eac
 the τ of every comparison in it, so rounding and ties never yield a counter-example.
 """
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +22,7 @@ from cbm_gym.model.instance import refuse_variants
 from cbm_gym.model.kinds import by_matrix
 from cbm_gym.process.actions import REPAIR, TRAVEL, destinations
 from cbm_gym.process.states import all_states, conditions_of, make_states, nodes_of
-from cbm_gym.runtime.arrays import Floats
+from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_solvers.analysis.decider import Decider
 from cbm_solvers.exact.solution import Solution
 
@@ -81,12 +79,6 @@ class Check:
         return self.violations / max(self.cases, 1)
 
 
-class _Findings(NamedTuple):
-    cases: int
-    violations: int
-    pairs: Iterable[tuple[Any, Any]]  # of observations
-
-
 def assumptions(instance: InstanceLike) -> Assumptions:
     """Which results of the article apply."""
     instance = load(instance)
@@ -97,29 +89,18 @@ def assumptions(instance: InstanceLike) -> Assumptions:
     rising = tuple(list(asset.repair) == sorted(asset.repair) for asset in assets)
     gentle = tuple(map(_is_gentle, assets))
     monotone = all(ifr + rising)
-    return Assumptions(
-        ifr=ifr,
-        upper_triangular=triangular,
-        repair_nondecreasing=rising,
-        repair_gentle=gentle,
-        proposition_1=monotone,
-        theorem_1=monotone and all(gentle),
-        theorem_2=monotone and all(triangular),
-    )
+    theorem_1, theorem_2 = monotone and all(gentle), monotone and all(triangular)
+    return Assumptions(ifr, triangular, rising, gentle, monotone, theorem_1, theorem_2)
 
 
 def check_monotone_values(solution: Solution) -> Check:
     """Proposition 1. A case is a state, and the same state with one asset one condition worse."""
-
-    def batches() -> Iterator[_Findings]:
-        values = solution.values
-        for asset, step in enumerate(np.eye(len(solution.instance.assets), values.ndim, dtype=int)):
-            falls = np.diff(values, axis=asset) < -solution.tie_tolerance
-            found = np.flatnonzero(falls)
-            states = np.transpose(np.unravel_index(found[:_LISTED], falls.shape))
-            yield _Findings(falls.size, len(found), zip(states, states + step, strict=True))
-
-    return _check(_checked_solution(solution).instance, batches())
+    instance, check = _instance_solved_by(solution), Check(0, 0, (), exhaustive=True)
+    for asset, step in enumerate(np.eye(len(instance.assets), len(instance.shape), dtype=int)):
+        falls = np.diff(solution.values, axis=asset) < -solution.tie_tolerance
+        states = np.transpose(np.unravel_index(np.flatnonzero(falls)[:_LISTED], falls.shape))
+        check = _plus(check, instance, falls, states, states + step)
+    return check
 
 
 def check_control_limit(
@@ -132,41 +113,31 @@ def check_control_limit(
     from simulated runs.
     """
     decider = Decider(policy, instance, samples, seed)
-
-    def batches() -> Iterator[_Findings]:
-        for asset in range(len(decider.instance.assets)):
-            by_condition = decider.by_condition(asset, decider.situations(asset))
-            shortfall = decider.shortfall_at(by_condition, asset)[..., REPAIR]
-            repairs = shortfall <= decider.tolerance
-            breaks = (repairs.cumsum(axis=1) > 0) & (shortfall > 3 * decider.tolerance)
-            rows = np.flatnonzero(breaks.any(axis=1))
-            before, after = (
-                make_states(by_condition[rows, first[rows].argmax(axis=1)], asset)
-                for first in (repairs, breaks)
-            )
-            yield _Findings(len(by_condition), len(rows), zip(before, after, strict=True))
-
-    return _check(decider.instance, batches(), decider.exhaustive)
+    instance, check = decider.instance, Check(0, 0, (), decider.exhaustive)
+    for asset in range(len(instance.assets)):
+        by_condition = decider.by_condition(asset, decider.situations(asset))
+        shortfall = decider.shortfall_at(by_condition, asset)[..., REPAIR]
+        repairs = shortfall <= decider.tolerance
+        breaks = (repairs.cumsum(axis=1) > 0) & (shortfall > 3 * decider.tolerance)
+        wrong = breaks.any(axis=1)
+        repairing = make_states(by_condition[wrong, repairs[wrong].argmax(axis=1)], asset)
+        breaking = make_states(by_condition[wrong, breaks[wrong].argmax(axis=1)], asset)
+        check = _plus(check, instance, wrong, repairing, breaking)
+    return check
 
 
 def check_travel_bound(solution: Solution) -> Check:
     """Theorem 2. A case is an optimal move, from the first state of a pair to the second."""
-    instance, slack = _checked_solution(solution).instance, 2 * solution.tie_tolerance
-    decider, values = Decider(solution, instance), solution.values
+    instance, slack = _instance_solved_by(solution), 2 * solution.tie_tolerance
+    decider, values, check = Decider(solution, instance), solution.values, Check(0, 0, (), True)
     least_margin = slack if instance.travel > 2 * slack else -slack
-
-    def batches() -> Iterator[_Findings]:
-        for _, states in all_states(instance):
-            rows, moves = np.nonzero(decider.chosen(states)[:, TRAVEL:])
-            here = states[rows]
-            ends = destinations(instance, nodes_of(instance, states))[rows, TRAVEL + moves]
-            there = make_states(conditions_of(instance, here), ends)
-            wrong = values[*here.T] - instance.discount * values[*there.T] < least_margin
-            yield _Findings(
-                len(rows), int(wrong.sum()), zip(here[wrong], there[wrong], strict=True)
-            )
-
-    return _check(instance, batches())
+    for _, states in all_states(instance):
+        rows, moves = np.nonzero(decider.chosen(states)[:, TRAVEL:])
+        ends = destinations(instance, nodes_of(instance, states))[rows, TRAVEL + moves]
+        here, there = states[rows], make_states(conditions_of(instance, states[rows]), ends)
+        wrong = values[*here.T] - instance.discount * values[*there.T] < least_margin
+        check = _plus(check, instance, wrong, here[wrong], there[wrong])
+    return check
 
 
 def example(name: str) -> Instance:
@@ -176,27 +147,24 @@ def example(name: str) -> Instance:
     return load(paths[name])
 
 
-def named_state(instance: Instance, observation: Any) -> State:
-    """An observation with its node by name."""
-    conditions = tuple(conditions_of(instance, observation).tolist())
-    return State(conditions, instance.nodes[nodes_of(instance, observation)])
+def _plus(check: Check, instance: Instance, wrong: Any, first: Integers, then: Integers) -> Check:
+    """With further cases. Those that are `wrong` begin with the pairs of states `first`, `then`."""
+
+    def named(state: Integers) -> State:
+        conditions = tuple(conditions_of(instance, state).tolist())
+        return State(conditions, instance.nodes[nodes_of(instance, state)])
+
+    pairs = zip(map(named, first[:_LISTED]), map(named, then), strict=False)
+    listed = (*check.counter_examples, *pairs)[:_LISTED]
+    cases, violations = check.cases + wrong.size, check.violations + int(wrong.sum())
+    return Check(cases, violations, listed, check.exhaustive)
 
 
-def _check(instance: Instance, batches: Iterable[_Findings], exhaustive: bool = True) -> Check:
-    cases = violations = 0
-    listed: list[tuple[State, State]] = []
-    for batch in batches:
-        cases, violations = cases + batch.cases, violations + batch.violations
-        for first, second in islice(batch.pairs, _LISTED - len(listed)):
-            listed.append((named_state(instance, first), named_state(instance, second)))
-    return Check(cases, violations, tuple(listed), exhaustive)
-
-
-def _checked_solution(solution: Any) -> Solution:
+def _instance_solved_by(solution: Any) -> Instance:
     if not isinstance(solution, Solution):
         raise InputError(f"solution: must be what solve returns, not {type(solution).__name__}")
     refuse_variants(solution.instance, _SCOPE)
-    return solution
+    return solution.instance
 
 
 def _is_ifr(matrix: Floats) -> bool:

@@ -15,8 +15,6 @@ from cbm_gym.process.tables import Problem, build_problem
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.bounds.grouping import Group
 
-_ROUNDOFF = np.finfo(float).eps
-
 
 class Prices(NamedTuple):
     """What each asset of each layer adds to its group's cost of playing a slot."""
@@ -34,6 +32,16 @@ class Prices(NamedTuple):
         """How many periods have prices of their own."""
         return self.by_period.shape[2] - 1
 
+    def with_horizon(self, horizon: int) -> "Prices":
+        """The same steady prices, laid out so that they can differ in the first periods."""
+        return Prices(np.repeat(self.by_period, horizon + 1, axis=2), self.by_condition)
+
+    def with_layers(self, layers: int, conditions: int) -> "Prices":
+        """The same prices of one layer, shared out among several."""
+        _, assets, _, slots = self.by_period.shape
+        by_period = np.repeat(self.by_period / layers, layers, axis=0)
+        return Prices(by_period, np.zeros((layers, assets, conditions, slots)))
+
 
 class PricedGroup(NamedTuple):
     """A group with its share of the costs. `problem.cost` is the last row of `costs`."""
@@ -50,35 +58,16 @@ def no_prices(assets: int, slots: int) -> Prices:
     return Prices(np.zeros((1, assets, 1, slots)), np.zeros((1, assets, 0, slots)))
 
 
-def with_horizon(prices: Prices, horizon: int) -> Prices:
-    """The same steady prices, laid out so that they can differ in the first periods."""
-    return prices._replace(by_period=np.repeat(prices.by_period, horizon + 1, axis=2))
-
-
-def with_layers(prices: Prices, layers: int, conditions: int) -> Prices:
-    """The same prices of one layer, shared out among several."""
-    _, assets, _, slots = prices.by_period.shape
-    by_period = np.repeat(prices.by_period / layers, layers, axis=0)
-    return Prices(by_period, np.zeros((layers, assets, conditions, slots)))
-
-
 def price_group(instance: Instance, prices: Prices, group: Group) -> PricedGroup:
     """The layers share each asset's costs equally, and the assets share the cost of travel."""
     problem, start = build_problem(instance, group.assets), instance.state()
     shared = problem.cost * (len(group.assets) / len(instance.assets) / prices.layers)
     shared[problem.first[: len(instance.assets)] + REPAIR] = 0
     costs = shared + prices.by_period[group.layer, group.assets].sum(axis=0)
-    return PricedGroup(
-        problem=problem._replace(
-            downtime=problem.downtime / prices.layers,
-            repair=problem.repair / prices.layers,
-            cost=costs[-1],
-        ),
-        costs=costs,
-        by_condition=prices.by_condition[group.layer, group.assets],
-        row=int(start[group.assets] @ problem.strides),
-        node=int(nodes_of(instance, start)),
-    )
+    downtime, repair = problem.downtime / prices.layers, problem.repair / prices.layers
+    problem = problem._replace(downtime=downtime, repair=repair, cost=costs[-1])
+    row, node = int(start[group.assets] @ problem.strides), int(nodes_of(instance, start))
+    return PricedGroup(problem, costs, prices.by_condition[group.layer, group.assets], row, node)
 
 
 def overcharge(prices: Prices) -> float:
@@ -90,4 +79,4 @@ def overcharge(prices: Prices) -> float:
     largest = sum(max(part.max(initial=0), -part.min(initial=0)) for part in prices)
     by_period = prices.by_period.sum(axis=(0, 1)).max()
     by_condition = prices.by_condition.sum(axis=0).max(axis=(1, 2), initial=0).sum()
-    return float(by_period + by_condition + _ROUNDOFF * (terms + 1) ** 2 * largest)
+    return float(by_period + by_condition + np.finfo(float).eps * (terms + 1) ** 2 * largest)

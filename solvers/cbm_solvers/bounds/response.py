@@ -127,7 +127,7 @@ def _stencil(problem: Problem, matrices: Floats) -> Stencil:
         for step in np.unique(after - before):
             inside = (np.arange(len(x)) < rows) & (x + step >= 0) & (x + step < size)
             shifts.append(step * stride)
-            weights.append(inside * matrix[x, (x + step) % size])
+            weights.append(np.where(inside, matrix[x, (x + step) % size], 0))
         first.append(len(shifts))
     weight = simd.aligned_zeros(len(weights), conditions.shape[1])
     weight[:] = weights
@@ -139,7 +139,7 @@ def _stencil(problem: Problem, matrices: Floats) -> Stencil:
 def respond(
     sub: Subproblem, scratch: Scratch, costs: Floats, softness: Floats, sweeps: int, usage: Floats
 ) -> None:
-    """Write the share of each slot in each period's play to `usage`, [horizon + 1, slots].
+    """usage[t, s] = P(slot s is played in period t), with a discounted mean from the horizon on.
 
     A slot that is worse than the best by less than the period's `softness` is played now and then.
     """
@@ -150,7 +150,7 @@ def respond(
         later = sub.values if period == horizon - 1 else now
         _back_up(sub, scratch, costs[period], later, scratch.ahead[period], now)
 
-    _clear(now)
+    now[:] = 0
     now[sub.start] = 1
     for period in range(horizon):
         _choose(sub, scratch, costs[period], scratch.ahead[period], softness[period])
@@ -170,6 +170,7 @@ def respond(
 def _back_up(
     sub: Subproblem, scratch: Scratch, cost: Floats, later: Floats, ahead: Floats, values: Floats
 ) -> None:
+    """v(x, l) = D(x) + the least Q(x, s) of the node's slots, with ahead = λ·E `later`."""
     width, nodes = len(sub.downtime), len(sub.first) - 1
     repaired = (1 + nodes) * width
     for k, entry in enumerate(sub.renewed.flat):
@@ -190,6 +191,7 @@ def _back_up(
 def _q(
     sub: Subproblem, scratch: Scratch, cost: Floats, ahead: Floats, slot: int, column: int
 ) -> float:
+    """Q(x, s) = cost(s) + surcharge(x, s) + ahead(x, where s leads), for one vector of columns."""
     surcharge = simd.load(scratch.surcharge, np.int64(slot) * len(sub.downtime) + column)
     future = simd.load(ahead, sub.target[np.uint64(slot)] + column)
     return cost[np.uint64(slot)] + surcharge + future
@@ -199,7 +201,7 @@ def _q(
 def _choose(
     sub: Subproblem, scratch: Scratch, cost: Floats, ahead: Floats, softness: float
 ) -> None:
-    """A slot's chance is in proportion to max(0, best + softness − Q)²."""
+    """play(x, s) ∝ max(0, best + softness − Q(x, s))², over the slots of each node."""
     width, play = len(sub.downtime), scratch.play
     for node in range(len(sub.first) - 1):
         first, stop = np.int64(sub.first[node]), np.int64(sub.first[node + 1])
@@ -221,9 +223,9 @@ def _choose(
 
 @kernel()
 def _move(sub: Subproblem, scratch: Scratch, shares: Floats) -> None:
-    """Gather in the first scratch table what the slots lead to each line."""
+    """moved(x, line) = Σ shares(x, l)·play(x, s) over the slots to the line, in scratch table 0."""
     width, moved = len(sub.downtime), scratch.tables[0]
-    _clear(moved)
+    moved[:] = 0
     for node in range(len(sub.first) - 1):
         for slot in range(sub.first[node], sub.first[node + 1]):
             for column in range(0, width, LANES):
@@ -235,7 +237,7 @@ def _move(sub: Subproblem, scratch: Scratch, shares: Floats) -> None:
 
 @kernel()
 def _arrive(sub: Subproblem, scratch: Scratch, shares: Floats) -> None:
-    """End the period that `_move` began."""
+    """shares = λ·Pᵀ·moved, with each asset that was just repaired put back as new."""
     _deteriorate(sub.forwards, scratch.tables[0], scratch.tables[1], shares)
     repaired = len(sub.first) * len(sub.downtime)
     for k, entry in enumerate(sub.renewed.flat):
@@ -244,16 +246,15 @@ def _arrive(sub: Subproblem, scratch: Scratch, shares: Floats) -> None:
 
 @kernel()
 def _count(sub: Subproblem, scratch: Scratch, shares: Floats, usage: Floats) -> None:
-    """Turn the chances into periods of play, and write each slot's share of them to `usage`."""
+    """play(x, s) ← shares(x, l)·play(x, s), and usage(s) ∝ Σ_x play(x, s)."""
     width, overall = len(sub.downtime), 0.0
     for node in range(len(sub.first) - 1):
         for slot in range(sub.first[node], sub.first[node + 1]):
             total = simd.full(0.0)
             for column in range(0, width, LANES):
                 at = np.int64(slot) * width + column
-                played = simd.load(shares, (1 + node) * width + column) * simd.load(
-                    scratch.play, at
-                )
+                share = simd.load(shares, (1 + node) * width + column)
+                played = share * simd.load(scratch.play, at)
                 simd.store(scratch.play, at, played)
                 total = total + played
             usage[slot] = simd.total(total)
@@ -264,7 +265,7 @@ def _count(sub: Subproblem, scratch: Scratch, shares: Floats, usage: Floats) -> 
 
 @kernel()
 def _deteriorate(stencil: Stencil, source: Floats, spare: Floats, out: Floats) -> None:
-    """Apply the stencil asset by asset, between `spare` and `out` so as to end in `out`."""
+    """out = λ·(P_1 ⊗ … ⊗ P_n)·source, asset by asset, to and fro between `spare` and `out`."""
     width, assets = stencil.weight.shape[1], len(stencil.first) - 1
     for asset in range(assets):
         target = out if (assets - asset) % 2 else spare
@@ -278,9 +279,3 @@ def _deteriorate(stencil: Stencil, source: Floats, spare: Floats, out: Floats) -
                     total = total + weight * simd.load(source, shifted)
                 simd.store(target, line + column, total)
         source = target
-
-
-@kernel(inline=True)
-def _clear(table: Floats) -> None:
-    for at in range(0, len(table), LANES):
-        simd.store(table, at, simd.full(0.0))

@@ -47,7 +47,6 @@ def tune(
     instance: Instance,
     cover: Cover,
     prices: Prices,
-    *,
     unit: float,
     steps: int,
     check: Callable[[], None],
@@ -60,7 +59,6 @@ def tune(
     subproblems = [new_subproblem(group, unit) for group in groups]
     shape = layers, assets, conditions, slots = prices.by_condition.shape
     costs = np.array([group.costs for group in groups]) / unit
-    playable = np.isfinite(costs)
     by_period = _ascent(costs)
     by_condition = _ascent(prices.by_condition.reshape(layers, assets * conditions, slots) / unit)
     in_condition = [indicators(group.problem, conditions) for group in groups]
@@ -90,7 +88,7 @@ def tune(
         _climb(by_period, rates, step, np.empty((3, slots)))
         _climb(by_condition, np.full(assets * conditions, rates[-1]), step, np.empty((3, slots)))
 
-    changes = np.subtract(by_period.prices, costs, out=np.zeros(costs.shape), where=playable)
+    changes = np.subtract(by_period.prices, costs, out=np.zeros(costs.shape), where=costs < np.inf)
     tuned = Prices(prices.by_period.copy(), unit * by_condition.prices.reshape(shape))
     for (layer, members), change in zip(cover, changes, strict=True):
         tuned.by_period[layer, members] += unit * change / len(members)
@@ -103,7 +101,10 @@ def _ascent(prices: Floats) -> _Ascent:
 
 @kernel()
 def _climb(ascent: _Ascent, rates: Floats, step: int, sums: Floats) -> None:
-    """One step of Adam on each copy's excess usage, less the weighted mean over the copies."""
+    """price += rate·w·(m − Σ w·m / Σ w), with sums over the copies, so that the changes cancel.
+
+    m and s are Adam's averages of a copy's excess usage and of its square, and w = 1/√s.
+    """
     copies, rows, slots = ascent.prices.shape
     unbias = 1 / (1 - _MEMORY ** (step + 1))
     average, weights, pulls = sums[0], sums[1], sums[2]

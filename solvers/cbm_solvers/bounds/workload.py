@@ -49,8 +49,9 @@ def workload_bounds(
     instance: Instance, planned: float, check: Callable[[], None]
 ) -> Iterator[float]:
     """Yield bounds from a pattern search over wage and rent, in about `planned` seconds."""
-    batches, discount = _batches(instance), _discount(instance)
-    scale = 1 - discount if instance.is_average else 1
+    batches, discount, scale, any_start = _batches(instance), instance.discount, 1.0, False
+    if instance.is_average:
+        discount, scale, any_start = _ALMOST_ONE, 1 - _ALMOST_ONE, True
     trial = sum(
         _PER_BATCH + len(b.trip) * (_PER_KIND + _PER_CUBED_CONDITION * b.repair.shape[1] ** 3)
         for b in batches
@@ -60,11 +61,12 @@ def workload_bounds(
         total = 0.0
         for batch in batches:
             check()
-            total += float(batch.assets @ _least_costs(instance, batch, wage, rent))
+            values = _least_costs(batch, discount, wage, rent, instance.travel)
+            least = values.min(axis=1) if any_start else values[range(len(values)), batch.start]
+            total += float(batch.assets @ least)
         paid_back = instance.num_resources * (wage + rent) / (1 - discount)
-        return scale * float(
-            total - paid_back - (len(instance.assets) + 4) * _ROUNDOFF * (total + paid_back)
-        )
+        rounding = (len(instance.assets) + 4) * _ROUNDOFF * (total + paid_back)
+        return scale * float(total - paid_back - rounding)
 
     unpriced = bound(0, 0)
     yield unpriced
@@ -100,36 +102,29 @@ def shortest_trips(instance: Instance) -> Floats:
     return trips[: len(instance.assets)]
 
 
-def _discount(instance: Instance) -> float:
-    return _ALMOST_ONE if instance.is_average else instance.discount
-
-
 def _batches(instance: Instance) -> list[_Batch]:
-    matrices = {matrix_of(asset): asset.deterioration for asset in instance.assets}
     starts = set(np.ravel(nodes_of(instance, instance.state())))
     counts: defaultdict[int, Counter[tuple[object, ...]]] = defaultdict(Counter)
     for i, (asset, trip) in enumerate(zip(instance.assets, shortest_trips(instance), strict=True)):
         size = asset.failed + 1
-        state = (i in starts) * size + asset.condition
-        counts[size][
-            matrix_of(asset), asset.repair, asset.durations, asset.downtime, trip, state
-        ] += 1
-    batches = []
+        start = size + asset.condition if i in starts else asset.condition
+        kind = matrix_of(asset), asset.repair, asset.durations, asset.downtime, trip, start
+        counts[size][kind] += 1
+    matrices, batches = {matrix_of(asset): asset.deterioration for asset in instance.assets}, []
     for size, counted in counts.items():
         kinds = [(*kind, count) for kind, count in counted.items()]
-        for span in spans(len(kinds), max(1, _ENTRIES_PER_BATCH // size**2)):
-            keys, *columns = zip(*kinds[slice(*span)], strict=True)
-            listed = [matrices[key] for key in keys]
-            batches.append(_Batch(listed, *map(np.array, columns)))
+        for first, stop in spans(len(kinds), max(1, _ENTRIES_PER_BATCH // size**2)):
+            keys, *columns = zip(*kinds[first:stop], strict=True)
+            batches.append(_Batch([matrices[key] for key in keys], *map(np.array, columns)))
     return batches
 
 
-def _least_costs(instance: Instance, batch: _Batch, wage: float, rent: float) -> Floats:
-    """Each kind's optimum from below: policy iteration, then MacQueen's bound less rounding.
+def _least_costs(batch: _Batch, discount: float, wage: float, rent: float, travel: float) -> Floats:
+    """The optimal values [kinds, states] from below: policy iteration, then MacQueen's bound.
 
     States are [flag, condition], and q is [actions, kinds, flag, condition].
     """
-    (kinds, size), discount = batch.repair.shape, _discount(instance)
+    kinds, size = batch.repair.shape
     matrices = np.array(batch.deterioration)
     costs = np.zeros((3, kinds, 2, size))
     costs[[_DROP, _KEEP], :, :, -1] = batch.downtime[:, None]
@@ -137,13 +132,13 @@ def _least_costs(instance: Instance, batch: _Batch, wage: float, rent: float) ->
     waits = discount ** batch.durations[:, None]  # a repair is one step, with a discount of its own
     periods = np.cumsum(discount ** np.arange(batch.durations.max()))[batch.durations[:, None] - 1]
     costs[_REPAIR] = batch.repair[:, None] + periods * (batch.downtime[:, None, None] + wage + rent)
-    costs[_REPAIR, :, 0] += (wage + instance.travel) * batch.trip[:, None]
+    costs[_REPAIR, :, 0] += (wage + travel) * batch.trip[:, None]
 
     def evaluate(policy: Integers) -> Floats:
-        chain = np.zeros((kinds, 2, size, 2, size))
+        chain, ahead = np.zeros((kinds, 2, size, 2, size)), discount * matrices[:, None]
         for action in (_DROP, _KEEP):
-            chain[..., action, :] = discount * (policy == action)[..., None] * matrices[:, None]
-        chain[..., 1, 0] += waits * (policy == _REPAIR)
+            chain[..., action, :] = np.where((policy == action)[..., None], ahead, 0)
+        chain[..., 1, 0] += np.where(policy == _REPAIR, waits, 0)
         system = np.eye(2 * size) - chain.reshape(kinds, 2 * size, -1)
         paid = np.choose(policy, costs).reshape(kinds, -1, 1)
         return np.asarray(np.linalg.solve(system, paid), float).reshape(policy.shape)
@@ -160,6 +155,5 @@ def _least_costs(instance: Instance, batch: _Batch, wage: float, rent: float) ->
         if (least_change >= -rounding).all():
             break
         policy = q.argmin(axis=0)
-    at_start = values.reshape(kinds, -1)[np.arange(kinds), batch.start]
-    at_start = values.min(axis=(1, 2)) if instance.is_average else at_start
-    return (at_start + (least_change.clip(max=0) - rounding) / (1 - discount)).clip(min=0)
+    remainder = (least_change.clip(max=0) - rounding) / (1 - discount)
+    return (values.reshape(kinds, -1) + remainder[:, None]).clip(min=0)

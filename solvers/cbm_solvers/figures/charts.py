@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, PercentFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, PercentFormatter
 
 from cbm_gym import InputError
 from cbm_gym.drawing.layout import shortened
@@ -15,20 +15,13 @@ from cbm_gym.drawing.shapes import BLUE, FAINT, GREEN, INK, MUTED, PAPER, VERMIL
 from cbm_gym.model.errors import check_choice
 from cbm_solvers.analysis import Sweep, Thresholds
 from cbm_solvers.analysis.sensitivity import MEANINGS
-from cbm_solvers.scoring.results import Score
 
 # The colours of Okabe and Ito. Each series has its own marker too.
 _COLOURS = (BLUE, VERMILION, GREEN, "#cc79a7", "#e69f00", "#56b4e9", INK)
 _MARKERS = "os^DvPXh"
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-_ABOVE = {
-    "loc": "lower left",
-    "bbox_to_anchor": (0, 1),
-    "borderaxespad": 0,
-    "columnspacing": 1,
-    "handlelength": 1.4,
-    "handletextpad": 0.4,
-}
+_ABOVE = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}  # for a legend
+_NARROW = {"columnspacing": 1, "handlelength": 1.4, "handletextpad": 0.4}
 _ASSETS_PER_COLUMN = 28
 _TIMINGS = {
     "two or more conditions earlier": "#08306b",
@@ -75,34 +68,29 @@ def plot_sweep(sweep: Sweep, *, policy: str | None = None) -> Figure:
     policy = next(iter(sweep.scores)) if policy is None else policy
     check_choice("policy", policy, sweep.scores)
     figure, scores, name = _figure(11.5, 7), sweep.scores[policy], shortened(policy)
-    costs, gaps, bounds, periods, available, preventive = figure.subplots(
-        2, 3, gridspec_kw={"hspace": 0.08, "wspace": 0.05}
-    ).flat
+    panels = figure.subplots(2, 3, gridspec_kw={"hspace": 0.08, "wspace": 0.05})
+    costs, gaps, bounds, periods, available, preventive = panels.flat
 
     def part(field: str) -> list[float]:
         return [getattr(found.breakdown, field) for found in scores]
 
     def chart(axes: Axes, title: str, series: Mapping[str, Sequence[float]]) -> None:
-        lines = [
-            axes.plot(sweep.values, points, **_style(k))[0]
-            for k, points in enumerate(series.values())
-        ]
+        for k, points in enumerate(series.values()):
+            axes.plot(sweep.values, points, **_style(k))
         _dress(axes, MEANINGS[sweep.parameter])
         columns = 4 if sum(map(len, series)) <= 32 else 3
         if any(series):
-            _legend(axes, lines, list(series), ncols=columns, **_ABOVE)
+            _legend(axes, axes.lines, list(series), ncols=columns, **_ABOVE, **_NARROW)
         room = 8 + 14 * math.ceil(len(series) / columns)
         axes.set_title(title, loc="left", size=10.5, color=INK, pad=room, y=1, **_LITERAL)
         if sweep.parameter not in ("travel", "discount") and sweep.values[0] > 0:
             axes.set_xscale("log", base=2)
-            axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axes.xaxis.set_major_formatter("{x:g}")
         if axes not in (costs, bounds):
-            axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.6g}%"))
+            axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.6g}%")
 
     parts = {kind: part(f"{kind}_cost") for kind in ("downtime", "repair", "travel")}
-    chart(
-        costs, f"Cost and its parts ({name})", {**parts, "total": [found.cost for found in scores]}
-    )
+    chart(costs, f"Cost and its parts ({name})", parts | {"total": [s.cost for s in scores]})
     others = {key: found for key, found in sweep.scores.items() if key != "optimal"} or sweep.scores
     bounded = any(found.reference_kind == "lower_bound" for found in scores)
     title = "At most this far from optimal" if bounded else "Gap to the optimum"
@@ -111,7 +99,10 @@ def plot_sweep(sweep: Sweep, *, policy: str | None = None) -> Figure:
     totals["lower bound" if bounded else "optimum"] = [found.reference for found in scores]
     chart(bounds, "Cost of each policy", totals)
     for k, found in enumerate(others.values()):
-        _gap_band(gaps, sweep.values, found, _style(k)["color"])
+        if all(s.reference > 0 and math.isfinite(s.gap) for s in found):
+            gap, error = np.array([(s.gap, s.half_width / s.reference) for s in found]).T
+            band = gap - error, gap + error
+            gaps.fill_between(sweep.values, *band, color=_style(k)["color"], alpha=0.15, lw=0)
     shares = {kind: part(f"{kind}_share") for kind in ("idle", "repair", "travel")}
     chart(periods, f"Share of the periods ({name})", shares)
     chart(available, f"Availability ({name})", {"": part("availability")})
@@ -125,21 +116,21 @@ def plot_learning_curves(curves: Mapping[str, Sequence[CurvePoint]]) -> Figure:
     """Cost against training steps, with 95% intervals, for runs on one instance, by name."""
     if not curves or not all(curves.values()):
         raise InputError("curves: needs at least one curve, and a point on each")
-    figure, lines = _figure(7.5, 4), []
+    figure = _figure(7.5, 4)
     axes, first = figure.subplots(), next(iter(curves.values()))[0]
     for k, points in enumerate(curves.values()):
         steps, cost, error = np.array([(p.steps, p.cost, p.half_width) for p in points]).T
-        lines += axes.plot(steps, cost, **_style(k))
+        axes.plot(steps, cost, **_style(k))
         axes.fill_between(steps, cost - error, cost + error, color=_style(k)["color"], alpha=0.15)
-    lines.append(axes.axhline(first.reference, color=INK, linestyle="--", linewidth=1))
-    _legend(axes, lines, [*curves, first.reference_kind.replace("_", " ")], loc="upper right")
+    axes.axhline(first.reference, color=INK, linestyle="--", linewidth=1)
+    _legend(axes, axes.lines, [*curves, first.reference_kind.replace("_", " ")], loc="upper right")
     _dress(axes, x="training steps", y="cost")
     axes.update_datalim([(0, first.reference)])
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     if 0 < 4 * first.reference < axes.dataLim.ymax:
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.yaxis.set_major_formatter("{x:g}")
         axes.minorticks_off()
     return figure
 
@@ -150,12 +141,6 @@ def _timing_shares(asset: Thresholds) -> list[float]:
     sooner = min(asset.alone, asset.failed + 1) - asset.fleet
     kinds = [sooner >= 2, sooner == 1, sooner == 0, repaired & (sooner < 0), ~repaired]
     return [float(kind.mean()) for kind in kinds]
-
-
-def _gap_band(axes: Axes, values: Sequence[float], scores: Sequence[Score], colour: str) -> None:
-    if all(found.reference > 0 and math.isfinite(found.gap) for found in scores):
-        gap, error = np.array([(s.gap, s.half_width / s.reference) for s in scores]).T
-        axes.fill_between(values, gap - error, gap + error, color=colour, alpha=0.15, linewidth=0)
 
 
 def _figure(width: float, height: float) -> Figure:

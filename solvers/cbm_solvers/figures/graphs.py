@@ -101,12 +101,8 @@ def plot_whereabouts(found: Whereabouts) -> Figure:
 
 
 def _marks(layout: Layout, found: Decisions) -> list[Shape]:
-    return [
-        shape
-        for node, actions in enumerate(found.actions)
-        for action in actions
-        for shape in shapes.action_mark(layout, node, action)
-    ]
+    chosen = [(node, action) for node, actions in enumerate(found.actions) for action in actions]
+    return [shape for node, action in chosen for shape in shapes.action_mark(layout, node, action)]
 
 
 def _tokens(layout: Layout, values: Floats, scale: Sequence[str], texts: list[str]) -> list[Shape]:

@@ -15,11 +15,7 @@ from cbm_gym.runtime.atomic import StrPath, atomic_file
 from cbm_solvers.analysis import Episode
 
 # Without a date, the same figure gives the same bytes.
-_METADATA: dict[str, dict[str, None]] = {
-    "png": {},
-    "svg": {"Date": None},
-    "pdf": {"CreationDate": None},
-}
+_METADATA: Any = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _SETTINGS: Any = {"svg.hashsalt": "cbm-gym", "svg.fonttype": "none", "pdf.fonttype": 42}
 
 
