@@ -1,6 +1,5 @@
 """The rules do what their descriptions say, on built-in and unseen instances."""
 
-import gc
 import tracemalloc
 
 import numpy as np
@@ -97,7 +96,8 @@ def test_tuning_is_reproducible_at_any_thread_count(hasty, monkeypatch):
 
 def test_index_is_near_the_optimum_and_rollout_nearer():
     index, rollout = (
-        score(baseline(name, "banana"), "banana").gap for name in ("index", "rollout")
+        score(baseline(name, "banana"), "banana", details=False).gap
+        for name in ("index", "rollout")
     )
     assert rollout < index < 0.025
 
@@ -129,17 +129,19 @@ def test_scenarios_stay_short_when_every_draw_matters(monkeypatch):
 def test_memory_stays_flat_over_many_batches(hasty, name, instance):
     policy, instance = baseline(name, instance), cbm_gym.load(instance)
 
-    def held_after(batches):
+    def arrays_held_after(batches):
         for batch in range(batches):
             policy(np.tile(instance.state(), (1 + batch % 3, 1)))
-        gc.collect()
-        return tracemalloc.get_traced_memory()[0]
+        arrays = tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)
+        return sum(
+            trace.size for trace in tracemalloc.take_snapshot().filter_traces([arrays]).traces
+        )
 
-    held_after(3)  # compiles
+    policy(instance.state()[None])  # compiles
     tracemalloc.start()
-    first, later = held_after(30), held_after(300)
+    first, later = arrays_held_after(3), arrays_held_after(30)
     tracemalloc.stop()
-    assert later - first < 10_000  # one array kept from each batch would be three times that
+    assert later == first
 
 
 def test_bad_names_and_observations_are_refused():
