@@ -179,15 +179,15 @@ def team_policy(
     members = _in_order(by_agent, agents, "policies")
 
     def together(observations: Array, masks: Array) -> Array:
-        count, choices, answers = len(masks), masks.shape[-1], []
-        own_masks = masks.reshape(count, len(agents), choices)
+        count, choices, answers = len(masks), masks.shape[-1], list[Array]()
+        by_resource = masks.reshape(count, len(agents), choices)
         for j, member in enumerate(members):
-            answer = as_numbers(member(_view(observations, own_masks[:, j], np.full(count, j))))
+            answer = as_numbers(member(_view(observations, by_resource[:, j], np.full(count, j))))
             with checks.within(f"the policy of {agents[j]}", InputError):
-                drawn = answer.shape == (count, choices)
-                answers.append(
-                    answer * 1.0 if drawn else checked_actions(answer, (count,), choices)
-                )
+                if answer.shape == (count, choices):
+                    answers.append(answer * 1.0)
+                else:
+                    answers.append(checked_actions(answer, (count,), choices))
         if any(answer.ndim == 2 for answer in answers):
             answers = [as_probabilities(answer, choices) for answer in answers]
         return np.stack(answers, axis=1) if instance.action_shape else answers[0]
@@ -203,8 +203,8 @@ def _agents(instance: Instance) -> list[str]:
 
 def _view(observation: Array, mask: Array, resource: Any) -> dict[str, Array]:
     """What an agent sees, once or in a batch. It shares no memory with what the others see."""
-    own_mask = mask.astype(np.int8)
-    return {"observation": observation.copy(), "action_mask": own_mask, "resource": resource}
+    mask = mask.astype(np.int8)
+    return {"observation": observation.copy(), "action_mask": mask, "resource": resource}
 
 
 def _in_order(given: Any, agents: list[str], field: str) -> list[Any]:

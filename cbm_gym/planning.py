@@ -2,10 +2,11 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model import checks
@@ -13,16 +14,10 @@ from cbm_gym.model.errors import InputError
 from cbm_gym.model.instance import Instance, refuse_variants
 from cbm_gym.process.actions import masks_at
 from cbm_gym.process.choices import condition_matrices, decide
-from cbm_gym.process.period import (
-    NO_ASSET,
-    build_process,
-)
+from cbm_gym.process.period import NO_ASSET, build_process
 from cbm_gym.process.states import check_possible, conditions_of, team_states
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.formatting import format_count
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_matrix
 
 __all__ = ["SparseMDP", "Transitions", "sparse_mdp", "transitions"]
 
@@ -42,7 +37,7 @@ class SparseMDP(NamedTuple):
     """
 
     rewards: Floats  # [pairs], minus the costs
-    transitions: "csr_matrix"  # [pairs, states]
+    transitions: sparse.csr_matrix  # [pairs, states]
     discount: float
     state_indices: Integers  # [pairs]
     action_indices: Integers  # [pairs]
@@ -57,7 +52,7 @@ def transitions(
     actions = checks.items(action, "action") if instance.action_shape else [action]
     if len(actions) != instance.num_resources:
         raise InputError(f"action: needs one for each of {instance.num_resources} resources")
-    if max(checks.whole_number(own, "action", 0) for own in actions) >= instance.num_actions:
+    if max(checks.whole_number(one, "action", 0) for one in actions) >= instance.num_actions:
         raise InputError(f"action: must be from 0 to {instance.num_actions - 1}, not {action!r}")
     (cost,), _, nodes, periods = decide(build_process(instance), state[None], np.array(actions))
     matrices = condition_matrices(instance, nodes[periods > 0])
@@ -91,12 +86,13 @@ def sparse_mdp(instance: InstanceLike, *, max_entries: int = 200_000_000) -> Spa
             f"max_entries ({max_entries:,}); cbm_solvers.solve needs no such matrix"
         )
     nodes = len(instance.nodes)
-    masks = masks_at(instance, np.arange(instance.num_states) % nodes)
+    masks = np.tile(masks_at(instance, np.arange(nodes)), (instance.num_states // nodes, 1))
     indices, actions = (np.ascontiguousarray(part) for part in masks.nonzero())
     states = np.column_stack(np.unravel_index(indices, instance.shape))
     costs, _, ends, periods = decide(build_process(instance), states, actions)
     ends = ends[:, 0]
-    rows = periods[:, 0] * (ends + 1) * (instance.num_states // nodes) + indices // nodes
+    repaired = np.where(periods[:, 0] > 0, ends, NO_ASSET)
+    rows = (repaired - NO_ASSET) * (instance.num_states // nodes) + indices // nodes
     matrix = _joint_matrices(instance)[rows]
     matrix.resize(len(rows), instance.num_states)
     matrix.indices *= nodes
@@ -104,11 +100,10 @@ def sparse_mdp(instance: InstanceLike, *, max_entries: int = 200_000_000) -> Spa
     return SparseMDP(0.0 - costs, matrix, instance.discount, indices, actions)
 
 
-def _joint_matrices(instance: Instance) -> "csr_matrix":
+def _joint_matrices(instance: Instance) -> sparse.csr_matrix:
     """The chain of all conditions with no repair, stacked on that with each asset's repair."""
-    from scipy import sparse
 
-    def joint(repaired: int) -> "csr_matrix":
+    def joint(repaired: int) -> sparse.csr_matrix:
         factors = map(sparse.csr_matrix, condition_matrices(instance, [repaired]))
         return functools.reduce(functools.partial(sparse.kron, format="csr"), factors)
 
@@ -118,7 +113,7 @@ def _joint_matrices(instance: Instance) -> "csr_matrix":
 def _count_entries(instance: Instance) -> int:
     nonzero = [int(np.count_nonzero(asset.deterioration)) for asset in instance.assets]
     joint = math.prod(nonzero)
-    repairs = sum(joint // own * size for own, size in zip(nonzero, instance.shape, strict=False))
+    repairs = sum(joint // count * instance.shape[i] for i, count in enumerate(nonzero))
     return joint * (len(instance.nodes) + len(instance.graph.neighbours)) + repairs
 
 

@@ -51,8 +51,7 @@ class Renderer:
 
             image = self._camera.image(state, period, action)
             self._window = self._window or Window(self._instance.name or "cbm-gym", image)
-            if self._window.is_open:
-                self._window.show(image, 1 / FRAMES_PER_SECOND)
+            self._window.show(image, 1 / FRAMES_PER_SECOND)
         return None
 
     def close(self) -> None:
@@ -111,14 +110,13 @@ def _text(instance: Instance, state: Integers, period: int) -> str:
 
     names = [name(number) for number in range(len(conditions))]
     width = max(map(len, names))
-    places = [
-        f"at {name(node)}" + f", busy for {left} more period{'s' * int(left > 1)}" * bool(left)
-        for node, left in zip(nodes, busy, strict=True)
-    ]
-    if len(places) == 1:
-        lines = [f"period {period}, resource {places[0]}"]
-    else:
-        lines = [f"period {period}", *(f"resource {j} {place}" for j, place in enumerate(places))]
+    lines = []
+    for resource, (node, left) in enumerate(zip(nodes, busy, strict=True)):
+        who = f"resource {resource}" if instance.action_shape else f"period {period}, resource"
+        work = f", busy for {left} more period{'s' if left > 1 else ''}" if left else ""
+        lines.append(f"{who} at {name(node)}{work}")
+    if instance.action_shape:
+        lines.insert(0, f"period {period}")
     for number, (asset, condition) in enumerate(zip(instance.assets, conditions, strict=True)):
         length = min(asset.failed, _BAR)
         bar = "#" * math.floor(length * condition / asset.failed)

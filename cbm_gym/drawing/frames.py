@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -70,43 +71,39 @@ class Window:
     """Shows images on the screen. Where there is none, it warns once and shows nothing."""
 
     def __init__(self, title: str, first: Image) -> None:
-        self._picture: Any = None
-        from matplotlib import pyplot
+        from matplotlib import pyplot  # which is slow, and chooses a backend
 
-        try:
-            figure = pyplot.figure(figsize=(first.shape[1] / _DPI, first.shape[0] / _DPI))
-        except ImportError:  # a backend was chosen that needs a screen
-            figure = None
-        if figure and figure.canvas.manager and figure.canvas.required_interactive_framework:
-            axes = figure.add_axes((0, 0, 1, 1))
+        self._pyplot, size = pyplot, (first.shape[1] / _DPI, first.shape[0] / _DPI)
+        self._figure: Any = None
+        with suppress(ImportError):  # a backend was chosen that needs a screen
+            self._figure = pyplot.figure(figsize=size)
+        if self._figure and self._figure.canvas.required_interactive_framework:
+            axes = self._figure.add_axes((0, 0, 1, 1))
             axes.set_axis_off()
             self._picture = axes.imshow(first)
-            figure.canvas.manager.set_window_title(title)
-            figure.show()
-            return
-        if figure:
-            pyplot.close(figure)
-        warnings.warn(
-            "render_mode 'human' shows nothing, as Matplotlib has no window to draw in; "
-            "use 'rgb_array' or 'ansi'",
-            stacklevel=2,
-        )
+            self._figure.canvas.manager.set_window_title(title)
+            self._figure.show()
+        else:
+            self.close()
+            warnings.warn(
+                "render_mode 'human' shows nothing, as Matplotlib has no window to draw in; "
+                "use 'rgb_array' or 'ansi'",
+                stacklevel=2,
+            )
+
+    def show(self, image: Image, seconds: float) -> None:
+        """Show an image for so long."""
+        if self.is_open:
+            self._picture.set_data(image)
+            self._figure.canvas.draw_idle()
+            self._figure.canvas.start_event_loop(seconds)
 
     @property
     def is_open(self) -> bool:
         """False without a screen, and once the user has closed the window."""
-        from matplotlib import pyplot
-
-        return self._picture is not None and pyplot.fignum_exists(self._picture.figure.number)
-
-    def show(self, image: Image, seconds: float) -> None:
-        """Show an image for so long."""
-        self._picture.set_data(image)
-        self._picture.figure.canvas.draw_idle()
-        self._picture.figure.canvas.start_event_loop(seconds)
+        return self._figure is not None and self._pyplot.fignum_exists(self._figure.number)
 
     def close(self) -> None:
-        from matplotlib import pyplot
-
         if self.is_open:
-            pyplot.close(self._picture.figure)
+            self._pyplot.close(self._figure)
+        self._figure = None

@@ -64,7 +64,7 @@ def lay_out(instance: Instance, *, roomy: bool = False) -> Layout:
         texts = {int(node): shortened(instance.nodes[node]) for node in named}
         along = np.linspace(starts, ends, 24, dtype=np.complex128)
         on_edges = along[:, sources < graph.neighbours].ravel()
-        taken = radii + _TAG_ROOM * instance.has_team_rules
+        taken = radii + _TAG_ROOM if instance.has_team_rules else radii
         names = _place_names(texts, size, points, taken, on_edges)
     reach = (largest + 0.2) * (1 + 1j)
     corners = [points - reach, points + reach]

@@ -9,7 +9,6 @@ from cbm_gym.model.instance import Instance
 from cbm_gym.runtime.arrays import Floats, Integers
 
 Points = NDArray[np.complex128]
-Numbers = Integers
 
 _PIVOTS = 40
 _MOST_NODES_TO_REFINE = 200
@@ -21,7 +20,7 @@ _ARC = 4.4  # radians: the rest of a circle is left to roads
 _GOLDEN_ANGLE = 2.399963
 
 
-def named_numbers(instance: Instance) -> Numbers:
+def named_numbers(instance: Instance) -> Integers:
     """The numbers of the nodes that do not lie on a trip, in order."""
     numbers = instance.graph.numbers
     return np.unique([0, *(numbers[name] for edge in instance.edges for name in edge[:2])])
@@ -43,7 +42,7 @@ def place_nodes(instance: Instance) -> Points:
     return points
 
 
-def _with_crowds(instance: Instance, named: Numbers) -> Points:
+def _with_crowds(instance: Instance, named: Integers) -> Points:
     """Many leaves of a hub, if they have no positions, stand in arcs that face away from roads."""
     graph, crowds = instance.graph, dict[int, list[int]]()
     for node in np.flatnonzero(graph.degrees == 1).tolist():
@@ -55,15 +54,14 @@ def _with_crowds(instance: Instance, named: Numbers) -> Points:
         return _completed(instance, named)
     points, radii = np.zeros(len(instance.nodes), complex), np.zeros(len(instance.nodes))
     arcs = {hub: _arcs(len(leaves)) for hub, leaves in crowds.items()}
-    radii[list(arcs)] = [np.abs(own).max() for own in arcs.values()]
+    radii[list(arcs)] = [np.abs(arc).max() for arc in arcs.values()]
     if len(rest) > 1:
         points[rest] = _moved_apart(100 * _completed(instance, rest))
         apart = np.abs(points[rest, None] - points[rest]) + np.diag(np.full(len(rest), np.inf))
         points *= ((radii[rest, None] + radii[rest] + 1) / apart).max()
-    numbers, roads = graph.numbers, np.zeros(len(points), complex)
-    for ends in ([numbers[u], numbers[v]] for u, v, _ in instance.edges):
-        if np.isin(ends, rest).all():
-            roads[ends] += np.sign(points[ends[::-1]] - points[ends])
+    roads = np.zeros(len(points), complex)
+    for ends in _edges_among(instance, rest):
+        roads[ends] += np.sign(points[ends[::-1]] - points[ends])
     for hub, leaves in crowds.items():
         points[leaves] = points[hub] - arcs[hub] * np.exp(1j * np.angle(roads[hub]))
     return points[named]
@@ -79,7 +77,7 @@ def _arcs(count: int) -> Points:
     return np.array(points)
 
 
-def _completed(instance: Instance, named: Numbers) -> Points:
+def _completed(instance: Instance, named: Integers) -> Points:
     """The given positions, with the computed layout fitted to them for the other nodes."""
     names = [instance.nodes[node] for node in named]
     known = np.flatnonzero([name in instance.positions for name in names])
@@ -101,7 +99,7 @@ def _completed(instance: Instance, named: Numbers) -> Points:
     return points + (given - points[known])[nearest]
 
 
-def _computed(instance: Instance, named: Numbers) -> Points:
+def _computed(instance: Instance, named: Integers) -> Points:
     """Distances on the page follow those in the graph: pivot scaling, then Kamada and Kawai."""
     small = len(named) <= _MOST_NODES_TO_REFINE
     pivots = named if small else named[np.linspace(0, len(named) - 1, _PIVOTS).astype(int)]
@@ -125,14 +123,18 @@ def _computed(instance: Instance, named: Numbers) -> Points:
     return _upright(instance, named, points)
 
 
-def _upright(instance: Instance, named: Numbers, points: Points) -> Points:
+def _upright(instance: Instance, named: Integers, points: Points) -> Points:
     """Turn a layout so that its edges tend to run along the axes, and it is wider than tall."""
-    numbers = instance.graph.numbers
-    ends = np.array([[numbers[u], numbers[v]] for u, v, _ in instance.edges])
-    ends = np.searchsorted(named, ends[np.isin(ends, named).all(axis=1)])
+    ends = np.searchsorted(named, _edges_among(instance, named))
     steps = points[ends[:, 1]] - points[ends[:, 0]]
     points = points * np.exp(-0.25j * np.angle(np.sum(steps**4)))
     return points if np.ptp(points.real) >= np.ptp(points.imag) else points * 1j
+
+
+def _edges_among(instance: Instance, nodes: Integers) -> Integers:
+    """The edges between these nodes, as [edges, 2]."""
+    ends = np.array([[instance.graph.numbers[end] for end in edge[:2]] for edge in instance.edges])
+    return ends[np.isin(ends, nodes).all(axis=1)]
 
 
 def _fill_trips(instance: Instance, points: Points, first_step: float) -> None:

@@ -68,8 +68,8 @@ def tags(layout: Layout, observation: Integers) -> list[Shape]:
     at, busy = places_of(layout.instance, observation)
     shapes, team = [], len(at) > 1
     for node in np.unique(at):
-        working, free = (np.flatnonzero((at == node) & own) for own in (busy > 0, busy == 0))
-        labels = [(f"{j}: " * team + str(busy[j]), GREEN) for j in working]
+        working, free = (np.flatnonzero((at == node) & which) for which in (busy > 0, busy == 0))
+        labels = [(f"{j}: {busy[j]}" if team else str(busy[j]), GREEN) for j in working]
         if team and len(free):
             labels.append((shortened(",".join(map(str, free)), _LONGEST_TAG), BLUE))
         above = 1j * (layout.radii[node] + 0.07)
@@ -196,7 +196,7 @@ def resource_key(instance: Instance) -> list[tuple[list[Shape], str]]:
     team = instance.num_resources > 1
     entries = [(tag(0, "0", BLUE, 0.28) if team else resource(0, 0.08), "resource")]
     if instance.longest_repair > 1:
-        symbol = tag(-0.1 * team, "0: 2" if team else "2", GREEN, 0.26)
+        symbol = tag(-0.1, "0: 2", GREEN, 0.26) if team else tag(0, "2", GREEN, 0.26)
         entries.append((symbol, "busy for 2 more"))
     return entries
 

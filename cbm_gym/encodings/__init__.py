@@ -1,19 +1,17 @@
 """The observations and actions that an agent can use in place of the standard ones."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from cbm_gym.encodings.actions import ActionEncoding, checked_actions
 from cbm_gym.encodings.actions import AssetChoice as AssetChoice  # saved models name it here
-from cbm_gym.encodings.actions import action_encoding, checked_actions
 from cbm_gym.encodings.observations import ExactBeliefs, observation_encoding
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model.errors import InputError
 from cbm_gym.process.actions import draw_actions
-from cbm_gym.process.sight import Beliefs
-from cbm_gym.runtime.arrays import Array, Integers
+from cbm_gym.runtime.arrays import Array
 
 __all__ = ["standard_policy"]
 
@@ -33,53 +31,45 @@ def standard_policy(
     """
     instance = load(instance)
     encode = observation_encoding(observation, instance)
-    choices = action_encoding(actions, instance)
+    choices, reset = ActionEncoding(actions, instance), reset_of(policy)
 
     def translated(states: Array, masks: Array) -> Array:
         part = choices.part_of(instance, states)
-        own_masks = choices.masks(part).view(np.bool_)
-        chosen, shape = as_numbers(policy(encode(states), own_masks)), own_masks.shape[:-1]
-        if chosen.shape != own_masks.shape:
-            return choices.standard(part, checked_actions(chosen, shape, choices.count))
+        allowed = choices.masks(part).view(np.bool_)
+        answers, shape = as_numbers(policy(encode(states), allowed)), allowed.shape[:-1]
+        if answers.shape != allowed.shape:
+            return choices.standard(part, checked_actions(answers, shape, choices.count))
         probabilities, rows = np.zeros(masks.shape), np.indices(shape)
         for action in range(choices.count):
-            probabilities[*rows, choices.standard(part, np.full(shape, action))] += chosen[
-                ..., action
-            ]
+            standard = choices.standard(part, np.full(shape, action))
+            probabilities[*rows, standard] += answers[..., action]
         return probabilities
 
-    if isinstance(encode, ExactBeliefs):
-        return _OnBeliefs(translated, reset_of(policy), encode.beliefs, instance.state())
-    if reset := reset_of(policy):
-        vars(translated)["reset"] = reset
-    return translated
+    if not isinstance(encode, ExactBeliefs):
+        if reset:
+            vars(translated)["reset"] = reset
+        return translated
+    beliefs, generator = encode.beliefs, np.random.default_rng(0)
 
+    def begin(count: int) -> None:
+        beliefs.begin(np.tile(instance.state(), (count, 1)), known=True)
+        if reset:
+            reset(count)
 
-@dataclass
-class _OnBeliefs:
-    """Keeps the beliefs up to date. For that it must know the actions, so it draws them itself."""
-
-    policy: Callable[[Array, Array], Array]
-    reset_policy: Callable[..., Any] | None
-    beliefs: Beliefs
-    start: Integers
-    generator: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
-
-    def reset(self, count: int) -> None:
-        self.beliefs.begin(np.tile(self.start, (count, 1)), known=True)
-        if self.reset_policy:
-            self.reset_policy(count)
-
-    def __call__(self, observations: Array, masks: Array) -> Array:
-        if len(observations) != len(self.beliefs.chances):
-            self.reset(len(observations))
-        actions = self.policy(observations, masks)
-        if actions.dtype.kind == "f":
-            if not ((actions >= 0).all() and np.allclose(actions.sum(axis=-1), 1, atol=1e-4)):
+    def on_beliefs(states: Array, masks: Array) -> Array:
+        """To keep the beliefs up to date it must know the actions, so it draws them itself."""
+        if len(states) != len(beliefs.chances):
+            begin(len(states))
+        answers = translated(states, masks)
+        if answers.dtype.kind == "f":
+            if not ((answers >= 0).all() and np.allclose(answers.sum(axis=-1), 1, atol=1e-4)):
                 raise InputError("policy: probabilities are not negative and sum to 1")
-            actions = draw_actions(actions, self.generator)
-        self.beliefs.act(observations, actions)
-        return actions
+            answers = draw_actions(answers, generator)
+        beliefs.act(states, answers)
+        return answers
+
+    vars(on_beliefs)["reset"] = begin
+    return on_beliefs
 
 
 def reset_of(policy: Any) -> Callable[..., Any] | None:

@@ -1,6 +1,7 @@
-"""Action encodings: the masks in some states, and the standard actions that an agent's stand for.
+"""The actions that an agent chooses from: their masks, and the standard ones that they stand for.
 
-An encoding is given only the part of the states that it has asked for, which is quicker.
+moves     the standard actions
+assets    0 idles; 1 + i moves towards asset i, by the first shortest way, or repairs it there
 """
 
 from typing import Any, NamedTuple
@@ -11,12 +12,7 @@ from numpy.typing import NDArray
 
 from cbm_gym.model.errors import InputError, check_choice
 from cbm_gym.model.instance import Instance
-from cbm_gym.process.actions import (
-    IDLE,
-    REPAIR,
-    TRAVEL,
-    masks_at,
-)
+from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL, masks_at
 from cbm_gym.process.period import build_process
 from cbm_gym.process.states import nodes_of
 from cbm_gym.process.stepping import BoundKernel, fill_masks
@@ -42,30 +38,6 @@ class Origin(NamedTuple):
         return cls(*marked) if marked else None
 
 
-class Moves:
-    """The standard actions."""
-
-    part_of = staticmethod(nodes_of)
-
-    def __init__(self, instance: Instance) -> None:
-        self.count = instance.num_actions
-        self.space: spaces.Discrete[Any] = spaces.Discrete(self.count)
-        nodes = np.arange(len(instance.nodes))
-        self._kinds = None
-        if len(nodes) * self.count > _MOST_MASK_ENTRIES:  # then nodes of one kind share a mask
-            kinds = 2 * instance.graph.degrees + (nodes < len(instance.assets))
-            _, nodes, self._kinds = np.unique(kinds, return_index=True, return_inverse=True)
-        padding = (0, 0), (0, -self.count % 8)  # NumPy copies rows of 8 or 16 bytes twice as fast
-        self._masks = np.pad(masks_at(instance, nodes).astype(np.int8), padding)
-
-    def masks(self, nodes: Any) -> NDArray[np.int8]:
-        rows = nodes if self._kinds is None else self._kinds[nodes]
-        return self._masks.take(rows, axis=0)[..., : self.count]
-
-    def standard(self, nodes: Any, actions: Any) -> Any:
-        return actions
-
-
 class _ChoosesAssets:
     """A type of its own tells a model's actions from standard ones, which may be as many."""
 
@@ -75,70 +47,68 @@ class _ChoosesAssets:
 
 
 class AssetChoice(_ChoosesAssets, spaces.Discrete):
-    """The actions of `HeadForAsset`."""
+    """The actions "assets"."""
 
 
 class AssetChoices(_ChoosesAssets, spaces.MultiDiscrete):
     """The same for a team."""
 
 
-class HeadForAsset:
-    """0 idles. 1 + i moves towards asset i, by the first shortest way, or repairs it once there."""
+class ActionEncoding:
+    """The encoding of that name. It is given only its `part_of` the states, which is quicker."""
 
-    part_of = staticmethod(nodes_of)
-
-    def __init__(self, instance: Instance) -> None:
-        self.count = 1 + len(instance.assets)
-        self.space: spaces.Discrete[Any] = AssetChoice(self.count)
-        self._table = standard_actions(instance)
-
-    def masks(self, nodes: Any) -> NDArray[np.int8]:
-        return np.ones((*np.shape(nodes), self.count), np.int8)
-
-    def standard(self, nodes: Any, actions: Any) -> Any:
-        return self._table[nodes, actions].astype(np.int64)
-
-
-class EachResource:
-    """Either of those for each resource, where there are several or they can be busy."""
-
-    def __init__(self, instance: Instance, one: Moves | HeadForAsset) -> None:
-        self._instance, self._one, self.count = instance, one, one.count
-        self._process, self._shape = (
-            build_process(instance),
-            (instance.num_resources, instance.num_actions),
-        )
-        example = instance.state()[None], np.empty((1, *self._shape), bool)
-        self._fill = BoundKernel(fill_masks, self._process, *example)
-        self.space: spaces.Space[Any] = one.space
+    def __init__(self, name: str, instance: Instance) -> None:
+        check_choice("actions", name, ("moves", "assets"))
+        self._instance, self._by_node = instance, not instance.has_team_rules
+        self.table = standard_actions(instance) if name == "assets" else None
+        self.count = instance.num_actions if self.table is None else self.table.shape[1]
+        self.space: spaces.Space[Any]
         if instance.action_shape:
-            kind = AssetChoices if isinstance(one, HeadForAsset) else spaces.MultiDiscrete
-            self.space = kind([one.count] * instance.num_resources)
+            counts = [self.count] * instance.num_resources
+            self.space = AssetChoices(counts) if name == "assets" else spaces.MultiDiscrete(counts)
+        else:
+            self.space = (AssetChoice if name == "assets" else spaces.Discrete)(self.count)
+        if not self._by_node:
+            self._process = build_process(instance)
+            self._mask_shape = instance.num_resources, instance.num_actions
+            example = instance.state()[None], np.empty((1, *self._mask_shape), bool)
+            self._fill = BoundKernel(fill_masks, self._process, *example)
+        elif name == "moves":
+            nodes, self._kinds = np.arange(len(instance.nodes)), None
+            if len(nodes) * self.count > _MOST_MASK_ENTRIES:  # then nodes of one kind share a mask
+                kinds = 2 * instance.graph.degrees + (nodes < len(instance.assets))
+                _, nodes, self._kinds = np.unique(kinds, return_index=True, return_inverse=True)
+            padding = (0, 0), (0, -self.count % 8)  # NumPy copies rows of 8 or 16 bytes quickest
+            self._masks = np.pad(masks_at(instance, nodes).astype(np.int8), padding)
 
-    @staticmethod
-    def part_of(instance: Instance, states: Array) -> Array:
-        return states
+    def part_of(self, instance: Instance, states: Array) -> Array:
+        """A view of the nodes, or of all, where resources are several or can be busy."""
+        return nodes_of(instance, states) if self._by_node else states
 
-    def masks(self, states: Any) -> NDArray[np.int8]:
-        rows = np.ascontiguousarray(states, np.int64).reshape(-1, states.shape[-1])
-        masks = np.empty((len(rows), *self._shape), bool)
-        self._fill.call(self._process, rows, masks)
+    def standard(self, part: Any, actions: Any) -> Any:
+        """The standard actions that these stand for."""
+        if self.table is None:
+            return actions
+        nodes = part if self._by_node else nodes_of(self._instance, part)
+        return self.table[nodes, actions].astype(np.int64)
+
+    def masks(self, part: Any) -> NDArray[np.int8]:
+        """Which of these actions are allowed, in one state or in each of a batch."""
+        if self._by_node and self.table is None:
+            rows = part if self._kinds is None else self._kinds[part]
+            return self._masks.take(rows, axis=0)[..., : self.count]
+        if self._by_node:
+            return np.ones((*np.shape(part), self.count), np.int8)
+        states = np.ascontiguousarray(part, np.int64).reshape(-1, part.shape[-1])
+        masks = np.empty((len(states), *self._mask_shape), bool)
+        self._fill.call(self._process, states, masks)
         masks = masks if self._instance.action_shape else masks[:, 0]
-        if isinstance(self._one, HeadForAsset):
-            nodes = nodes_of(self._instance, rows)
-            moves = self._one.standard(nodes[..., None], np.arange(self.count))
-            masks = np.take_along_axis(masks, moves, axis=-1)
-        return masks.view(np.int8) if states.ndim == 2 else masks.view(np.int8)[0]
-
-    def standard(self, states: Any, actions: Any) -> Any:
-        return self._one.standard(nodes_of(self._instance, states), actions)
+        if self.table is not None:
+            masks = np.take_along_axis(masks, self.table[nodes_of(self._instance, states)], axis=-1)
+        return masks.view(np.int8) if part.ndim == 2 else masks.view(np.int8)[0]
 
 
-def action_encoding(name: str, instance: Instance) -> Moves | HeadForAsset | EachResource:
-    """The action encoding of that name."""
-    check_choice("actions", name, ("moves", "assets"))
-    one = Moves(instance) if name == "moves" else HeadForAsset(instance)
-    return EachResource(instance, one) if instance.has_team_rules else one
+action_encoding = ActionEncoding  # OLD NAME
 
 
 def checked_actions(actions: Any, shape: tuple[int, ...], choices: int) -> Integers:
@@ -160,7 +130,7 @@ def checked_actions(actions: Any, shape: tuple[int, ...], choices: int) -> Integ
 
 
 def standard_actions(instance: Instance) -> NDArray[np.int32]:
-    """What each action of `HeadForAsset` stands for, as [nodes, 1 + assets]."""
+    """What each of the actions "assets" stands for, as [nodes, 1 + assets]."""
     distances = distances_to_assets(instance)
     table = np.full((len(distances), 1 + len(instance.assets)), IDLE, np.int32)
     for node, row in enumerate(table):

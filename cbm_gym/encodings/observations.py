@@ -1,4 +1,7 @@
-"""Observation encodings. They start from standard observations, and so show nothing hidden."""
+"""Observation encodings. They start from standard observations, and so show nothing hidden.
+
+Each has a `space`, and is called on a batch [N, entries] of NumPy or of JAX.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,21 +13,17 @@ from gymnasium import spaces
 from cbm_gym.encodings.actions import distances_to_assets
 from cbm_gym.model.errors import InputError, check_choice
 from cbm_gym.model.instance import Instance
-from cbm_gym.model.stand_ins import in_full_sight
-from cbm_gym.process.actions import (
-    TRAVEL,
-    destinations,
-)
+from cbm_gym.process.actions import TRAVEL, destinations
 from cbm_gym.process.sight import Beliefs, signal_table
-from cbm_gym.process.states import condition_counts, conditions_of, places_of
-from cbm_gym.runtime.arrays import Array
+from cbm_gym.process.states import conditions_of, places_of
+from cbm_gym.runtime.arrays import padded
 from cbm_gym.runtime.formatting import format_count
 
 
 class Encoding(Protocol):
     space: spaces.Space[Any]
 
-    def __call__(self, states: Array) -> Array: ...
+    def __call__(self, states: Any) -> Any: ...
 
 
 class PlainState:
@@ -33,7 +32,7 @@ class PlainState:
     def __init__(self, instance: Instance) -> None:
         self.space: spaces.Space[Any] = spaces.MultiDiscrete(list(instance.observation_shape))
 
-    def __call__(self, states: Array) -> Array:
+    def __call__(self, states: Any) -> Any:
         return states.copy()
 
 
@@ -41,10 +40,15 @@ class OneHot:
     """Each entry of the state as a block with a single 1."""
 
     def __init__(self, instance: Instance) -> None:
-        *self._starts, self._size = np.cumsum([0, *instance.observation_shape]).tolist()
+        sizes = instance.observation_shape
+        self._starts, self._size = np.cumsum([0, *sizes[:-1]]), sum(sizes)
+        self._entries = np.repeat(np.arange(len(sizes)), sizes)
         self.space: spaces.Space[Any] = spaces.Box(0, 1, (self._size,), np.float32)
 
-    def __call__(self, states: Array) -> Array:
+    def __call__(self, states: Any) -> Any:
+        if not isinstance(states, np.ndarray):  # JAX's arrays cannot be written to
+            values = np.arange(self._size) - self._starts[self._entries]
+            return (states[:, self._entries] == values).astype(np.float32)
         encoded = np.zeros((len(states), self._size), np.float32)
         encoded[np.arange(len(states))[:, None], states + self._starts] = 1
         return encoded
@@ -63,25 +67,29 @@ class StateIndex:
         self._strides = np.cumprod([1, *instance.observation_shape[:0:-1]])[::-1]
         self.space: spaces.Space[Any] = spaces.Discrete(count)
 
-    def __call__(self, states: Array) -> Array:
+    def __call__(self, states: Any) -> Any:
         return states @ self._strides
 
 
 class ExactBeliefs:
     """`OneHot` of the true state, with each asset's block replaced by its belief.
 
-    It has a memory: whoever plays must tell `beliefs` of each start and action.
+    It has a memory: whoever plays must tell `beliefs` of each start and action, or else keep the
+    `chances` and pass them in.
     """
 
     def __init__(self, instance: Instance) -> None:
-        self.beliefs, self._one_hot = Beliefs(instance), OneHot(in_full_sight(instance))
-        self.space, self._real = self._one_hot.space, signal_table(instance) >= 0
+        self.beliefs, self._one_hot = Beliefs(instance), OneHot(instance)
+        self._real = signal_table(instance) >= 0
+        self._signals = sum(instance.observation_shape[: len(instance.assets)])
+        self.space: spaces.Space[Any] = spaces.Box(0, 1, (sum(instance.shape),), np.float32)
 
-    def __call__(self, states: Array) -> Array:
-        self.beliefs.see(states)
-        encoded, chances = self._one_hot(states), self.beliefs.chances[:, self._real]
-        encoded[:, : chances.shape[1]] = chances
-        return encoded
+    def __call__(self, states: Any, chances: Any = None) -> Any:
+        if chances is None:
+            self.beliefs.see(states)
+            chances = self.beliefs.chances
+        parts = [chances[:, self._real], self._one_hot(states)[:, self._signals :]]
+        return states.__array_namespace__().concatenate(parts, axis=1, dtype=np.float32)
 
 
 class GraphFeatures:
@@ -96,38 +104,47 @@ class GraphFeatures:
     """
 
     def __init__(self, instance: Instance) -> None:
-        assets = instance.assets
-        dearest = max(max(asset.downtime, *asset.repair) for asset in assets) or 1.0
-        self._by_condition = np.zeros((len(assets), max(condition_counts(instance)), 5), np.float32)
-        for table, asset in zip(self._by_condition, assets, strict=True):
-            wear = np.arange(asset.failed + 1) / asset.failed
-            costs = np.column_stack(np.broadcast_arrays(asset.repair, asset.downtime)) / dearest
-            table[: len(wear)] = np.column_stack(
-                [wear, wear == 1, asset.deterioration[:, -1], costs]
-            )
-            if asset.signals:  # a signal has the mean features of its conditions
-                members = np.equal.outer(range(max(asset.signals) + 1), asset.signals)
-                table[: len(members)] = members @ table[: len(wear)] / members.sum(1, keepdims=True)
-        self._instance = instance
+        self._instance, self._shows, assets = instance, signal_table(instance), instance.assets
+        self._table = self.by_signal(
+            padded([asset.deterioration[:, -1] for asset in assets]),
+            padded([asset.repair for asset in assets]),
+            np.array([asset.downtime for asset in assets]),
+        )
         self._distances = distances_to_assets(instance)
         self._farthest = max(int(self._distances.max()), 1)
-        by_resource = 2 + instance.num_actions - TRAVEL + (instance.longest_repair > 1)
-        size = len(assets) * (5 + instance.num_resources * by_resource)
-        self.space: spaces.Space[Any] = spaces.Box(-1, 1, (size,), np.float32)
+        shape = self(instance.state([0] * len(assets))[None]).shape[1:]
+        self.space: spaces.Space[Any] = spaces.Box(-1, 1, shape, np.float32)
 
-    def __call__(self, states: Array) -> Array:
-        instance, conditions = self._instance, conditions_of(self._instance, states)
-        team, busy = places_of(instance, states)
-        columns: list[Array] = [self._by_condition[np.arange(conditions.shape[1]), conditions]]
+    def by_signal(self, failing: Any, repair: Any, downtime: Any) -> Any:
+        """The first five features, as [assets, signals, 5]: the means over a signal's conditions.
+
+        `failing`, the chance of being failed next period, and `repair` are [assets, conditions].
+        """
+        xp, shows = repair.__array_namespace__(), self._shows
+        wear = np.arange(shows.shape[1]) / ((shows >= 0).sum(axis=1, keepdims=True) - 1)
+        dearest = xp.maximum(repair.max(), downtime.max())
+        dearest = xp.where(dearest > 0, dearest, 1)
+        columns = wear, wear == 1, failing, repair / dearest, downtime[:, None] / dearest
+        table = xp.stack(xp.broadcast_arrays(*columns), axis=2, dtype=np.float32)
+        if not self._instance.has_signals:
+            return table
+        members = (shows[..., None] == signal for signal in range(shows.max() + 1))
+        means = [table.sum(axis=1, where=among) / among.sum(axis=1).clip(1) for among in members]
+        return xp.stack(means, axis=1, dtype=np.float32)
+
+    def __call__(self, states: Any, by_signal: Any = None) -> Any:
+        """With a table `by_signal`, other costs and P are shown than the instance's."""
+        xp, instance = states.__array_namespace__(), self._instance
+        table, assets = self._table if by_signal is None else by_signal, len(instance.assets)
+        distances, (team, busy) = xp.asarray(self._distances), places_of(instance, states)
+        columns = [table[np.arange(assets), conditions_of(instance, states)]]
         for nodes in team.T:
-            here = self._distances[nodes, :, None]
-            after_moves = self._distances[destinations(instance, nodes)[:, TRAVEL:]].transpose(
-                0, 2, 1
-            )
+            here = distances[nodes, :, None]
+            after_moves = distances[destinations(instance, nodes)[:, TRAVEL:]].transpose(0, 2, 1)
             columns += [here / self._farthest, here == 0, after_moves - here]
         if instance.longest_repair > 1:
-            columns.append((busy / instance.longest_repair)[:, None].repeat(conditions.shape[1], 1))
-        return np.concatenate(columns, axis=2, dtype=np.float32).reshape(len(states), -1)
+            columns.append((busy / instance.longest_repair)[:, None].repeat(assets, 1))
+        return xp.concatenate(columns, axis=2, dtype=np.float32).reshape(len(states), -1)
 
 
 OBSERVATIONS: dict[str, Callable[[Instance], Encoding]] = {
@@ -142,6 +159,6 @@ OBSERVATIONS: dict[str, Callable[[Instance], Encoding]] = {
 def observation_encoding(name: str, instance: Instance) -> Encoding:
     """The observation encoding of that name."""
     check_choice("observation", name, OBSERVATIONS)
-    return OBSERVATIONS["one_hot" if name == "belief" and not instance.has_signals else name](
-        instance
-    )
+    if name == "belief" and not instance.has_signals:
+        return OneHot(instance)
+    return OBSERVATIONS[name](instance)

@@ -29,23 +29,10 @@ from typing import Unpack
 
 from cbm_gym.files.coordinates import Coordinates, Point, pairs_within
 from cbm_gym.files.network import Network, NetworkOptions
-from cbm_gym.generators.fleet import (
-    Settings,
-    populate,
-    random_numbers,
-    start_at,
-    stepwise_deterioration,
-)
-from cbm_gym.model import checks
+from cbm_gym.generators.fleet import Settings, populate, random_numbers, stepwise_deterioration
+from cbm_gym.model import checks, graph
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.fields import check_asset_count
-from cbm_gym.model.graph import (
-    check_connected,
-    check_size,
-    checked_edges,
-    connected_parts,
-    named_nodes,
-)
 from cbm_gym.model.instance import Instance
 from cbm_gym.runtime.atomic import StrPath
 
@@ -70,7 +57,7 @@ def banana_tree(
     The resource starts at the root. The defaults give the graph of the built-in banana.
     """
     bunches, leaves, stem = _sizes(bunches=bunches, leaves=leaves, stem=stem)
-    check_size("banana tree", nodes=1 + bunches * (stem + leaves))
+    graph.check_size("banana tree", nodes=1 + bunches * (stem + leaves))
     points: dict[str, Point] = {"root": (0, 0)}
     pairs: list[tuple[str, str]] = []
     tips = []
@@ -85,7 +72,7 @@ def banana_tree(
             points[tips[-1]] = _polar(stem + 1, turn + spread)
             pairs.append((stalk[-1], tips[-1]))
     settings.setdefault("assets", tips)
-    start_at("root", settings)
+    _start_at("root", settings)
     return _instance("banana-tree", points, pairs, settings)
 
 
@@ -106,7 +93,7 @@ def star(leaves: int, **settings: Unpack[Settings]) -> Instance:
     """The leaves 0, 1, … around a hub. Assets are on the leaves; the resource starts at the hub."""
     points = _ring(*_sizes(leaves=leaves))
     settings.setdefault("assets", list(points))
-    start_at("hub", settings)
+    _start_at("hub", settings)
     return _instance("star", points | {"hub": (0, 0)}, [("hub", tip) for tip in points], settings)
 
 
@@ -131,8 +118,9 @@ def sites(
 
         roads = read_network(Path(roads), NetworkOptions())
     elif not isinstance(roads, Network):
-        edges = checked_edges([("depot", hub, 3) for hub in sizes] if roads is None else roads)
-        roads = Network(named_nodes(edges), edges)
+        spokes = [("depot", hub, 3) for hub in sizes]
+        edges = graph.checked_edges(spokes if roads is None else roads)
+        roads = Network(graph.named_nodes(edges), edges)
     leaves = []
     for hub, count in zip((roads.name_of(hub, "sizes") for hub in sizes), counts, strict=True):
         if hub not in roads.nodes:
@@ -141,10 +129,10 @@ def sites(
             )
         leaves += [(hub, f"{hub}.{k + 1}", 1) for k in range(count)]
     assets = [leaf for _, leaf, _ in leaves]
-    for taken in sorted(set(assets) & set(roads.nodes)):
-        raise InstanceError(f"roads: the name {taken!r} is needed for an asset")
+    if taken := set(assets) & set(roads.nodes):
+        raise InstanceError(f"roads: the name {min(taken)!r} is needed for an asset")
     defaults: Settings = {"name": "sites", "assets": assets}
-    start_at(roads.nodes[0], settings)
+    _start_at(roads.nodes[0], settings)
     whole = dataclasses.replace(roads, nodes=(*roads.nodes, *assets), edges=(*roads.edges, *leaves))
     return populate(whole, **defaults | settings)
 
@@ -152,7 +140,7 @@ def sites(
 def grid(rows: int, columns: int | None = None, **settings: Unpack[Settings]) -> Instance:
     """A grid, square by default, whose nodes are named r0c0, r0c1, …"""
     rows, columns = _sizes(rows=rows, columns=rows if columns is None else columns)
-    check_size("grid", nodes=rows * columns)
+    graph.check_size("grid", nodes=rows * columns)
     names = [[f"r{row}c{column}" for column in range(columns)] for row in range(rows)]
     points = {node: (x, rows - 1 - y) for y, row in enumerate(names) for x, node in enumerate(row)}
     lines = [*names, *zip(*names, strict=True)]
@@ -162,7 +150,7 @@ def grid(rows: int, columns: int | None = None, **settings: Unpack[Settings]) ->
 def complete(nodes: int, **settings: Unpack[Settings]) -> Instance:
     """The nodes 0, 1, …, each one period from every other."""
     (nodes,) = _sizes(nodes=nodes)
-    check_size("complete graph", edges=math.comb(nodes, 2))
+    graph.check_size("complete graph", edges=math.comb(nodes, 2))
     points = _ring(nodes)
     return _instance("complete", points, combinations(points, 2), settings)
 
@@ -180,18 +168,24 @@ def random_geometric(
     radius = 1 / math.sqrt(nodes) if reach is None else checks.positive(reach, "reach")
     while True:
         pairs = pairs_within(Coordinates(points), radius)
-        if reach is not None or len(connected_parts(list(points), pairs)) == 1:
+        if reach is not None or len(graph.connected_parts(list(points), pairs)) == 1:
             break
         radius *= 1.1
     with checks.within(f"with reach {radius:g}"):
-        check_connected(list(points), pairs)
+        graph.check_connected(list(points), pairs)
     return _instance("random-geometric", points, pairs, settings)
 
 
 def _sizes(**sizes: int) -> list[int]:
     checked = [checks.whole_number(size, name, 1) for name, size in sizes.items()]
-    check_size("graph", nodes=max(checked))
+    graph.check_size("graph", nodes=max(checked))
     return checked
+
+
+def _start_at(node: str, settings: Settings) -> None:
+    """Make `node` the start, unless the settings say where the resources are."""
+    if not checks.is_list(settings.get("resources")):
+        settings.setdefault("start", node)
 
 
 def _polar(radius: float, turn: float) -> Point:

@@ -89,12 +89,6 @@ def populate(network: Network, **settings: Unpack[Settings]) -> Instance:
     )
 
 
-def start_at(node: str, settings: Settings) -> None:
-    """Make `node` the start, unless the settings say where the resources are."""
-    if not checks.is_list(settings.get("resources")):
-        settings.setdefault("start", node)
-
-
 def from_networkx(
     graph: "networkx.Graph[Any]",
     *,

@@ -1,27 +1,29 @@
 """The environment as pure functions."""
 
 import math
+from functools import partial
 from typing import Any
 
-import gymnasium
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cbm_gym.encodings.actions import action_encoding, standard_actions
-from cbm_gym.encodings.observations import observation_encoding
+from cbm_gym.encodings.actions import ActionEncoding
+from cbm_gym.encodings.observations import ExactBeliefs, GraphFeatures, observation_encoding
 from cbm_gym.env_base import BY_RESOURCE, given_instance
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.instances.registration import time_limit
-from cbm_gym.jax_env.observations import Observer
-from cbm_gym.jax_env.period import Params, State, advance, masks_in, settle
+from cbm_gym.jax_env.period import Params, State, advance, settle
 from cbm_gym.jax_env.spaces import Discrete, space_like
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError
 from cbm_gym.model.instance import Instance, graph_fingerprint
+from cbm_gym.process.actions import masks_at
 from cbm_gym.process.period import build_process
-from cbm_gym.process.states import condition_counts, conditions_of, places_of
+from cbm_gym.process.sight import posterior, signal_table
+from cbm_gym.process.states import condition_counts, conditions_of, places_of, team_states
+from cbm_gym.runtime.arrays import padded
 
 Step = tuple[Array, State, Array, Array, dict[str, Array]]
 
@@ -44,24 +46,23 @@ class JaxEnv:
     ) -> None:
         self.instance: Instance = given_instance(instance)  # learn with its `discount`
         self._random_start, self._process = random_start, build_process(self.instance)
-        self._space = observation_encoding(observation, self.instance).space
-        self._observer, self._has_beliefs = Observer(self.instance), observation == "belief"
-        self._encode = getattr(self._observer, observation)
-        self.num_actions = action_encoding(actions, self.instance).count  # of one resource
-        self._standard = None if actions == "moves" else standard_actions(self.instance)
+        self._encode = observation_encoding(observation, self.instance)
+        self._shows, self._has_beliefs = signal_table(self.instance), observation == "belief"
+        self._choices = ActionEncoding(actions, self.instance)
+        self.num_actions = self._choices.count  # of one resource
         most = jnp.iinfo(jnp.result_type(int)).max
         if observation == "index" and math.prod(self.instance.observation_shape) > most:
             raise InputError("observation: an index of so many states needs jax_enable_x64")
-        if max_episode_steps is None:
-            max_episode_steps = time_limit(self.instance.discount)
-        elif max_episode_steps == -1:
-            max_episode_steps = most
-        self._limit = min(checks.whole_number(max_episode_steps, "max_episode_steps", 1), most)
+        if (limit := max_episode_steps) is None:
+            limit = time_limit(self.instance.discount)
+        if limit != -1:
+            limit = min(checks.whole_number(limit, "max_episode_steps", 1), most)
+        self._limit, self._defaults = limit, _numbers(self.instance)
 
     @property
     def default_params(self) -> Params:
         """The instance's own costs and P."""
-        return self._params(self.instance)
+        return self._params(self._defaults, self._limit)
 
     def params_of(self, instance: InstanceLike) -> Params:
         """The params of an instance that differs from this one only in its costs and P."""
@@ -72,41 +73,31 @@ class JaxEnv:
                 f"instance: differs in its {differing[0]}, and only costs and deterioration may; "
                 "make another environment"
             )
-        return self._params(instance)
-
-    def _params(self, instance: Instance) -> Params:
-        process = build_process(instance)
-        matrices = np.zeros((*process.repair.shape, process.repair.shape[1]))
-        for matrix, asset in zip(matrices, instance.assets, strict=True):
-            matrix[: asset.failed + 1, : asset.failed + 1] = asset.deterioration
-        numbers = process.repair, process.downtime, process.travel, matrices
-        repair, downtime, travel, deterioration = (jnp.asarray(own, float) for own in numbers)
-        return Params(repair, downtime, travel, deterioration, self._limit)
+        return self._params(_numbers(instance), self._limit)
 
     def observation_space(self, params: Params | None = None) -> Any:
         """It has `shape`, `dtype`, `sample(key)` and `contains`."""
-        return space_like(self._space)
+        return space_like(self._encode.space)
 
     def action_space(self, params: Params | None = None) -> Any:
         """The same, with `n` actions. For a team, its `shape` is [resources]."""
         if self.instance.action_shape:
             return Discrete(self.num_actions, self.instance.action_shape)
-        return space_like(gymnasium.spaces.Discrete(self.num_actions))
+        return space_like(self._choices.space)
 
     def reset(self, key: Array, params: Params | None = None) -> tuple[Array, State]:
         """Begin an episode. Returns `(observation, state)`."""
         instance, start = self.instance, self.instance.state()
         parts = conditions_of(instance, start), *places_of(instance, start), 0
-        conditions, nodes, busy, time = (jnp.asarray(own, int) for own in parts)
+        conditions, nodes, busy, time = (jnp.asarray(part, int) for part in parts)
         if self._random_start:
             sizes = np.array([*condition_counts(instance), *[len(instance.nodes)] * len(nodes)])
             drawn = jax.random.randint(key, sizes.shape, 0, sizes)
             conditions, nodes = jnp.split(drawn, [len(conditions)])
         state = State(conditions, nodes, busy, time, beliefs=None)
         if self._has_beliefs:
-            state = state.replace(
-                beliefs=self._observer.first_beliefs(state, known=not self._random_start)
-            )
+            sure = jax.nn.one_hot(conditions, self._shows.shape[1])
+            state = self._seeing(state, jnp.ones_like(sure) if self._random_start else sure)
         return self.observe(state, params), state
 
     def step(self, key: Array, state: State, action: Any, params: Params | None = None) -> Step:
@@ -118,37 +109,21 @@ class JaxEnv:
         key, start = jax.random.split(key) if self._random_start else (key, key)
         draws = jax.random.uniform(key, state.conditions.shape)
         last, state, reward, done, info = self.step_with_draws(draws, state, action, params)
-        observation, state = jax.tree.map(
-            lambda first, later: jnp.where(done, first, later),
-            self.reset(start, params),
-            (last, state),
-        )
-        final = {"final_obs": last, "final_action_mask": info["action_mask"]}
-        return (
-            observation,
-            state,
-            reward,
-            done,
-            info | final | {"action_mask": self.action_masks(state)},
-        )
+        first = self.reset(start, params)
+        observation, state = jax.tree.map(partial(jnp.where, done), first, (last, state))
+        info |= {"final_obs": last, "final_action_mask": info["action_mask"]}
+        return observation, state, reward, done, info | {"action_mask": self.action_masks(state)}
 
     def step_with_draws(
         self, draws: Array, state: State, action: Any, params: Params | None = None
     ) -> Step:
         """`step`, with the given uniform draw for each asset, and without the reset."""
-        params = self._checked(params)
-        if np.shape(draws) != state.conditions.shape:
-            raise InputError(
-                f"draws: must have the shape {state.conditions.shape}, not {np.shape(draws)}"
-            )
+        params, draws = self._checked(params), _shaped(draws, state.conditions.shape, "draws")
         chosen = self._standard_actions(state, action)
-        actions = settle(self._process, state, chosen)
-        state, renewed, repair, downtime, travel = advance(
-            self._process, params, state, actions, jnp.asarray(draws)
-        )
+        actions = settle(state, self._standard_masks(state), chosen)
+        state, repair, downtime, travel = advance(self._process, params, state, actions, draws)
         if state.beliefs is not None:
-            beliefs = self._observer.next_beliefs(state.beliefs, renewed, state, params)
-            state = state.replace(beliefs=beliefs)
+            state = self._seeing(state, state.beliefs)
         done = (state.time >= params.max_steps_in_episode) & (params.max_steps_in_episode >= 0)
         info = {
             "repair_cost": repair,
@@ -166,14 +141,33 @@ class JaxEnv:
 
     def observe(self, state: State, params: Params | None = None) -> Array:
         """The observation of a state."""
-        return self._encode(state, self._checked(params))
+        params, encode = self._checked(params), self._encode
+        seen = team_states(self.instance, self._signals(state), state.nodes, state.busy)[None]
+        if isinstance(encode, GraphFeatures):
+            failing = params.deterioration[np.arange(len(self._shows)), :, self._process.failed]
+            return encode(seen, encode.by_signal(failing, params.repair, params.downtime))[0]
+        if isinstance(encode, ExactBeliefs):
+            return encode(seen, jnp.asarray(state.beliefs)[None])[0]
+        return encode(seen)[0]
 
     def action_masks(self, state: State) -> Array:
         """Which actions are allowed, as [actions], or for a team as [resources, actions]."""
-        masks = masks_in(self._process, state)
-        if self._standard is not None:
-            masks = jnp.take_along_axis(masks, jnp.asarray(self._standard)[state.nodes], axis=1)
+        masks, table = self._standard_masks(state), self._choices.table
+        if table is not None:
+            masks = jnp.take_along_axis(masks, jnp.asarray(table)[state.nodes], axis=1)
         return masks.reshape(*self.instance.action_shape, self.num_actions)
+
+    def _signals(self, state: State) -> Array:
+        if not self.instance.has_signals:
+            return jnp.asarray(state.conditions)
+        return jnp.asarray(self._shows)[np.arange(len(self._shows)), state.conditions]
+
+    def _seeing(self, state: State, prior: Array) -> State:
+        return state.replace(beliefs=posterior(prior, self._shows, self._signals(state)))
+
+    def _standard_masks(self, state: State) -> Array:
+        busy = state.busy if self._process.timed else None
+        return masks_at(self.instance, jnp.asarray(state.nodes), busy)
 
     def _standard_actions(self, state: State, action: Any) -> Array:
         """Compiled code cannot raise, so an action outside the space is one that is not allowed."""
@@ -184,29 +178,39 @@ class JaxEnv:
                 f"{action.shape}; for many copies, use jax.vmap"
             )
         actions = action.astype(int).reshape(-1)
-        if self._standard is None:
+        if self._choices.table is None:
             return actions
         inside = (actions >= 0) & (actions < self.num_actions)
-        return jnp.where(inside, jnp.asarray(self._standard)[state.nodes, actions], -1)
+        return jnp.where(inside, jnp.asarray(self._choices.table)[state.nodes, actions], -1)
 
     def _checked(self, params: Params | None) -> Params:
-        """JAX would broadcast a wrong shape, or read past its end, without a word."""
         if params is None:
             return self.default_params
-        assets, conditions = self._process.repair.shape
-        shapes = {
-            "repair": (assets, conditions),
-            "downtime": (assets,),
-            "travel": (),
-            "deterioration": (assets, conditions, conditions),
+        return self._params(vars(params), params.max_steps_in_episode)
+
+    def _params(self, numbers: dict[str, Any], limit: int) -> Params:
+        arrays = {
+            name: _shaped(numbers[name], np.shape(default), f"params: {name}")
+            for name, default in self._defaults.items()
         }
-        arrays = {name: jnp.asarray(getattr(params, name), float) for name in shapes}
-        for name, shape in shapes.items():
-            if arrays[name].shape != shape:
-                raise InputError(
-                    f"params: {name}: must have the shape {shape}, not {arrays[name].shape}"
-                )
-        return params.replace(**arrays)
+        return Params(**arrays, max_steps_in_episode=limit)
+
+
+def _shaped(value: Any, shape: tuple[int, ...], field: str) -> Array:
+    """JAX would broadcast a wrong shape, or read past its end, without a word."""
+    if (array := jnp.asarray(value, float)).shape != shape:
+        raise InputError(f"{field}: must have the shape {shape}, not {array.shape}")
+    return array
+
+
+def _numbers(instance: Instance) -> dict[str, Any]:
+    """The costs and P of the `Params`, in NumPy's double precision."""
+    return {
+        "repair": padded([asset.repair for asset in instance.assets]),
+        "downtime": np.array([asset.downtime for asset in instance.assets]),
+        "travel": instance.travel,
+        "deterioration": padded([asset.deterioration for asset in instance.assets]),
+    }
 
 
 def _frame(instance: Instance) -> dict[str, Any]:

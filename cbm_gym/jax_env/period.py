@@ -1,7 +1,7 @@
 """The rules of `cbm_gym.process.period` as JAX arrays, for one copy of the process."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -42,64 +42,43 @@ class State(_Replaceable):
     beliefs: Array | None  # [assets, most conditions], if the observation is "belief"
 
 
-class Outcome(NamedTuple):
-    """What follows from one period."""
-
-    state: State
-    renewed: Array  # [assets], whether under repair
-    repair_cost: Array
-    downtime_cost: Array
-    travel_cost: Array
-
-
-def masks_in(process: Process, state: State) -> Array:
-    """Which standard actions are allowed, as [resources, actions]."""
-    degrees = np.diff(process.first)
-    actions = jnp.arange(TRAVEL + degrees.max())
-    can_repair = state.nodes < len(process.failed)
-    masks = actions < TRAVEL + jnp.asarray(degrees)[state.nodes, None]
-    if process.timed:
-        can_repair &= ~(_together(state) & (state.busy > 0)).any(axis=1)
-        masks &= (actions == IDLE) | (state.busy == 0)[:, None]
-    return masks & ((actions != REPAIR) | can_repair[:, None])
-
-
-def settle(process: Process, state: State, actions: Array) -> Array:
+def settle(state: State, masks: Array, actions: Array) -> Array:
     """The actions [resources], with `IDLE` in place of those that act as idle."""
-    masks = masks_in(process, state)
     allowed = (masks & (jnp.arange(masks.shape[1]) == actions[:, None])).any(axis=1)
-    repairs = allowed & (actions == REPAIR)
-    forestalled = repairs & (jnp.tril(_together(state), -1) & repairs).any(axis=1)
+    repairs, together = allowed & (actions == REPAIR), state.nodes[:, None] == state.nodes
+    forestalled = repairs & (jnp.tril(together, -1) & repairs).any(axis=1)
     return jnp.where(allowed & ~forestalled, actions, IDLE)
 
 
 def advance(
     process: Process, params: Params, state: State, actions: Array, draws: Array
-) -> Outcome:
-    """Play one period of settled actions, with a uniform draw per asset."""
+) -> tuple[State, Array, Array, Array]:
+    """Play one period of settled actions, with a uniform draw per asset.
+
+    Returns the next state, whose beliefs have yet to see its signals, and the repair, downtime and
+    travel costs.
+    """
     assets, conditions = jnp.arange(len(process.failed)), state.conditions
     repairs, travels, at = actions == REPAIR, actions >= TRAVEL, state.nodes[:, None] == assets
     begun = (at & repairs[:, None]).any(axis=0)
     renewed = (at & (repairs | (state.busy > 0))[:, None]).any(axis=0)
     lengths = (at * jnp.asarray(process.durations)[assets, conditions]).sum(axis=1)
     slots = jnp.asarray(process.first)[state.nodes] + TRAVEL * state.nodes + actions
-    following = state.replace(
+    beliefs = state.beliefs
+    if beliefs is not None:
+        # Accelerators round a matrix product far more than this sum.
+        expected = (beliefs[:, :, None] * params.deterioration).sum(axis=1)
+        beliefs = jnp.where(renewed[:, None], np.eye(1, beliefs.shape[1]), expected)
+    following = State(
         conditions=jnp.where(renewed, 0, _deteriorate(params.deterioration, conditions, draws)),
         nodes=jnp.asarray(process.ends)[slots],
         busy=jnp.maximum(jnp.where(repairs, lengths, state.busy) - 1, 0),
         time=state.time + 1,
+        beliefs=beliefs,
     )
-    return Outcome(
-        following,
-        renewed,
-        repair_cost=(begun * params.repair[assets, conditions]).sum(),
-        downtime_cost=((renewed | (conditions == process.failed)) * params.downtime).sum(),
-        travel_cost=travels.sum() * params.travel,
-    )
-
-
-def _together(state: State) -> Array:
-    return state.nodes[:, None] == state.nodes
+    repair = params.repair[assets, conditions].sum(where=begun)
+    downtime = params.downtime.sum(where=renewed | (conditions == process.failed))
+    return following, repair, downtime, travels.sum() * params.travel
 
 
 def _deteriorate(matrices: Array, conditions: Array, draws: Array) -> Array:

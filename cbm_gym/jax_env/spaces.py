@@ -33,7 +33,7 @@ class Discrete(Box):
         self.n = n
 
 
-def space_like(space: spaces.Space[Any]) -> Any:
+def space_like(space: Any) -> Any:
     """The counterpart of a Gymnasium space.
 
     Libraries built on gymnax test for its classes, so those are used once it has been imported.
@@ -41,9 +41,6 @@ def space_like(space: spaces.Space[Any]) -> Any:
     kinds = sys.modules.get("gymnax.environments.spaces", sys.modules[__name__])
     if isinstance(space, spaces.Discrete):
         return kinds.Discrete(int(space.n))
-    if isinstance(space, spaces.MultiDiscrete):
-        return kinds.Box(
-            np.zeros_like(space.nvec), space.nvec - 1, space.shape, jnp.result_type(int)
-        )
-    assert isinstance(space, spaces.Box)
-    return kinds.Box(space.low, space.high, space.shape, space.dtype)
+    if isinstance(space, spaces.Box):
+        return kinds.Box(space.low, space.high, space.shape, space.dtype)
+    return kinds.Box(np.zeros_like(space.nvec), space.nvec - 1, space.shape, jnp.result_type(int))

@@ -1,7 +1,7 @@
 """One asset: how it deteriorates, and what that costs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -44,20 +44,18 @@ class Asset:
         where = f"asset {node!r}"
         matrix = checks.stochastic_matrix(deterioration, f"{where}: deterioration")
         condition = checks.whole_number(condition, f"{where}: condition", 0)
-        if condition >= len(matrix):
+        if condition >= (size := len(matrix)):
             raise InstanceError(
-                f"{where}: condition: must be from 0 to {len(matrix) - 1}, not {condition}"
+                f"{where}: condition: must be from 0 to {size - 1}, not {condition}"
             )
         vars(self).update(
             node=node,
             deterioration=matrix,
-            repair=checks.repair_costs(repair, len(matrix), f"{where}: repair"),
+            repair=checks.repair_costs(repair, size, f"{where}: repair"),
             downtime=checks.cost(downtime, f"{where}: downtime"),
             condition=condition,
-            repair_periods=checks.repair_periods(
-                repair_periods, len(matrix), f"{where}: repair_periods"
-            ),
-            signals=checks.signals(signals, len(matrix), f"{where}: signals"),
+            repair_periods=checks.repair_periods(repair_periods, size, f"{where}: repair_periods"),
+            signals=checks.signals(signals, size, f"{where}: signals"),
         )
         if len(set(zip(self.shows, self.durations, strict=True))) > len(set(self.shows)):
             raise InstanceError(
@@ -82,25 +80,15 @@ class Asset:
         return self.signals or tuple(range(len(self.repair)))
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Asset)
-            and self._scalars() == other._scalars()
-            and self.deterioration.base == other.deterioration.base
-        )
+        return isinstance(other, Asset) and self._arguments() == other._arguments()
 
     def __hash__(self) -> int:
-        return hash(self._scalars())
+        return hash(self._arguments())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        memory = self.deterioration.base  # unlike the array, it is still checked when unpickled
-        return Asset, (self.node, memory, *self._scalars()[1:])
+        return Asset, self._arguments()
 
-    def _scalars(self) -> tuple[Any, ...]:
-        return (
-            self.node,
-            self.repair,
-            self.downtime,
-            self.condition,
-            self.repair_periods,
-            self.signals,
-        )
+    def _arguments(self) -> tuple[Any, ...]:
+        """With the matrix's memory, which unlike the array is still checked when unpickled."""
+        values = vars(self) | {"deterioration": self.deterioration.base}
+        return tuple(values[item.name] for item in fields(self))

@@ -19,6 +19,7 @@ from cbm_gym.model.limits import MAX_CONDITIONS, MAX_NAME_LENGTH, MAX_REPAIR_PER
 
 _EXACT_ROW_SUM = 1e-9
 _ROUNDED_ROW_SUM = 0.01 + 1e-12
+_OR_ONE = "; give one number, or one per condition"
 
 _held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 _brief = reprlib.Repr()
@@ -174,11 +175,7 @@ def signals(value: Any, conditions: int, field: str) -> tuple[int, ...] | None:
     """What each condition shows, or None if each shows itself."""
     if value is None:
         return None
-    listed = items(value, field)
-    if len(listed) != conditions:
-        raise InstanceError(
-            f"{field}: has {len(listed)} entries, but deterioration has {conditions} conditions"
-        )
+    listed = _by_condition(value, conditions, field, "entries", hint="")
     given = tuple(whole_number(entry, f"{field}[{x}]", 0) for x, entry in enumerate(listed))
     for hole in sorted(set(range(len(set(given)))) - set(given)):
         raise InstanceError(f"{field}: must count from 0 without holes, but {hole} is missing")
@@ -189,12 +186,10 @@ def signals(value: Any, conditions: int, field: str) -> tuple[int, ...] | None:
     return None if given == tuple(range(conditions)) else given
 
 
-def _by_condition(value: Any, conditions: int, field: str, what: str) -> list[Any]:
-    listed = items(value, field)
-    if len(listed) != conditions:
+def _by_condition(value: Any, size: int, field: str, what: str, hint: str = _OR_ONE) -> list[Any]:
+    if len(listed := items(value, field)) != size:
         raise InstanceError(
-            f"{field}: has {len(listed)} {what}, but deterioration has {conditions} conditions; "
-            "give one number, or one per condition"
+            f"{field}: has {len(listed)} {what}, but deterioration has {size} conditions{hint}"
         )
     return listed
 
@@ -211,14 +206,14 @@ def stochastic_matrix(value: Any, field: str) -> NDArray[np.float64]:
 
     A matrix that came from here is returned as it is, and so is found again from its `base`.
     """
-    if _is_checked(value):
+    is_shared = isinstance(value, np.ndarray) and isinstance(value.base, _Checked)
+    if is_shared and value.dtype == np.float64 and value.flags.c_contiguous:
         return value
     if isinstance(value, _Checked):
         return _shared(value)
     matrix = square_matrix(value, field)
-    bad = np.argwhere(matrix < 0)
-    if len(bad):
-        row, column = bad[0]
+    if (matrix < 0).any():
+        row, column = np.argwhere(matrix < 0)[0]
         raise InstanceError(
             f"{field}[{row}][{column}]: a probability cannot be negative, "
             f"but is {matrix[row, column]:g}"
@@ -243,15 +238,6 @@ def stochastic_matrix(value: Any, field: str) -> NDArray[np.float64]:
 def _shared(memory: _Checked) -> NDArray[np.float64]:
     size = math.isqrt(len(memory) // 8)
     return _matrices.setdefault(memory, np.ndarray((size, size), buffer=memory))
-
-
-def _is_checked(value: Any) -> bool:
-    return (
-        isinstance(value, np.ndarray)
-        and isinstance(value.base, _Checked)
-        and value.dtype == np.float64
-        and value.flags.c_contiguous
-    )
 
 
 def square_matrix(value: Any, field: str) -> NDArray[np.float64]:

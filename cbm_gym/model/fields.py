@@ -42,7 +42,7 @@ def checked_discount(discount: Any, objective: Any) -> float:
     if discount is None:
         raise InstanceError("discount: is missing")
     if not 0 <= (discount := checks.number(discount, "discount")) < 1:
-        hint = "; for the cost per period, give objective: average instead" * (discount == 1)
+        hint = "; for the cost per period, give objective: average instead" if discount == 1 else ""
         raise InstanceError(f"discount: must be at least 0 and below 1, not {discount:.12g}{hint}")
     return discount
 
@@ -61,7 +61,7 @@ def check_average(assets: Sequence[Asset]) -> None:
 
 def checked_starts(resources: Any, start: Any, graph: Graph) -> tuple[str, ...]:
     """Each resource's starting node."""
-    first = graph.nodes[0] if start is None else known_node(start, graph, "start")
+    first = graph.nodes[0] if start is None else graph.known(start, "start")
     listed = checks.items(resources, "resources") if checks.is_list(resources) else None
     count = checks.whole_number(resources, "resources", 1) if listed is None else len(listed)
     if not 1 <= count <= MAX_RESOURCES:
@@ -70,7 +70,7 @@ def checked_starts(resources: Any, start: Any, graph: Graph) -> tuple[str, ...]:
         )
     if listed is None:
         return (first,) * count
-    starts = tuple(known_node(node, graph, f"resources[{j}]") for j, node in enumerate(listed))
+    starts = tuple(graph.known(node, f"resources[{j}]") for j, node in enumerate(listed))
     if start is not None and first != starts[0]:
         raise InstanceError(
             f"start: is {first!r}, but resources lists the starting nodes, {starts[0]!r} first; "
@@ -79,29 +79,18 @@ def checked_starts(resources: Any, start: Any, graph: Graph) -> tuple[str, ...]:
     return starts
 
 
-def known_node(value: Any, graph: Graph, field: str) -> str:
-    """The name of a node of the graph."""
-    if isinstance(value, str) and value in graph.numbers:
-        return str(value)
-    name = checks.node_name(value, field)
-    if name not in graph.numbers:
-        raise InstanceError(f"{field}: {checks.unknown_node(name, graph.nodes)}")
-    return name
-
-
 def checked_positions(value: Any, graph: Graph) -> Mapping[str, tuple[float, float]]:
     """(x, y) by node."""
     if not isinstance(value, Mapping):
         raise InstanceError("positions: must map node names to [x, y]")
     positions = {}
     for key, point in value.items():
-        name = known_node(key, graph, "positions")
+        name = graph.known(key, "positions")
         where = f"positions[{name!r}]"
         if name in positions:
             raise InstanceError(f"{where}: is given twice")
         coordinates = checks.items(point, where)
         if len(coordinates) != 2:
             raise InstanceError(f"{where}: must be [x, y], not {checks.shown(point)}")
-        x, y = (checks.number(coordinate, where) for coordinate in coordinates)
-        positions[name] = (x, y)
+        positions[name] = checks.number(coordinates[0], where), checks.number(coordinates[1], where)
     return MappingProxyType(positions)

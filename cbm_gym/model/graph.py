@@ -1,8 +1,9 @@
 """The graph on which the resource moves, with long trips expanded into chains of nodes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.limits import MAX_EDGES, MAX_NODES
 
 Edge = tuple[str, str, int]
+Link = Edge | tuple[str, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,14 @@ class Graph:
     def degrees(self) -> NDArray[np.int64]:
         """Each node's count of neighbours."""
         return np.diff(self.first)
+
+    def known(self, value: Any, field: str) -> str:
+        """The name of one of the nodes, in normal form."""
+        if isinstance(value, str) and value in self.numbers:
+            return str(value)
+        if (name := checks.node_name(value, field)) not in self.numbers:
+            raise InstanceError(f"{field}: {checks.unknown_node(name, self.nodes)}")
+        return name
 
     def around(self, node: int) -> NDArray[np.int64]:
         """The neighbours of one node."""
@@ -130,16 +140,14 @@ def build_graph(asset_nodes: Sequence[str], edges: Sequence[Edge]) -> Graph:
     with checks.within("edges"):
         check_connected(asset_nodes, edges)
     numbers = {name: number for number, name in enumerate(asset_nodes)}
-    links: list[int] = []  # in pairs
+    links: list[tuple[int, int]] = []
     for edge in edges:
-        here = numbers.setdefault(edge[0], len(numbers))
-        for name in trip_nodes(edge):
+        on_trip = trip_nodes(edge)
+        for name in on_trip:
             if name in named or name in numbers:
                 raise InstanceError(f"edges: the name {name!r} is needed for a node on a trip")
-            numbers[name] = len(numbers)
-            links += here, numbers[name]
-            here = numbers[name]
-        links += here, numbers.setdefault(edge[1], len(numbers))
+        way = [numbers.setdefault(name, len(numbers)) for name in (edge[0], *on_trip, edge[1])]
+        links += pairwise(way)
     forward = np.array(links, dtype=np.int64).reshape(-1, 2)
     source, target = np.concatenate([forward, forward[:, ::-1]]).T
     order = np.lexsort((target, source))
@@ -165,16 +173,14 @@ def _check_asset_nodes(asset_nodes: Sequence[str], named: set[str]) -> None:
         seen[node] = asset
 
 
-def check_connected(nodes: Sequence[str], edges: Iterable[Edge | tuple[str, str]]) -> None:
+def check_connected(nodes: Sequence[str], edges: Iterable[Link]) -> None:
     """Refuse a graph in which some of `nodes`, or some edge, cannot be reached from the rest."""
-    parts = connected_parts(nodes, edges)
-    if len(parts) > 1:
-        raise InstanceError(_describe_parts(parts))
+    if len(parts := connected_parts(nodes, edges)) > 1:
+        shown = _first_few(parts, lambda part: "{" + _first_few(part, repr) + "}")
+        raise InstanceError(f"the graph is not connected; its {len(parts):,} parts are {shown}")
 
 
-def connected_parts(
-    nodes: Sequence[str], edges: Iterable[Edge | tuple[str, str]]
-) -> list[list[str]]:
+def connected_parts(nodes: Sequence[str], edges: Iterable[Link]) -> list[list[str]]:
     """The names in each connected part. Importing a library for it would add 0.3 s to a load."""
     around: dict[str, list[str]] = {node: [] for node in nodes}
     for u, v, *_ in edges:
@@ -190,17 +196,6 @@ def connected_parts(
     return parts
 
 
-def _describe_parts(parts: Sequence[Sequence[str]]) -> str:
-    """Say that a graph is not connected, naming the first few nodes of its first few parts."""
-
-    def shortened(names: Sequence[str], total: int) -> str:
-        return ", ".join(names) + (
-            f" and {total - len(names):,} more" if total > len(names) else ""
-        )
-
-    shown = [
-        "{" + shortened([repr(name) for name in part[:5]], len(part)) + "}" for part in parts[:5]
-    ]
-    return (
-        f"the graph is not connected; its {len(parts):,} parts are {shortened(shown, len(parts))}"
-    )
+def _first_few(items: Sequence[Any], show: Callable[[Any], str]) -> str:
+    shown = ", ".join(map(show, items[:5]))
+    return f"{shown} and {len(items) - 5:,} more" if len(items) > 5 else shown

@@ -1,28 +1,20 @@
 """One maintenance problem: its assets, graph, costs and discount."""
 
 import dataclasses
-import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from hashlib import sha256
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cbm_gym.model import checks
+from cbm_gym.model import checks, fields
 from cbm_gym.model.asset import Asset
 from cbm_gym.model.errors import InputError, InstanceError
-from cbm_gym.model.fields import (
-    check_average,
-    checked_assets,
-    checked_discount,
-    checked_positions,
-    checked_starts,
-    known_node,
-)
 from cbm_gym.model.graph import Edge, Graph, build_graph, checked_edges
 from cbm_gym.model.kinds import by_matrix
 
@@ -76,24 +68,25 @@ class Instance:
         objective: str = "discounted",
     ) -> None:
         vars(self).update(
-            assets=checked_assets(assets),
+            assets=fields.checked_assets(assets),
             edges=checked_edges(edges),
             travel=checks.cost(travel, "travel"),
-            discount=checked_discount(discount, objective),
+            discount=fields.checked_discount(discount, objective),
             objective=objective,
             name=checks.text(name, "name"),
             description=checks.text(description, "description"),
         )
-        starts = checked_starts(resources, start, self.graph)
+        starts = fields.checked_starts(resources, start, self.graph)
         vars(self).update(
             start=starts[0],
             resources=starts if len(set(starts)) > 1 else len(starts),
-            positions=checked_positions({} if positions is None else positions, self.graph),
+            positions=fields.checked_positions({} if positions is None else positions, self.graph),
         )
-        if not math.isfinite(4 * self.largest_cost / (1 - self.discount or 1e-18)):
+        horizon = 1e18 if self.is_average else 1 / (1 - self.discount)
+        if not math.isfinite(4 * self.largest_cost * horizon):
             raise InstanceError("costs: are so large that their discounted sum overflows")
         if self.is_average:
-            check_average(self.assets)
+            fields.check_average(self.assets)
 
     @cached_property
     def graph(self) -> Graph:
@@ -146,7 +139,7 @@ class Instance:
     @cached_property
     def shape(self) -> tuple[int, ...]:
         """How many values each entry of a state has."""
-        timers = (self.longest_repair,) * self.num_resources * (self.longest_repair > 1)
+        timers = (self.longest_repair,) * self.num_resources if self.longest_repair > 1 else ()
         nodes = (len(self.nodes),) * self.num_resources
         return (*(asset.failed + 1 for asset in self.assets), *nodes, *timers)
 
@@ -163,7 +156,7 @@ class Instance:
     @cached_property
     def action_shape(self) -> tuple[int, ...]:
         """That of one period's action: () for one resource, and (k,) for a team."""
-        return (self.num_resources,) * (self.num_resources > 1)
+        return (self.num_resources,) if self.num_resources > 1 else ()
 
     @cached_property
     def num_actions(self) -> int:
@@ -180,13 +173,11 @@ class Instance:
     def fingerprint(self) -> str:
         """A SHA-256 of the dynamics, costs and start state. Names and positions do not count."""
         graph = self.graph
-        digest = hashlib.sha256(np.array([len(self.assets), *self.shape], "<i8").tobytes())
+        digest = sha256(np.array([len(self.assets), *self.shape], "<i8").tobytes())
         for table in (self.state(), graph.first, graph.neighbours):
             digest.update(table.astype("<i8").tobytes())
         digest.update(np.array([self.discount, self.travel], "<f8").tobytes())
-        hashes = by_matrix(
-            self.assets, lambda p: hashlib.sha256(p.astype("<f8").tobytes()).digest()
-        )
+        hashes = by_matrix(self.assets, lambda p: sha256(p.astype("<f8").tobytes()).digest())
         for asset, hashed in zip(self.assets, hashes, strict=True):
             digest.update(hashed)
             digest.update(np.array([asset.downtime, *asset.repair], "<f8").tobytes())
@@ -218,7 +209,7 @@ class Instance:
                     f"conditions[{i}]: must be from 0 to {asset.failed}, not {listed[i]}"
                 )
         names = self._by_resource(self.starts if node is None else node, "node")
-        nodes = [self.graph.numbers[known_node(name, self.graph, "node")] for name in names]
+        nodes = [self.graph.numbers[self.graph.known(name, "node")] for name in names]
         timers = [checks.whole_number(t, "busy", 0) for t in self._by_resource(busy, "busy")]
         self._check_repairs(listed, nodes, timers)
         return np.array([*listed, *nodes, *timers][: len(self.shape)], dtype=np.int64)
@@ -232,9 +223,9 @@ class Instance:
         return dataclasses.replace(self, **changes)
 
     def _by_resource(self, value: Any, field: str) -> list[Any]:
-        listed = (
-            checks.items(value, field) if checks.is_list(value) else [value] * self.num_resources
-        )
+        if not checks.is_list(value):
+            return [value] * self.num_resources
+        listed = checks.items(value, field)
         if len(listed) != self.num_resources:
             raise InputError(
                 f"{field}: has {len(listed)} entries, but needs {self.num_resources}, "
@@ -263,8 +254,8 @@ class Instance:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        fields = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
-        return {**fields, "positions": dict(self.positions)}
+        state = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
+        return state | {"positions": dict(self.positions)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, positions=MappingProxyType(state["positions"]))
@@ -273,10 +264,9 @@ class Instance:
 def graph_fingerprint(instance: Instance) -> str:
     """A SHA-256 of what gives observations and actions their meaning: conditions and graph."""
     parts = [len(instance.assets)], instance.shape, instance.graph.first, instance.graph.neighbours
-    signals = [asset.shows for asset in instance.assets] * instance.has_signals
-    return hashlib.sha256(
-        np.concatenate([*parts, instance.action_shape, *signals]).astype("<i8").tobytes()
-    ).hexdigest()
+    signals = [asset.shows for asset in instance.assets] if instance.has_signals else []
+    numbers = np.concatenate([*parts, instance.action_shape, *signals])
+    return sha256(numbers.astype("<i8").tobytes()).hexdigest()
 
 
 def refuse_variants(instance: Instance, what: str, allowed: Sequence[str] = ()) -> None:
@@ -284,6 +274,5 @@ def refuse_variants(instance: Instance, what: str, allowed: Sequence[str] = ()) 
     for key in instance.variants:
         if key not in allowed:
             made_for, found = _VARIANTS[key]
-            raise InputError(
-                f"{what} {made_for}, and {instance.name or 'this instance'} has {found}"
-            )
+            name = instance.name or "this instance"
+            raise InputError(f"{what} {made_for}, and {name} has {found}")

@@ -2,10 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym.model.asset import Asset
 from cbm_gym.model.checks import RepairCosts
@@ -21,9 +20,8 @@ def horizon(instance: Instance) -> float:
     """The periods that matter: 1/(1−λ), or for average cost a few lives of the slowest asset."""
     if not instance.is_average:
         return 1 / (1 - instance.discount)
-    longest = max(
-        filter(math.isfinite, by_matrix(instance.assets, mean_time_to_failure)), default=0
-    )
+    lives = by_matrix(instance.assets, mean_time_to_failure)
+    longest = max(filter(math.isfinite, lives), default=0)
     return float(f"{np.clip(_LIVES_PER_HORIZON * longest, *_HORIZON_RANGE):.1g}")
 
 
@@ -47,16 +45,11 @@ def by_signal(instance: Instance) -> tuple[Instance, NDArray[np.int64]]:
     A signal's conditions count by the time that a new asset spends in them. Signals come in the
     order of their best conditions.
     """
-    assets, ranks = (
-        [],
-        np.zeros(
-            (len(instance.assets), max(instance.observation_shape[: len(instance.assets)])),
-            np.int64,
-        ),
-    )
-    for own, asset in zip(ranks, instance.assets, strict=True):
+    signals = max(instance.observation_shape[: len(instance.assets)])
+    assets, ranks = [], np.zeros((len(instance.assets), signals), np.int64)
+    for rank_of, asset in zip(ranks, instance.assets, strict=True):
         order = list(dict.fromkeys(asset.shows))
-        own[order] = range(len(order))
+        rank_of[order] = range(len(order))
         members = np.equal.outer(order, asset.shows)
         system = np.eye(asset.failed + 1) - (1 - 1 / _HORIZON_RANGE[1]) * asset.deterioration.T
         beliefs = members * (np.linalg.inv(system)[:, 0].clip(0) + 1e-9)
@@ -66,12 +59,7 @@ def by_signal(instance: Instance) -> tuple[Instance, NDArray[np.int64]]:
     return instance.replace(assets=assets), ranks
 
 
-def believed(
-    asset: Asset,
-    beliefs: Sequence[NDArray[np.float64]] | NDArray[np.float64],
-    moves: NDArray[np.float64],
-    start: int,
-) -> Asset:
+def believed(asset: Asset, beliefs: ArrayLike, moves: ArrayLike, start: int) -> Asset:
     """An ordinary asset whose conditions are beliefs about `asset`, each within one signal."""
     repair = RepairCosts(np.dot(beliefs, asset.repair).tolist())  # they need not rise
     periods = np.take(asset.durations, np.argmax(beliefs, axis=1)).tolist()

@@ -1,4 +1,7 @@
-"""The actions: their numbers, where each is allowed, and where it leads."""
+"""The actions: their numbers, where each is allowed, and where it leads.
+
+What takes `Any` works on arrays of NumPy and of JAX alike.
+"""
 
 from typing import Any
 
@@ -8,62 +11,76 @@ from numpy.typing import ArrayLike
 from cbm_gym.model.instance import Instance
 from cbm_gym.process.states import nodes_of, places_of
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
+from cbm_gym.runtime.compiling import kernel
 
 IDLE = 0  # which is also what an action does where it is not allowed
 REPAIR = 1
 TRAVEL = 2  # TRAVEL + k leads to the k-th neighbour
 
 
+@kernel(inline=True)
+def allows(action: Any, degree: Any, can_repair: Any, is_free: Any) -> Any:
+    """Idling is always allowed. A resource that is not busy may also travel to any of its `degree`
+    neighbours, and repair where there is an asset on which no resource is at work.
+
+    Kernels, NumPy and JAX all ask this function.
+    """
+    exists = action < TRAVEL + degree
+    return exists & ((action != REPAIR) | can_repair) & ((action == IDLE) | is_free)
+
+
+def masks_at(instance: Instance, nodes: Any, busy: Any = None) -> Any:
+    """Which actions are allowed, as [..., k, actions], to resources at `nodes` [..., k].
+
+    Without their `busy` periods all are free, and `nodes` may have any shape.
+    """
+    degrees = nodes.__array_namespace__().asarray(instance.graph.degrees)[nodes, None]
+    can_repair, is_free = nodes < len(instance.assets), True
+    if busy is not None:
+        is_free = busy[..., None] == 0
+        for other in range(instance.num_resources):
+            can_repair &= (nodes != nodes[..., other, None]) | is_free[..., other, :]
+    return allows(np.arange(instance.num_actions), degrees, can_repair[..., None], is_free)
+
+
 def action_masks(instance: Instance, states: Array) -> Flags:
     """Which actions are allowed in each state, as [states, actions], or [states, k, actions]."""
-    masks = masks_at(instance, nodes_of(instance, states).ravel())
-    masks = masks.reshape(len(states), *instance.action_shape, instance.num_actions)
     if instance.longest_repair > 1:
-        nodes, busy = places_of(instance, states)
-        each = masks.reshape(*nodes.shape, instance.num_actions)
-        each[busy > 0, REPAIR:] = False
-        for other in range(instance.num_resources):
-            each[..., REPAIR] &= (nodes != nodes[:, other, None]) | (busy[:, other, None] == 0)
-    return masks
-
-
-def masks_at(instance: Instance, nodes: Array) -> Flags:
-    """Which actions are allowed to a free resource alone at each node, as [len(nodes), actions]."""
+        masks = masks_at(instance, *places_of(instance, states))
+        return masks if instance.action_shape else masks[:, 0]
+    nodes = nodes_of(instance, states)
     if len(nodes) > len(instance.nodes):  # copying rows is quicker than working them out
         return masks_at(instance, np.arange(len(instance.nodes))).take(nodes, axis=0)
-    masks = np.arange(instance.num_actions) < TRAVEL + instance.graph.degrees[nodes, None]
-    masks[:, REPAIR] = nodes < len(instance.assets)
-    return masks
+    return masks_at(instance, nodes)
 
 
 def idle_where_not_allowed(instance: Instance, table: Array) -> None:
     """Put `IDLE` in place of the actions of a table [..., nodes] that are not allowed."""
-    table[table > (TRAVEL - 1 + instance.graph.degrees).astype(table.dtype)] = IDLE
-    auxiliary = table[..., len(instance.assets) :]
-    auxiliary[auxiliary == REPAIR] = IDLE
+    has_asset = np.arange(len(instance.nodes)) < len(instance.assets)
+    table[~allows(table, instance.graph.degrees, has_asset, True)] = IDLE
 
 
-def destinations(instance: Instance, nodes: Array) -> Integers:
+def destinations(instance: Instance, nodes: Any) -> Any:
     """Where each action leaves the resource, as [len(nodes), actions]."""
-    graph, ends = instance.graph, np.repeat(nodes[:, None], instance.num_actions, axis=1)
-    rows, moves = masks_at(instance, nodes)[:, TRAVEL:].nonzero()
-    ends[rows, TRAVEL + moves] = graph.neighbours[graph.first[nodes[rows]] + moves]
-    return ends
+    xp, here = nodes.__array_namespace__(), nodes[:, None]
+    first = xp.asarray(instance.graph.first)
+    slots = first[here] + np.arange(instance.num_actions - TRAVEL)
+    neighbours = xp.take(instance.graph.neighbours, slots, mode="clip")
+    return xp.hstack([here, here, xp.where(slots < first[here + 1], neighbours, here)])
 
 
 def as_probabilities(answers: Array, actions: int) -> Floats:
     """*Answers* are actions, as integers, or their probabilities, as floats with one more axis."""
-    return (
-        answers if answers.dtype.kind == "f" else (answers[..., None] == np.arange(actions)) * 1.0
-    )
+    if answers.dtype.kind == "f":
+        return answers
+    return (answers[..., None] == np.arange(actions)).astype(float)
 
 
 def draw_actions(probabilities: Floats, generator: np.random.Generator) -> Integers:
     """One action for each row, and for each resource of a team."""
     running = probabilities.cumsum(axis=-1)
-    return (running > generator.random((*running.shape[:-1], 1)) * running[..., -1:]).argmax(
-        axis=-1
-    )
+    draws = generator.random((*running.shape[:-1], 1)) * running[..., -1:]
+    return (running > draws).argmax(axis=-1)
 
 
 def possible_actions(answers: Array) -> tuple[Integers, Integers, Floats]:
@@ -75,27 +92,25 @@ def possible_actions(answers: Array) -> tuple[Integers, Integers, Floats]:
     if answers.dtype.kind != "f":
         return rows, answers.astype(np.int64), chances
     actions = np.empty((len(rows), 0), np.int64)
-    for own in np.moveaxis(answers, 1, 0) if answers.ndim == 3 else [answers]:
-        kept, action = own[rows].nonzero()
+    for of_resource in np.moveaxis(answers, 1, 0) if answers.ndim == 3 else [answers]:
+        kept, action = of_resource[rows].nonzero()
         rows, actions = rows[kept], np.column_stack([actions[kept], action])
-        chances = chances[kept] * own[rows, action]
+        chances = chances[kept] * of_resource[rows, action]
     return rows, actions.reshape(len(rows), *answers.shape[1:-1]), chances
-
-
-def describe_action(instance: Instance, node: int, action: int) -> str:
-    """An allowed action in words."""
-    if action < TRAVEL:
-        return "repair" if action == REPAIR else "idle"
-    return f"travel to {instance.nodes[instance.graph.around(node)[action - TRAVEL]]}"
 
 
 def describe_actions(instance: Instance, state: Integers, actions: ArrayLike) -> str:
     """The allowed actions of all resources in words."""
     words, begun = [], set()
     for node, busy, action in zip(*places_of(instance, state), np.ravel(actions), strict=True):
-        word = "carry on the repair" if busy else describe_action(instance, node, action)
-        words.append(word + " (idles)" * bool(action == REPAIR and node in begun))
-        begun |= {node} if action == REPAIR else set()
+        if action >= TRAVEL:
+            end = instance.graph.around(node)[action - TRAVEL]
+            words.append(f"travel to {instance.nodes[end]}")
+        elif action == REPAIR:
+            words.append("repair (idles)" if node in begun else "repair")
+            begun.add(node)
+        else:
+            words.append("carry on the repair" if busy else "idle")
     return ", ".join(words)
 
 

@@ -8,19 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym.model.instance import Instance
+from cbm_gym.process import period
 from cbm_gym.process.actions import REPAIR, TRAVEL
-from cbm_gym.process.period import (
-    NO_ASSET,
-    Process,
-    action_costs,
-    build_process,
-    destination,
-    failure_cost,
-    is_allowed,
-    repaired_asset,
-    settle,
-    work_periods,
-)
+from cbm_gym.process.period import NO_ASSET, Process, action_costs, build_process
 from cbm_gym.process.states import make_states
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 from cbm_gym.runtime.compiling import kernel
@@ -66,7 +56,7 @@ class Decided(NamedTuple):
 
 def places(instance: Instance, *, decided: bool = False) -> list[Place]:
     """All that can occur, in order. Once actions are `decided`, work counts one period more."""
-    most = [max(asset.durations) + decided for asset in instance.assets]
+    most = [max(asset.durations) + int(decided) for asset in instance.assets]
     most += [1] * (len(instance.nodes) - len(most))
     return [Place(node, periods) for node, stop in enumerate(most) for periods in range(stop)]
 
@@ -75,11 +65,12 @@ def options(process: Process, place: Place) -> Iterator[Option]:
     """What a resource can do at a place, unless another works on the same asset."""
     alone, state = process._replace(resources=1), np.array([*(0 * process.failed), *place])
     for action in range(TRAVEL + process.first[place.node + 1] - process.first[place.node]):
-        if is_allowed(alone, state, action):
-            asset, node = repaired_asset(alone, state, action), destination(alone, state, action)
+        if period.is_allowed(alone, state, action):
+            asset = period.repaired_asset(alone, state, action)
+            node = period.destination(alone, state, action)
             states = state[None] if asset == NO_ASSET else _by_condition(process, state, asset)
-            costs = np.array([sum(action_costs(alone, own, action)) for own in states])
-            lasts = np.array([work_periods(alone, own, action) for own in states])
+            costs = np.array([sum(action_costs(alone, row, action)) for row in states])
+            lasts = np.array([period.work_periods(alone, row, action) for row in states])
             for periods in np.unique(lasts).tolist():
                 cost = np.where(lasts == periods, costs, np.inf)
                 yield Option(action, cost, int(asset), Place(int(node), periods))
@@ -87,31 +78,23 @@ def options(process: Process, place: Place) -> Iterator[Option]:
 
 def configurations(instance: Instance) -> list[tuple[Place, ...]]:
     """All that can occur, in order: no two resources work on one asset."""
-    every = itertools.product(places(instance), repeat=instance.num_resources)
-    return [own for own in every if _apart(own)]
+    return list(filter(_apart, itertools.product(places(instance), repeat=instance.num_resources)))
 
 
 def choices(instance: Instance) -> Iterator[Choice]:
     """Every allowed choice, by configuration and then by actions."""
     process, last = build_process(instance), len(instance.assets) - 1
     offered = {place: list(options(process, place)) for place in places(instance)}
-    numbers = {own: number for number, own in enumerate(configurations(instance))}
-    for own, number in numbers.items():
-        for chosen in itertools.product(*(offered[place] for place in own)):
-            actions, costs, assets, ends = zip(*chosen, strict=True)
+    numbers = {team: number for number, team in enumerate(configurations(instance))}
+    for team, number in numbers.items():
+        for chosen in itertools.product(*(offered[place] for place in team)):
+            actions, _, assets, ends = zip(*chosen, strict=True)
             if _apart(ends):
-                along = (
-                    c.reshape(-1, *[1] * min(last - i, last))
-                    for c, i in zip(costs, assets, strict=True)
-                )
+                # Each cost lies along the axis of its asset.
+                costs = [o.cost.reshape(-1, *[1] * min(last - o.asset, last)) for o in chosen]
                 following = numbers[tuple(place.a_period_later() for place in ends)]
-                yield Choice(
-                    number,
-                    actions,
-                    reduce(np.add, along),
-                    frozenset(assets) - {NO_ASSET},
-                    following,
-                )
+                repaired = frozenset(assets) - {NO_ASSET}
+                yield Choice(number, actions, reduce(np.add, costs), repaired, following)
 
 
 def decide(process: Process, states: Integers, actions: Array) -> Decided:
@@ -144,8 +127,8 @@ def condition_matrices(instance: Instance, repaired: Iterable[int]) -> list[Floa
     return matrices
 
 
-def _apart(own: Iterable[Place]) -> bool:
-    working = [place.node for place in own if place.periods]
+def _apart(team: Iterable[Place]) -> bool:
+    working = [place.node for place in team if place.periods]
     return len(set(working)) == len(working)
 
 
@@ -157,12 +140,13 @@ def _by_condition(process: Process, state: Integers, asset: int) -> Integers:
 
 @kernel()
 def _decide(process: Process, states: Integers, actions: Integers, found: Decided) -> None:
+    """cost = D(x) + Σ_j `action_costs` of resource j, once the actions are settled in place."""
     for row in range(len(states)):
-        state, own = states[row], actions[row]
-        found.invalid[row] = settle(process, state, own)
-        found.costs[row] = failure_cost(process, state)
-        for j, action in enumerate(own):
+        state, chosen = states[row], actions[row]
+        found.invalid[row] = period.settle(process, state, chosen)
+        found.costs[row] = period.failure_cost(process, state)
+        for j, action in enumerate(chosen):
             repair, downtime, travel = action_costs(process, state, action, j)
             found.costs[row] = repair + (downtime + found.costs[row]) + travel
-            found.nodes[row, j] = destination(process, state, action, j)
-            found.periods[row, j] = work_periods(process, state, action, j)
+            found.nodes[row, j] = period.destination(process, state, action, j)
+            found.periods[row, j] = period.work_periods(process, state, action, j)

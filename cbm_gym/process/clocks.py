@@ -9,15 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_gym.process.period import (
-    NO_ASSET,
-    Process,
-    begin,
-    failure_cost,
-    finish,
-    next_condition,
-    repaired_asset,
-)
+from cbm_gym.process import period
+from cbm_gym.process.period import NO_ASSET, Process
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_gym.runtime.splitmix import uniform
@@ -51,7 +44,7 @@ def advance_by_clocks(
     process: Process, state: Integers, actions: Any, clocks: Clocks, e: int, now: int, key: int
 ) -> tuple[float, float, float]:
     """`advance` for the copy `e`. An asset under repair is due, as it needs a new clock too."""
-    repair, downtime, travel = begin(process, state, actions)
+    repair, downtime, travel = period.begin(process, state, actions)
     downtime += clocks.downtime[e]
     due, first = clocks.due[e], 2 * signed(e) * len(process.failed)
     if clocks.soonest[e] == now:
@@ -59,23 +52,24 @@ def advance_by_clocks(
             if due[i] == now:
                 state[i] = _changed(process, i, state[i], uniform(np.uint64(key), first + 2 * i))
     for resource in range(len(actions)):
-        asset = repaired_asset(process, state, actions[resource], resource)
+        asset = period.repaired_asset(process, state, actions[resource], resource)
         if asset != NO_ASSET:
             due[asset] = now
-    finish(process, state, actions)
+    period.finish(process, state, actions)
     _wind(process, state, clocks, e, now + 1, key)
     return repair, downtime, travel
 
 
 @kernel()
 def _wind_all(process: Process, states: Integers, clocks: Clocks, now: int, key: int) -> None:
+    """`_wind` for every copy."""
     for e in range(unsigned(len(states))):
         _wind(process, states[e], clocks, e, now, key)
 
 
 @kernel(inline=True)
 def _wind(process: Process, state: Integers, clocks: Clocks, e: int, now: int, key: int) -> None:
-    """Draw anew the clocks of the copy `e` that ran out before the period `now`."""
+    """due_i = now + ⌊log(1 − u) / log P(x_i, x_i)⌋, for each clock of copy `e` that has run out."""
     due, first, soonest = clocks.due[e], 2 * signed(e) * len(process.failed), int(_NEVER)
     for i in range(len(due)):
         if due[i] < now:
@@ -83,7 +77,7 @@ def _wind(process: Process, state: Integers, clocks: Clocks, e: int, now: int, k
             wait = math.log(1 - draw) * clocks.pace[i, unsigned(state[i])]
             due[i] = now + int(min(wait, _NEVER))
         soonest = min(soonest, due[i])
-    clocks.soonest[e], clocks.downtime[e] = soonest, failure_cost(process, state)
+    clocks.soonest[e], clocks.downtime[e] = soonest, period.failure_cost(process, state)
 
 
 @kernel(inline=True)
@@ -92,4 +86,4 @@ def _changed(process: Process, asset: int, condition: int, draw: float) -> int:
     low, high = process.calm[asset, condition, 0], process.calm[asset, condition, 1]
     draw *= low + (1 - high)
     draw = draw if draw < low else min(high + (draw - low), _LAST_DRAW)
-    return next_condition(process, asset, condition, draw)
+    return period.next_condition(process, asset, condition, draw)

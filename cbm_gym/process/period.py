@@ -22,10 +22,9 @@ import numpy as np
 
 from cbm_gym.model.instance import Instance
 from cbm_gym.model.kinds import groups, matrix_of
-from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
-from cbm_gym.process.states import condition_counts
-from cbm_gym.runtime.arrays import Floats, Integers
-from cbm_gym.runtime.compiling import kernel, signed, unsigned
+from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL, allows
+from cbm_gym.runtime.arrays import Floats, Integers, padded
+from cbm_gym.runtime.compiling import kernel, only_if, signed, unsigned
 
 NO_ASSET = -1
 
@@ -52,10 +51,7 @@ class Process(NamedTuple):
 def build_process(instance: Instance) -> Process:
     """Lay an instance out for the kernels."""
     assets = instance.assets
-    repair = np.zeros((len(assets), max(condition_counts(instance))))
-    durations = np.ones(repair.shape, np.int64)
-    for costs, periods, asset in zip(repair, durations, assets, strict=True):
-        costs[: asset.failed + 1], periods[: asset.failed + 1] = asset.repair, asset.repair_periods
+    repair = padded([asset.repair for asset in assets])
     first_entry, sums, size = np.zeros(len(assets), np.int64), [], 0
     calm, graph = np.zeros((*repair.shape, 2)), instance.graph
     for sharing in groups(assets, matrix_of):
@@ -70,7 +66,7 @@ def build_process(instance: Instance) -> Process:
         failed=np.array([asset.failed for asset in instance.assets], dtype=np.int64),
         downtime=np.array([asset.downtime for asset in instance.assets]),
         repair=repair,
-        durations=durations,
+        durations=padded([asset.durations for asset in assets], fill=1),
         first_entry=first_entry,
         cumulative=np.concatenate(sums),
         calm=calm,
@@ -105,13 +101,15 @@ def _timer(process: Process, resource: int) -> int:
 def is_allowed(process: Process, state: Integers, action: int, resource: int = 0) -> bool:
     """Whether an action of the action space is allowed, whatever the other resources choose."""
     node = node_in(process, state, resource)
-    if process.timed and action != IDLE:
-        for other in range(process.resources):
-            in_the_way = action == REPAIR and node_in(process, state, other) == node
-            if busy_for(process, state, other) and (other == resource or in_the_way):
-                return False
     degree = process.first[unsigned(node + 1)] - process.first[unsigned(node)]
-    return (action < TRAVEL + degree) & ((action != REPAIR) | (node < len(process.failed)))
+    can_repair = node < len(process.failed)
+    if not process.timed:
+        return allows(action, degree, can_repair, True)
+    if action == REPAIR:
+        for other in range(process.resources):
+            if busy_for(process, state, other) and node_in(process, state, other) == node:
+                return False
+    return allows(action, degree, can_repair, busy_for(process, state, resource) == 0)
 
 
 @kernel(inline=True)
@@ -120,10 +118,12 @@ def settle(process: Process, state: Integers, actions: Integers) -> bool:
     invalid = False
     for resource in range(len(actions)):
         allowed = is_allowed(process, state, actions[resource], resource)
-        for other in range(resource if actions[resource] == REPAIR else 0):
-            together = node_in(process, state, other) == node_in(process, state, resource)
-            allowed &= not (together and actions[other] == REPAIR)
-        actions[resource], invalid = actions[resource] if allowed else IDLE, invalid or not allowed
+        if actions[resource] == REPAIR:
+            for other in range(resource):
+                together = node_in(process, state, other) == node_in(process, state, resource)
+                allowed &= not (together and actions[other] == REPAIR)
+        if not allowed:
+            actions[resource], invalid = IDLE, True
     return invalid
 
 
@@ -152,10 +152,10 @@ def work_periods(process: Process, state: Integers, action: int, resource: int =
 
 @kernel(inline=True, reorder=True)
 def failure_cost(process: Process, state: Integers) -> float:
-    """D(x)."""
+    """D(x) = Σ_i downtime_i [x_i is failed]."""
     total = 0.0
     for i in range(len(process.failed)):
-        total += process.downtime[i] * (state[i] == process.failed[i])
+        total += only_if(state[i] == process.failed[i], process.downtime[i])
     return total
 
 
@@ -165,21 +165,18 @@ def action_costs(
 ) -> tuple[float, float, float]:
     """The repair, downtime and travel costs that an allowed action adds to D(x)."""
     asset = repaired_asset(process, state, action, resource)
-    if asset != NO_ASSET:
-        already_down = state[asset] == process.failed[asset]
-        return (
-            process.repair[asset, state[asset]] if action == REPAIR else 0.0,
-            0.0 if already_down else process.downtime[asset],
-            0.0,
-        )
-    return 0.0, 0.0, process.travel * (action >= TRAVEL)
+    if asset == NO_ASSET:
+        return 0.0, 0.0, only_if(action >= TRAVEL, process.travel)
+    repair = process.repair[asset, state[asset]] if action == REPAIR else 0.0
+    already_down = state[asset] == process.failed[asset]
+    return repair, 0.0 if already_down else process.downtime[asset], 0.0
 
 
 @kernel(inline=True)
 def next_condition(process: Process, asset: int, condition: int, draw: float) -> int:
-    """The condition that follows `condition`, for a uniform `draw` in [0, 1)."""
-    own, now = unsigned(asset), unsigned(condition)
-    if (draw >= process.calm[own, now, 0]) & (draw < process.calm[own, now, 1]):
+    """min {y : draw < P(x, 0) + … + P(x, y)}, for the condition x and a uniform draw in [0, 1)."""
+    i, x = unsigned(asset), unsigned(condition)
+    if (draw >= process.calm[i, x, 0]) & (draw < process.calm[i, x, 1]):
         return condition
     row = process.first_entry[asset] + condition * (process.failed[asset] + 1)
     while draw >= process.cumulative[unsigned(row + condition)]:
@@ -197,9 +194,8 @@ def begin(process: Process, state: Integers, actions: Any) -> tuple[float, float
         costs = action_costs(process, state, actions[resource], resource)
         repair, downtime, travel = repair + costs[0], downtime + costs[1], travel + costs[2]
         if process.timed:
-            state[_timer(process, resource)] = work_periods(
-                process, state, actions[resource], resource
-            )
+            periods = work_periods(process, state, actions[resource], resource)
+            state[_timer(process, resource)] = periods
     return repair, downtime, travel
 
 

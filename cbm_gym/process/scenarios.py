@@ -1,4 +1,4 @@
-"""Luck that is drawn beforehand, so that rollouts of several policies can meet the same.
+"""Common random numbers, drawn beforehand, for the rollouts of several policies.
 
 In most periods an asset's draw leaves it as it is, whatever its condition. Only the other draws are
 kept, so that a period costs little more than the policy's decision. Scores never use these.
@@ -10,16 +10,9 @@ import numpy as np
 
 from cbm_gym.model.asset import Asset
 from cbm_gym.model.instance import Instance
-from cbm_gym.process.period import (
-    NO_ASSET,
-    Process,
-    begin,
-    finish,
-    next_condition,
-    repaired_asset,
-)
+from cbm_gym.process.period import NO_ASSET, Process, begin, finish, next_condition, repaired_asset
 from cbm_gym.runtime.arrays import Floats, Integers
-from cbm_gym.runtime.compiling import kernel, unsigned
+from cbm_gym.runtime.compiling import kernel, only_if, unsigned
 
 _MOST_DRAWS = 6_000_000
 
@@ -45,14 +38,15 @@ def most_scenario_periods(instance: Instance) -> int:
 
 
 def draw_scenarios(instance: Instance, periods: int, generator: np.random.Generator) -> Scenarios:
-    """Draw the luck of so many periods."""
+    """The draws of so many periods."""
     times, assets, draws = [], [], []
     for i, asset in enumerate(instance.assets):
         calm_from, calm = _calm_draws(asset)
         count = generator.binomial(periods, max(1 - calm, 0))
         times.append(generator.choice(periods, count, replace=False, shuffle=False))
         outside = generator.random(count) * (1 - calm)
-        draws.append(np.minimum(outside + calm * (outside >= calm_from), np.nextafter(1, 0)))
+        outside[outside >= calm_from] += calm
+        draws.append(np.minimum(outside, np.nextafter(1, 0)))
         assets.append(np.full(count, i))
     time = np.concatenate(times)
     order = np.argsort(time, kind="stable")
@@ -69,7 +63,7 @@ def advance_through(
     actions: Any,
     downtime: float,
 ) -> tuple[float, float]:
-    """Play settled actions in place, given D(x). Returns the period's cost and the next D(x)."""
+    """(cost, D(x′)) of a period of settled actions, given `downtime` = D(x). x′ replaces x."""
     repair, outage, travel = begin(process, state, actions)
     cost = downtime + repair + outage + travel
     for entry in range(unsigned(scenarios.first[period]), unsigned(scenarios.first[period + 1])):
@@ -77,10 +71,12 @@ def advance_through(
         was_failed = state[i] == process.failed[i]
         state[i] = next_condition(process, scenarios.asset[entry], state[i], scenarios.draw[entry])
         is_failed = state[i] == process.failed[i]
-        downtime += process.downtime[i] * is_failed - process.downtime[i] * was_failed
+        downtime += only_if(is_failed, process.downtime[i]) - only_if(
+            was_failed, process.downtime[i]
+        )
     for resource in range(len(actions)):
         asset = repaired_asset(process, state, actions[resource], resource)
         if asset != NO_ASSET:
-            downtime -= process.downtime[asset] * (state[asset] == process.failed[asset])
+            downtime -= only_if(state[asset] == process.failed[asset], process.downtime[asset])
     finish(process, state, actions)
     return cost, downtime

@@ -1,4 +1,9 @@
-"""What an agent sees of a state, and what it can infer from all that it has seen."""
+"""What an agent sees of a state, and what it can infer from all that it has seen.
+
+What takes `Any` works on arrays of NumPy and of JAX alike.
+"""
+
+from typing import Any
 
 import numpy as np
 
@@ -6,32 +11,27 @@ from cbm_gym.model.instance import Instance
 from cbm_gym.model.kinds import groups, matrix_of
 from cbm_gym.process.choices import decide
 from cbm_gym.process.period import Process, build_process
-from cbm_gym.process.states import condition_counts, conditions_of
-from cbm_gym.runtime.arrays import Array, Flags, Integers
+from cbm_gym.process.states import conditions_of
+from cbm_gym.runtime.arrays import Array, Flags, Integers, padded
 
 
 def signal_table(instance: Instance) -> Integers:
     """What each condition shows, as [assets, most conditions], padded with −1."""
-    table = np.full((len(instance.assets), max(condition_counts(instance))), -1)
-    for row, asset in zip(table, instance.assets, strict=True):
-        row[: asset.failed + 1] = asset.shows
-    return table
+    return padded([asset.shows for asset in instance.assets], fill=-1)
 
 
 def translate(instance: Instance, table: Integers, states: Array) -> Integers:
     """A copy of the states, with `table[i, x]` in place of each asset's entry x."""
-    translated, own = np.array(states), conditions_of(instance, states)
-    conditions_of(instance, translated)[:] = table[np.arange(len(table)), own]
+    translated, entries = np.array(states), conditions_of(instance, states)
+    conditions_of(instance, translated)[:] = table[np.arange(len(table)), entries]
     return translated
 
 
 def observe(instance: Instance, states: Array) -> Integers:
     """A copy of the states, with signals in place of the conditions."""
-    return (
-        translate(instance, signal_table(instance), states)
-        if instance.has_signals
-        else states.copy()
-    )
+    if not instance.has_signals:
+        return states.copy()
+    return translate(instance, signal_table(instance), states)
 
 
 def renewed_assets(process: Process, observations: Integers, actions: Array) -> Flags:
@@ -40,6 +40,18 @@ def renewed_assets(process: Process, observations: Integers, actions: Array) -> 
     renewed = np.zeros((len(observations), len(process.failed)), bool)
     renewed[periods.nonzero()[0], nodes[periods > 0]] = True
     return renewed
+
+
+def posterior(prior: Any, shows: Integers, signals: Any) -> Any:
+    """Bayes' rule: b(x) ∝ prior(x) [x shows the signal], as [..., assets, most conditions].
+
+    After a signal that had no chance, its conditions are equally likely.
+    """
+    fitting = signals[..., None] == shows
+    weights = prior * fitting
+    xp = weights.__array_namespace__()
+    weights = xp.where(weights.any(axis=-1, keepdims=True), weights, fitting)
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
 class Beliefs:
@@ -69,8 +81,6 @@ class Beliefs:
         self.chances[renewed_assets(self._process, observations, actions)] = new
 
     def see(self, observations: Integers) -> None:
-        """Take signals in. After one that had no chance, its conditions are equally likely."""
-        fitting = self._shows == conditions_of(self._instance, observations)[..., None]
-        weights = self.chances * fitting
-        weights = np.where(weights.any(axis=2, keepdims=True), weights, fitting)
-        self.chances = weights / weights.sum(axis=2, keepdims=True)
+        """Take signals in."""
+        signals = conditions_of(self._instance, observations)
+        self.chances = posterior(self.chances, self._shows, signals)

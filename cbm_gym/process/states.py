@@ -44,8 +44,9 @@ def configurations_of(instance: Instance, states: Any) -> Any:
 
 def places_of(instance: Instance, states: Array) -> tuple[Integers, Integers]:
     """Each resource's node and its busy periods, both as [..., k], for any instance."""
-    own, team = configurations_of(instance, states), instance.num_resources
-    return own[..., :team], own[..., team:] if instance.longest_repair > 1 else np.zeros_like(own)
+    places, team = configurations_of(instance, states), instance.num_resources
+    busy = places[..., team:] if instance.longest_repair > 1 else 0 * places
+    return places[..., :team], busy
 
 
 def make_states(conditions: Array, nodes: ArrayLike) -> Integers:
@@ -56,9 +57,10 @@ def make_states(conditions: Array, nodes: ArrayLike) -> Integers:
     return states
 
 
-def team_states(instance: Instance, conditions: Array, nodes: Array, busy: Array) -> Integers:
+def team_states(instance: Instance, conditions: Any, nodes: Any, busy: Any) -> Any:
     """States of any instance, from conditions [..., n] and what `places_of` gives."""
-    return np.concatenate([conditions, nodes, busy][: 2 + (instance.longest_repair > 1)], axis=-1)
+    parts = [conditions, nodes, busy] if instance.longest_repair > 1 else [conditions, nodes]
+    return conditions.__array_namespace__().concatenate(parts, axis=-1)
 
 
 def random_states(instance: Instance, count: int, rng: np.random.Generator) -> Integers:
@@ -89,7 +91,7 @@ def start_index(instance: Instance) -> int:
 def are_drawn(options: Options, random: bool) -> bool | list[bool]:
     """Whether `start_states` draws the conditions: for all copies, or for each."""
     if not isinstance(options, Mapping):
-        return [bool(are_drawn(own, random)) for own in options]
+        return [bool(are_drawn(of_copy, random)) for of_copy in options]
     return bool(options.get("random", random)) and options.get("conditions") is None
 
 
@@ -100,7 +102,7 @@ def start_states(
     if not isinstance(options, Mapping):
         if len(options) != count:
             raise InputError(f"options: there are {len(options)}, for {count} copies")
-        return np.concatenate([start_states(instance, 1, own, random, rng) for own in options])
+        return np.concatenate([start_states(instance, 1, one, random, rng) for one in options])
     for key in options:
         check_choice("options", key, OPTIONS)
     conditions, node = options.get("conditions"), options.get("node")
@@ -156,6 +158,7 @@ def state_indices(observations: ArrayLike, shape: tuple[int, ...]) -> Integers:
 
 @kernel()
 def _in_range(states: Integers, shape: Integers) -> bool:
+    """0 ≤ states[row, i] < shape[i] for all rows and i."""
     outside = False
     for row in range(len(states)):
         for i in range(len(shape)):
@@ -165,6 +168,7 @@ def _in_range(states: Integers, shape: Integers) -> bool:
 
 @kernel()
 def _flatten(states: Integers, shape: Integers, indices: Integers) -> None:
+    """indices[row] = Σ_i states[row, i] Π_{j > i} shape[j], which NumPy takes longer over."""
     for row in range(len(states)):
         index = 0
         for i in range(len(shape)):

@@ -1,6 +1,17 @@
-"""The kernels behind the environments' `step`, and a cheap way to call them."""
+"""The kernels behind the environments' `step`, and a cheap way to call them.
+
+Each plays one period in place. An action that acts as idle is reported as *invalid*.
+
+    step_one, step_team    the single environment: one copy, whose costs are returned
+    step_many              the vector environment: one draw for each asset of each copy
+    step_by_clocks         the same in distribution, with draws only where a condition changes
+
+`states` is [copies, entries], `draws` [copies, assets], and `actions` [copies], or for a team
+[copies, k]. Numba knows `actions.ndim` when it compiles, so asking for it costs nothing.
+"""
 
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 import numba
@@ -9,41 +20,21 @@ from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
 from cbm_gym.process.clocks import Clocks, advance_by_clocks
 from cbm_gym.process.period import Process, advance, busy_for, destination, is_allowed, settle
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
-from cbm_gym.runtime.compiling import kernel, unsigned
+from cbm_gym.runtime.compiling import kernel, only_if, unsigned
 
-
-@kernel(inline=True)
-def _alone(
-    process: Process, state: Integers, action: int, draws: Floats
-) -> tuple[bool, float, float, float]:
-    allowed = is_allowed(process, state, action)
-    repair, downtime, travel = advance(process, state, (action if allowed else IDLE,), draws)
-    return not allowed, repair, downtime, travel
-
-
-@kernel(inline=True)
-def _together(
-    process: Process, state: Integers, actions: Integers, draws: Floats
-) -> tuple[bool, float, float, float]:
-    invalid = settle(process, state, actions)
-    repair, downtime, travel = advance(process, state, actions, draws)
-    return invalid, repair, downtime, travel
+Outcome = tuple[bool, float, float, float]  # invalid; the repair, downtime and travel costs
 
 
 @kernel()
-def step_one(
-    process: Process, states: Integers, action: int, draws: Floats
-) -> tuple[bool, float, float, float]:
-    """Play one period of one row in place. Returns whether the action is invalid, and the costs."""
-    return _alone(process, states[0], action, draws[0])
+def step_one(process: Process, states: Integers, action: int, draws: Floats) -> Outcome:
+    """`advance` for the first copy, which has one resource."""
+    return _step_alone(process, states[0], action, draws[0])
 
 
 @kernel()
-def step_team(
-    process: Process, states: Integers, actions: Integers, draws: Floats
-) -> tuple[bool, float, float, float]:
-    """The same for a team, whose actions are settled in place."""
-    return _together(process, states[0], actions, draws[0])
+def step_team(process: Process, states: Integers, actions: Integers, draws: Floats) -> Outcome:
+    """`advance` for the first copy, whose `actions` [k] are settled in place."""
+    return _step_together(process, states[0], actions, draws[0])
 
 
 @kernel()
@@ -55,15 +46,14 @@ def step_many(
     invalid: Flags,
     amounts: Floats,
 ) -> None:
-    """Either, for each row."""
-    for e in range(unsigned(len(states))):
+    """`advance` for each copy. The outcomes go to `invalid` and, by `_report`, to `amounts`."""
+    for copy in range(unsigned(len(states))):
         if actions.ndim == 1:
-            invalid[e], repair, downtime, travel = _alone(process, states[e], actions[e], draws[e])
+            outcome = _step_alone(process, states[copy], actions[copy], draws[copy])
         else:
-            invalid[e], repair, downtime, travel = _together(
-                process, states[e], actions[e], draws[e]
-            )
-        _report(amounts, e, repair, downtime, travel)
+            outcome = _step_together(process, states[copy], actions[copy], draws[copy])
+        invalid[copy], repair, downtime, travel = outcome
+        _report(amounts, copy, repair, downtime, travel)
 
 
 @kernel()
@@ -77,45 +67,66 @@ def step_by_clocks(
     invalid: Flags,
     amounts: Floats,
 ) -> None:
-    """`step_many` in distribution. The calm copies go first, in a loop without branches:
-    `IDLE` is 0, so an action times a flag is that action or idling."""
-    count = 0
-    for e in range(unsigned(len(states))):
-        state, calm = states[e], False
+    """`advance_by_clocks` for each copy, with the outcomes as in `step_many`.
+
+    A copy is *calm* if no asset is due, and its one resource only idles or moves. The first loop
+    plays those, and lists the others for the second.
+    """
+    listed = 0
+    for copy in range(unsigned(len(states))):
+        state, calm = states[copy], False
         if actions.ndim == 1:
-            allowed = is_allowed(process, state, actions[e])
-            invalid[e], action = not allowed, actions[e] * allowed
-            calm = (action != REPAIR) & (busy_for(process, state) == 0) & (clocks.soonest[e] > now)
-            state[unsigned(len(process.failed))] = destination(process, state, action * calm)
-            _report(amounts, e, 0.0, clocks.downtime[e], process.travel * (action >= TRAVEL))
+            allowed = is_allowed(process, state, actions[copy])
+            invalid[copy], action = not allowed, only_if(allowed, actions[copy])  # or IDLE
+            is_free = busy_for(process, state) == 0
+            calm = is_free & (action != REPAIR) & (clocks.soonest[copy] > now)
+            node = destination(process, state, only_if(calm, action))
+            state[unsigned(len(process.failed))] = node
+            travel = only_if(action >= TRAVEL, process.travel)
+            _report(amounts, copy, 0.0, clocks.downtime[copy], travel)
         else:
-            invalid[e] = settle(process, state, actions[e])
-        clocks.eventful[unsigned(count)] = e
-        count += not calm
-    for place in range(unsigned(count)):
-        e = unsigned(clocks.eventful[place])
+            invalid[copy] = settle(process, state, actions[copy])
+        # Always writing spares a branch that cannot be predicted. A calm copy is written over.
+        clocks.eventful[unsigned(listed)] = copy
+        listed += only_if(not calm, 1)
+    for entry in range(unsigned(listed)):
+        copy = unsigned(clocks.eventful[entry])
         if actions.ndim == 1:
-            settled = (IDLE if invalid[e] else actions[e],)
-            costs = advance_by_clocks(process, states[e], settled, clocks, e, now, key)
+            settled = (IDLE if invalid[copy] else actions[copy],)
         else:
-            costs = advance_by_clocks(process, states[e], actions[e], clocks, e, now, key)
-        _report(amounts, e, costs[0], costs[1], costs[2])
+            settled = actions[copy]
+        costs = advance_by_clocks(process, states[copy], settled, clocks, copy, now, key)
+        _report(amounts, copy, *costs)
 
 
 @kernel(inline=True)
-def _report(amounts: Floats, e: int, repair: float, downtime: float, travel: float) -> None:
-    """Write a row's reward and its three costs to `amounts` [4, N]."""
-    amounts[0, e] = 0.0 - (repair + downtime + travel)
-    amounts[1, e], amounts[2, e], amounts[3, e] = repair, downtime, travel
+def _step_alone(process: Process, state: Integers, action: int, draws: Floats) -> Outcome:
+    allowed = is_allowed(process, state, action)
+    repair, downtime, travel = advance(process, state, (action if allowed else IDLE,), draws)
+    return not allowed, repair, downtime, travel
+
+
+@kernel(inline=True)
+def _step_together(process: Process, state: Integers, actions: Integers, draws: Floats) -> Outcome:
+    invalid = settle(process, state, actions)
+    repair, downtime, travel = advance(process, state, actions, draws)
+    return invalid, repair, downtime, travel
+
+
+@kernel(inline=True)
+def _report(amounts: Floats, copy: int, repair: float, downtime: float, travel: float) -> None:
+    """amounts[:, copy] = (reward, repair, downtime, travel). A reward is never −0."""
+    amounts[0, copy] = 0.0 - (repair + downtime + travel)
+    amounts[1, copy], amounts[2, copy], amounts[3, copy] = repair, downtime, travel
 
 
 @kernel()
 def fill_masks(process: Process, states: Integers, masks: Flags) -> None:
-    """`action_masks` as [states, k, actions], with far less overhead for few states."""
-    for e in range(len(states)):
+    """masks[copy, resource, action] = `is_allowed`, with far less overhead than NumPy's."""
+    for copy in range(len(states)):
         for resource in range(process.resources):
             for action in range(masks.shape[2]):
-                masks[e, resource, action] = is_allowed(process, states[e], action, resource)
+                masks[copy, resource, action] = is_allowed(process, states[copy], action, resource)
 
 
 class BoundKernel:
@@ -135,5 +146,8 @@ class BoundKernel:
 
 
 def _rebuilt(name: str, *example: Any) -> BoundKernel:
-    """A kernel travels by name, because Numba would pickle its code and compile it again."""
-    return BoundKernel(globals()[name], *example)
+    """A kernel travels by name, because Numba would pickle its code and compile it again.
+
+    The example is copied, as unpickled arrays may be read-only, which to Numba is another type.
+    """
+    return BoundKernel(globals()[name], *deepcopy(example))

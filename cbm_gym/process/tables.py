@@ -14,13 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym.model.instance import Instance, refuse_variants
-from cbm_gym.process.actions import REPAIR, TRAVEL, action_type
+from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL, action_type
 from cbm_gym.process.choices import repair_costs_of
-from cbm_gym.process.period import (
-    action_costs,
-    build_process,
-)
-from cbm_gym.runtime.arrays import Array, Floats, Integers
+from cbm_gym.process.period import build_process
+from cbm_gym.runtime.arrays import Array, Floats, Integers, padded
 
 Actions = NDArray[np.unsignedinteger[Any]]
 # A policy in every state: actions [rows, nodes], or probabilities [rows, nodes, actions].
@@ -53,29 +50,21 @@ def build_problem(instance: Instance, assets: Sequence[int] | None = None) -> Pr
     process, graph = build_process(instance), instance.graph
     chosen = np.arange(len(instance.assets)) if assets is None else np.array(assets, np.int64)
     sizes = process.failed[chosen] + 1
-    deterioration = np.zeros((len(chosen), sizes.max(), sizes.max()))
-    repair = np.zeros(deterioration.shape[:2])
-    for axis, (asset, size) in enumerate(zip(chosen, sizes, strict=True)):
-        deterioration[axis, :size, :size] = instance.assets[asset].deterioration
-        repair[axis, :size] = repair_costs_of(process, asset)
-
     first = graph.first + TRAVEL * np.arange(len(graph.first))
-    target = np.repeat(np.arange(len(graph.nodes)), np.diff(first))
-    travels = np.arange(first[-1]) - first[target] >= TRAVEL
-    target[travels] = graph.neighbours
-    cost = travels * sum(action_costs(process, instance.state(), TRAVEL))
+    cost = np.full(first[-1], process.travel)
+    cost[first[:-1] + IDLE] = 0
     cost[first[:-1] + REPAIR] = np.inf
     cost[first[chosen] + REPAIR] = 0
     rows = math.prod(sizes.tolist())
     return Problem(
         sizes=sizes,
         strides=rows // sizes.cumprod(),
-        deterioration=deterioration,
+        deterioration=padded([instance.assets[asset].deterioration for asset in chosen]),
         downtime=process.downtime[chosen],
-        repair=repair,
+        repair=padded([repair_costs_of(process, asset) for asset in chosen]),
         node_of=chosen,
         first=first.astype(np.uint32),
-        target=target.astype(np.uint32),
+        target=process.ends.astype(np.uint32),
         cost=cost,
         first_repair=np.concatenate([[0], (rows // sizes).cumsum()]),
         discount=instance.discount,

@@ -2,15 +2,9 @@
 
 from enum import IntEnum
 
+from cbm_gym.process import period
 from cbm_gym.process.actions import REPAIR, TRAVEL
-from cbm_gym.process.period import (
-    NO_ASSET,
-    Process,
-    action_costs,
-    failure_cost,
-    repaired_asset,
-    settle,
-)
+from cbm_gym.process.period import NO_ASSET, Process
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel
 
@@ -30,14 +24,17 @@ class Sum(IntEnum):
 
 @kernel(inline=True)
 def tally(process: Process, state: Integers, actions: Integers, weight: float, sums: Floats) -> int:
-    """Add a period of settled actions to the `sums`. Returns how many assets are failed."""
-    failed, stopped, downtime = 0, 0, failure_cost(process, state)
+    """sums += weight · (each `Sum` of a period of settled actions).
+
+    Returns how many assets are failed.
+    """
+    failed, stopped, downtime = 0, 0, period.failure_cost(process, state)
     for i in range(len(process.failed)):
         failed += state[i] == process.failed[i]
     for resource, action in enumerate(actions):
-        asset = repaired_asset(process, state, action, resource)
+        asset = period.repaired_asset(process, state, action, resource)
         preventive = asset != NO_ASSET and state[asset] < process.failed[asset]
-        repair, outage, travel = action_costs(process, state, action, resource)
+        repair, outage, travel = period.action_costs(process, state, action, resource)
         stopped, downtime = stopped + preventive, downtime + outage
         sums[Sum.REPAIR_COST.value] += weight * repair
         sums[Sum.TRAVEL_COST.value] += weight * travel
@@ -54,7 +51,7 @@ def tally(process: Process, state: Integers, actions: Integers, weight: float, s
 def tally_all(
     process: Process, states: Integers, actions: Integers, weights: Floats, sums: Floats
 ) -> None:
-    """Add each state with its actions [states, k] and its weight."""
+    """sums += Σ_row weights[row] · (each `Sum` of that state, with its actions [states, k])."""
     for row in range(len(states)):
-        settle(process, states[row], actions[row])
+        period.settle(process, states[row], actions[row])
         tally(process, states[row], actions[row], weights[row], sums)

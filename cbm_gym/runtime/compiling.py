@@ -48,36 +48,45 @@ def kernel(*, inline: bool = False, reorder: bool = False) -> Callable[[Function
         if inline:
             return cast(Function, register_jitable(forceinline=True, **options)(function))
         compiled: Any = numba.njit(nogil=True, **options)(function)
-        with suppress(RuntimeError):  # a read-only install with no usable home
+        with suppress(RuntimeError):  # a read-only install with no usable home, or see `_Cache`
             compiled._cache = _Cache(function)
         return cast(Function, compiled)
 
     return compile_lazily
 
 
+@kernel(inline=True)
+def only_if(condition: bool, value: Any) -> Any:
+    """`value if condition else 0`, for hot loops in which the processor cannot predict which.
+
+    A product has no branch, and makes the vector environment up to a fifth quicker.
+    """
+    return value * condition
+
+
 class _Cache(caching.FunctionCache):
-    """Numba's cache, in the folder that Numba chooses, but in files of our own."""
+    """Numba's cache, in the folder that Numba chooses, but in files of our own.
+
+    There is one for each signature and processor: a SHA-256, then what Numba pickles. Numba's own
+    files miss a change in any module but the kernel's, and are unpickled unchecked. Ours have the
+    digest of all the sources in their names, so stale ones are never opened.
+
+    Numba has no public way to choose a cache. Should it rename `_cache` or `_cache_file`, nothing
+    is cached: kernels are then slow to start, but never stale.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file = _KernelFiles(function, Path(self.cache_path))
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):  # a full disk only means compiling again next time
-            super().save_overload(sig, data)
-
-
-class _KernelFiles:
-    """One file for each signature and processor: a SHA-256, then what Numba pickles.
-
-    Numba's own files miss a change in any module but the kernel's, and are unpickled unchecked.
-    Ours have the digest of all the sources in their names, so stale ones are never opened.
-    """
-
-    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
-        self._name, self._folder = function.__qualname__, folder
-        self._source = Path(function.__code__.co_filename)
+        if not hasattr(self, "_cache_file"):
+            raise RuntimeError("Numba would use its own files")
+        self._cache_file, self._function_name = self, function.__qualname__
+        self._folder, self._source = Path(self.cache_path), Path(function.__code__.co_filename)
         self._prefix = f"{self._source.stem}.{source_digest(str(self._source))}."
+
+    def flush(self) -> None:
+        """For `recompile()`, which must not be given what was stored."""
+        for path in self._folder.glob(f"{self._prefix}*{_SUFFIX}"):
+            path.unlink(missing_ok=True)
 
     def load(self, key: Any) -> Any:
         with suppress(OSError, ImportError, AttributeError):  # an argument's class may have moved
@@ -93,8 +102,12 @@ class _KernelFiles:
         with atomic_file(self._path(key), overwrite=True) as file:
             file.write(hashlib.sha256(content).digest() + content)
 
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # a full disk only means compiling again next time
+            super().save_overload(sig, data)
+
     def _path(self, key: Any) -> Path:
-        variant = repr((self._name, key, numba.__version__, sys.implementation.cache_tag))
+        variant = repr((self._function_name, key, numba.__version__, sys.implementation.cache_tag))
         digest = hashlib.sha256(variant.encode()).hexdigest()[:16]
         return self._folder / f"{self._prefix}{digest}{_SUFFIX}"
 

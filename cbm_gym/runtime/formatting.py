@@ -1,15 +1,11 @@
 """Large numbers, for people."""
 
-import math
+from decimal import Decimal
 
 
 def format_count(count: int) -> str:
     """A count for people: "2,304", or "3.8e30" once it is too long to read."""
-    if count < 10**12:
-        return f"{count:,}"
-    exponent, fraction = divmod(math.log10(count), 1)
-    mantissa, carry = f"{10**fraction:.1e}".split("e")
-    return f"{mantissa}e{int(exponent) + int(carry)}"
+    return f"{count:,}" if count < 10**12 else f"{Decimal(int(count)):.1e}".replace("+", "")
 
 
 def format_bytes(count: int) -> str:

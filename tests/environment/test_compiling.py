@@ -3,11 +3,13 @@
 import ast
 import errno
 import importlib
+import inspect
 import os
 import sys
 from pathlib import Path
 
 import pytest
+from numba.core import caching
 
 from cbm_gym.runtime import sources
 
@@ -106,6 +108,28 @@ def test_a_damaged_file_is_replaced(package):
         path.write_bytes(damaged)
         assert start() == (6, True)
     assert start() == (6, False)
+
+
+def test_recompile_takes_in_a_changed_global(package):
+    with (package / "steps.py").open("a") as file:
+        file.write("RATE = 1\nrate = kernel()(lambda: RATE)\n")
+    steps = importlib.import_module("cbm_trial.steps")
+    assert steps.rate() == 1
+    steps.RATE = 2
+    steps.rate.recompile()
+    assert steps.rate() == 2
+
+
+def test_no_kernel_is_stale_with_a_numba_that_has_renamed_its_files(package, monkeypatch):
+    renamed = {}
+    source = inspect.getsource(caching).replace("._cache_file", "._files")
+    exec(source, renamed)
+    for name in ("__init__", "_load_overload", "_save_overload"):
+        method = getattr(renamed["Cache"], name)
+        monkeypatch.setattr(caching.Cache, name, method)
+    assert start() == (6, True)
+    edit(package, "3 * trip", "6 * trip")
+    assert start() == (12, True)
 
 
 def test_a_full_disk_does_not_stop_a_kernel(package, monkeypatch):
