@@ -9,21 +9,20 @@ the first leaves it weakest. The same command resumes. No built-in instance take
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from time import perf_counter
+from time import monotonic, perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
-from cbm_training import load
+from cbm_training import Agent, load
 from cbm_training.agents import algorithm
 from cbm_training.agents.tensors import arrays_of, torch_threads
 from cbm_training.graph.drawing import draw_instance, draw_with_extremes
-from cbm_training.graph.experience import Experience
-from cbm_training.graph.policy_iteration import PolicyIteration
-from cbm_training.runs.plan import Budget, Plan
+from cbm_training.graph.policy_iteration import Experience, PolicyIteration
+from cbm_training.runs.agent import MANIFEST, Manifest, weights_and_checksum
+from cbm_training.runs.run import Budget, Run
 from cbm_training.runs.run_folder import open_run
-from cbm_training.runs.trained import MANIFEST, GraphAgent, Manifest, weights_and_checksum
-from cbm_training.runtime.provenance import versions
+from cbm_training.runtime.installation import versions
 
 
 class Stage(NamedTuple):
@@ -55,7 +54,7 @@ PLAYED, FITTED = 2, 6  # instances in each round
 def learn(run, stage, settings, start):
     """Spend the budget. Returns the learner and its progress."""
     progress = run.progress
-    generator = np.random.default_rng([*b"generalist", progress.steps] + [1] * bool(start))
+    generator = np.random.default_rng([*b"generalist", progress.steps, *([1] if start else [])])
     instance = stage.draw(generator)
     learner = PolicyIteration(instance, settings, seed=progress.steps)
     if run.state:
@@ -65,18 +64,16 @@ def learn(run, stage, settings, start):
     pool = []
     while progress.spent < 1:
         started = perf_counter()
-        pool = [own for own in pool if own.played < ROUNDS_PER_INSTANCE]
+        pool = [kept for kept in pool if kept.played < ROUNDS_PER_INSTANCE]
         order = [pool[k] for k in generator.permutation(len(pool))]
         if len(pool) < POOL:
             pool.append(Experience(stage.draw(generator), settings, generator))
             order.insert(0, pool[-1])
         outcome = learner.learn_from(order[:PLAYED], order[:FITTED], progress.spent, stage.warm_up)
-        spent = {"steps": outcome.steps, "seconds": perf_counter() - started}
-        progress = progress.model_copy(
-            update={name: getattr(progress, name) + more for name, more in spent.items()}
-        )
-        if run.checkpoint_is_due:
-            run.checkpoint(progress, learner.state())
+        run.add_round(*outcome, perf_counter() - started)
+        if monotonic() >= run.checkpoint_due:
+            run.checkpoint(learner.state())
+    run.checkpoint(learner.state())
     return learner, progress
 
 
@@ -84,7 +81,7 @@ def train(folder, stage, start):
     """The manifest has the plan of this stage, and the steps and seconds of all so far."""
     changes = CHANGES | {"learning_rate": stage.learning_rate}
     settings = algorithm("policy-iteration").settings(changes)
-    plan = Plan(
+    plan = Run(
         agent="policy-iteration",
         fingerprint="",
         seed=0,
@@ -105,7 +102,7 @@ def train(folder, stage, start):
             versions=versions(),
             weights_sha256=weights_and_checksum(weights)[1],
         )
-        run.finish(GraphAgent.of(weights, None, manifest))
+        run.finish(Agent(weights, None, manifest))
 
 
 if __name__ == "__main__":

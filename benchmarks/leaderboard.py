@@ -15,7 +15,6 @@ from cbm_gym import BUILT_IN
 from cbm_solvers.scoring.results import format_at_most
 from cbm_training.agents import AGENTS
 from cbm_training.benchmark import read_records, summarize
-from cbm_training.benchmark.results import LARGEST_SHARE_WITH_INTERVAL
 from cbm_training.curve import read_curve
 
 RECORDS = Path(__file__).parent / "records"
@@ -52,8 +51,8 @@ def percent(value, half_width, scale, sign=""):
 def result(record):
     """The gap to the optimum, or else the paired difference to `index`."""
     if paired := record.against_index:
-        if abs(share := paired.difference / paired.other_cost) > LARGEST_SHARE_WITH_INTERVAL:
-            return f"about {round(100 * share, -1):+.0f}"
+        if not paired.is_close:
+            return f"about {round(100 * paired.share, -1):+.0f}"
         return percent(paired.difference, paired.half_width, paired.other_cost, "+")
     score = record.score
     return percent(score.cost - score.reference, score.half_width, score.reference)

@@ -13,11 +13,11 @@ import numpy as np
 import cbm_training
 from cbm_solvers import baseline, compare, score
 from cbm_solvers.exact.solving import outlook
-from cbm_training.benchmark.results import LARGEST_SHARE_WITH_INTERVAL
+from cbm_training.benchmark.records import Paired
 from cbm_training.graph.drawing import draw_instance
 
 _MOST_STATES = 3_000_000  # so that solving takes less time than training
-_MOST_STATES_EXACTLY = 250_000
+_MOST_STATES_TO_EVALUATE = 100_000  # beyond that, a comparison is simulated
 _EPISODES = 2048  # a run to a precision can take hours where a policy has a trap
 
 
@@ -35,11 +35,11 @@ def excess(agent, instance, solvable):
     if solvable:
         found = score(agent, instance, details=False)
         return found.gap, found.half_width / found.reference
-    episodes = _EPISODES if instance.num_states > _MOST_STATES_EXACTLY else None
-    paired = compare(agent, baseline("index", instance), instance, episodes=episodes)
-    share = paired.difference / paired.other_cost
-    known = abs(share) <= LARGEST_SHARE_WITH_INTERVAL  # beyond it, the noise of `index` matters
-    return share, paired.half_width / paired.other_cost if known else np.nan
+    index = baseline("index", instance)
+    is_small = instance.num_states <= _MOST_STATES_TO_EVALUATE
+    how = {"method": "exact"} if is_small else {"episodes": _EPISODES}
+    paired = Paired(**compare(agent, index, instance, **how).to_dict())
+    return paired.share, paired.half_width / paired.other_cost if paired.is_close else np.nan
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ Changes = Annotated[
 CurvePoints = Annotated[int, typer.Option(min=0, help="True scores to log during training.")]
 TrainingThreads = Annotated[int, typer.Option(min=1, help="Threads for a run's training.")]
 
+# Spelt out, so that the command starts without importing the table. A test holds it to that.
 _AGENTS = "ppo, dqn, graph-ppo, policy-iteration, recurrent-ppo or belief-ppo."
 _BASELINES_SHOWN = ("random", "reactive", "threshold", "index")
 
@@ -48,15 +49,15 @@ def train(
     import cbm_solvers
     import cbm_training
     from cbm_solvers.scoring.estimation import Goal
-    from cbm_training.runs.plan import make_plan
+    from cbm_training.runs.run import training_run
 
     loaded, settings = cbm_gym.load(instance), parse_changes(changes)
     Goal(precision, None, seed)  # refuses a bad precision now, and not after the training
-    plan = make_plan(loaded, agent, seed, steps, minutes, settings)
+    run = training_run(loaded, agent, seed, settings, steps=steps, minutes=minutes)
     if out is None:
         from cbm_training.runs.run_folder import default_folder
 
-        out = default_folder(loaded.name or Path(instance).stem, plan)
+        out = default_folder(loaded.name or Path(instance).stem, run)
     try:
         trained = cbm_training.train(
             instance,
@@ -74,15 +75,15 @@ def train(
     except KeyboardInterrupt:
         print(printable(f"\nstopped; the same command resumes from {out}"), file=sys.stderr)
         raise
-    run = {"steps": trained.manifest.steps, "seconds": trained.manifest.seconds}
-    saved = f"trained for {run['steps']:,} steps in {run['seconds']:.0f} s; saved in {out}"
+    used = {"steps": trained.manifest.steps, "seconds": trained.manifest.seconds}
+    saved = f"trained for {used['steps']:,} steps in {used['seconds']:.0f} s; saved in {out}"
     print(printable(saved), file=sys.stderr)
 
     options: dict[str, Any] = {"precision": precision, "progress": True}
     score = cbm_solvers.score(trained, loaded, details=as_json, **options)
     if as_json:
         names = {"instance": loaded.name, "agent": agent, "seed": seed, "folder": str(out)}
-        print_json(names | run | score.to_dict())
+        print_json(names | used | score.to_dict())
         return
     scores = {}
     for name in _BASELINES_SHOWN:

@@ -19,12 +19,16 @@ import cbm_training
 import naive
 from cbm_cli.main import app
 from cbm_gym import InputError
-from cbm_training.benchmark import executors, read_records, run_benchmark, summarize
-from cbm_training.benchmark.jobs import JOB, SENT, Outcome, read_files, write_files
-from cbm_training.benchmark.worker import carry_out
-from cbm_training.runtime.provenance import folder_digest, package_digest
+from cbm_training.benchmark import read_records, run_benchmark, summarize
+from cbm_training.benchmark.jobs import write_files
+from cbm_training.runtime.installation import folder_digest, package_digest
 
 KEPT_AGENT = Path(__file__).parents[1] / "fixtures" / "training" / "agent"
+
+# Its horizon is short, so that scoring takes no time.
+SMALL = cbm_gym.generators.path(
+    2, deterioration=cbm_gym.generators.stepwise_deterioration(3, 0.4), discount=0.5
+).replace(name="small")
 
 MODULE = """
 import os, pathlib, time
@@ -49,26 +53,9 @@ def dies(instance):
 @pytest.fixture(autouse=True)
 def _user_folder(tmp_path, monkeypatch):
     (tmp_path / "mine.py").write_text(MODULE)
+    cbm_gym.save(SMALL, tmp_path / "small.json")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-
-
-@pytest.fixture
-def started(monkeypatch, tmp_path):
-    """Carry jobs out in this process, which is quicker, and list their runs."""
-    runs = []
-
-    def execute(job, sent, stop):
-        runs.append(job.run)
-        folder = tmp_path / f"job{len(runs)}"
-        job.write(folder / JOB)
-        write_files(folder / SENT, sent)
-        return Outcome(carry_out(job, folder), read_files(folder / "trained"))
-
-    monkeypatch.setattr(executors, "execute", execute)
-    monkeypatch.setenv("CBM_THREADS", "1")
-    yield runs
-    sys.modules.pop("mine", None)
 
 
 def wait_for(condition):
@@ -97,19 +84,19 @@ def test_failed_runs_are_reported_and_stop_nothing_and_are_tried_again(request):
 
 
 def test_a_rerun_skips_finished_runs_and_never_passes_off_others_as_them(started):
-    arguments = ["banana"], ["idle", "mine:drawn"], "out"
+    arguments = [SMALL], ["idle", "mine:drawn"], "out"
     first = run_benchmark(*arguments, steps=5)
     assert run_benchmark(*arguments, steps=5, seeds=[0, 1])[::2] == first
     assert [run.seed for run in started] == [0, 0, 1, 1]
-    assert first[0].run.fingerprint == cbm_gym.load("banana").fingerprint
+    assert first[0].run.fingerprint == SMALL.fingerprint
     assert first[0].versions["numpy"]
     assert first[0].versions["cbm-gym"] == cbm_gym.__version__
     assert (first[0].format_version, first[0].package_sha256) == (2, package_digest())
 
     with pytest.raises(InputError, match="differs in its budget"):
         run_benchmark(*arguments, steps=6)
-    with pytest.raises(InputError, match="different instance named 'banana'"):
-        run_benchmark([cbm_gym.load("banana").replace(travel=1)], ["idle"], "out")
+    with pytest.raises(InputError, match="different instance named 'small'"):
+        run_benchmark([SMALL.replace(travel=7)], ["idle"], "out")
     Path("mine.py").write_text(MODULE + "\n")
     with pytest.warns(UserWarning, match="files have changed"):
         run_benchmark(*arguments, steps=5)
@@ -139,14 +126,14 @@ def test_runs_of_a_package_that_has_changed_are_kept_apart(started, request):
     request.addfinalizer(lambda: [sys.modules.pop(name) for name in ("ours", "ours.agents")])
     for seed in (0, 1):
         write_files(Path("ours"), {"agents.py": f"{MODULE}# {seed}".encode()})
-        run_benchmark(["banana"], ["ours.agents:drawn"], "out", seeds=[seed])
+        run_benchmark([SMALL], ["ours.agents:drawn"], "out", seeds=[seed])
     assert [row.seeds for row in summarize("out").rows] == [(0,), (1,)]
 
 
 def test_a_run_is_repeated_once_its_record_is_deleted(started):
-    first = run_benchmark(["banana"], ["idle"], "out")
-    Path("out/banana_idle_0.record.json").unlink()
-    assert run_benchmark(["banana"], ["idle"], "out") == first
+    first = run_benchmark([SMALL], ["idle"], "out")
+    Path("out/small_idle_0.record.json").unlink()
+    assert run_benchmark([SMALL], ["idle"], "out") == first
     assert len(started) == 2
 
 
@@ -209,6 +196,14 @@ def test_bad_arguments_start_no_run(started, arguments, message):
     assert not started
 
 
+def test_a_record_needs_the_instance_of_its_run(started):
+    run_benchmark([SMALL], ["idle"], "out")
+    (path,) = Path("out").glob("*.record.json")
+    path.write_text(path.read_text().replace('"instance": "small",', ""))
+    with pytest.raises(InputError, match=r"record\.json: run: .*needs its instance"):
+        read_records("out")
+
+
 def has_ended(process):
     try:
         return process.status() == psutil.STATUS_ZOMBIE
@@ -249,10 +244,12 @@ def cluster(tmp_path):
         yield json.loads(address_file.read_text())["address"], workers
 
 
-def test_a_cluster_stops_on_ctrl_c_and_survives_a_lost_worker(cluster, tmp_path):
+def test_a_cluster_stops_on_ctrl_c_and_survives_a_lost_worker(cluster, tmp_path, started):
     address, workers = cluster
     mark = tmp_path / "hanging"
-    words = f"benchmark banana --agents mine:drawn --seeds 1 --out cluster --scheduler {address}"
+    words = (
+        f"benchmark small.json --agents mine:drawn --seeds 1 --out cluster --scheduler {address}"
+    )
     # A shell's background jobs ignore Ctrl-C, and pass that on.
     script = (
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
@@ -266,7 +263,7 @@ def test_a_cluster_stops_on_ctrl_c_and_survives_a_lost_worker(cluster, tmp_path)
     assert (command.returncode, read_records("cluster")) == (130, [])
     mark.unlink()
 
-    arguments = {"instances": ["banana"], "agents": ["mine:drawn"], "seeds": [0, 1, 2]}
+    arguments = {"instances": [SMALL], "agents": ["mine:drawn"], "seeds": [0, 1, 2]}
     arrived = []
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(

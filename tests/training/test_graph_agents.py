@@ -1,5 +1,6 @@
 """The two agents that learn with the graph network."""
 
+import copy
 import shutil
 import sys
 import warnings
@@ -18,8 +19,7 @@ from cbm_gym import InputError, generators
 from cbm_gym.process.actions import action_masks
 from cbm_training import load, train
 from cbm_training.agents import algorithm
-from cbm_training.agents.learner import Round
-from cbm_training.agents.tensors import arrays_of, to_bytes
+from cbm_training.agents.tensors import arrays_of
 from cbm_training.graph.drawing import draw_instance
 from cbm_training.graph.playing import GraphPPO
 from cbm_training.graph.policy_iteration import PolicyIteration
@@ -86,12 +86,22 @@ def test_graph_ppo_learns_for_a_team_with_long_repairs(tmp_path):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 5, 14])
-def test_policy_iteration_runs_on_unseen_instances(seed):
-    instance = naive.random_instance(seed, discount=[0, 0.8][seed > 1])
-    settings = {"duels": 128, "batch_size": 128}
+def test_policy_iteration_learns_unseen_instances_from_random_weights(seed):
+    instance = naive.random_instance(seed, discount=0.8 if seed > 1 else 0)
+    settings = {"start": "", "duels": 128, "batch_size": 128, "learning_rate": 0.01}
     trained = train(instance, "policy-iteration", steps=300_000, settings=settings)
-    random = cbm_solvers.score(cbm_solvers.baseline("random", instance), instance)
-    assert cbm_solvers.score(trained, instance).cost <= random.cost
+    states, masks, costs, transitions = process = naive.enumerate_process(instance)
+    best = np.zeros(len(states))
+    for _ in range(100):
+        best = np.where(masks, costs + instance.discount * transitions @ best, np.inf).min(axis=1)
+    learnt = np.eye(instance.num_actions)[trained(states, masks)]
+    ours, random = (
+        naive.policy_values(instance, policy, process)
+        for policy in (learnt, masks / masks.sum(axis=1, keepdims=True))
+    )
+    start = np.ravel_multi_index(instance.state(), instance.shape)
+    print(seed, best[start], ours[start], random[start])
+    assert ours[start] - best[start] < 0.1 * (random[start] - best[start])
 
 
 def test_the_threads_do_not_change_the_agent(monkeypatch):
@@ -139,7 +149,7 @@ def test_any_policy_can_be_a_start_and_a_run_resumes_without_it(tmp_path, monkey
 def test_a_run_that_ends_badly_says_so(monkeypatch):
     def unlearn(self, spent):
         self.network.kind_weight.data.neg_()
-        return Round(1)
+        return 1, {}
 
     monkeypatch.setattr(PolicyIteration, "learn", unlearn)
     with pytest.warns(ShortfallWarning) as caught:
@@ -156,9 +166,9 @@ def test_a_learner_goes_on_from_its_state(agent, changes):
     kind, instance = algorithm(agent), cbm_gym.load("banana")
     first, second = (kind.learner(instance, kind.settings(changes), seed) for seed in (0, 1))
     first.learn(0.5)
-    second.restore(from_bytes(to_bytes(first.state())))
+    second.restore(copy.deepcopy(first.state()))
     torch.testing.assert_close(second.state(), first.state())
-    assert second.learn(0.5).steps > 0
+    assert second.learn(0.5)[0] > 0
 
 
 @pytest.mark.parametrize(
@@ -182,7 +192,7 @@ def test_the_same_call_resumes_a_run_of_release_0_1(
         calls.append(spent)
         if len(calls) == 1:  # so that it is resumed a second time
             raise KeyboardInterrupt
-        return Round(learn(self, spent).steps + steps)
+        return learn(self, spent)[0] + steps, {}
 
     monkeypatch.setattr(learner, "learn", finish)
     with pytest.raises(InputError, match="differs in its settings"):
@@ -232,6 +242,6 @@ def test_graph_ppo_takes_up_an_action_that_it_had_ruled_out():
     """The fixture is a run that collapsed: it repairs no asset early, with log chances near −70."""
     start = str(KEPT / "collapsed")
     agent = train("banana", "graph-ppo", steps=1_000_000, seed=100, settings={"start": start})
-    before, after = (cbm_solvers.score(own, "banana") for own in (load(start, "banana"), agent))
+    before, after = (cbm_solvers.score(one, "banana") for one in (load(start, "banana"), agent))
     assert before.breakdown.preventive_share == 0
     assert after.gap < before.gap / 2

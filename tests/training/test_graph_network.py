@@ -13,10 +13,9 @@ from cbm_gym import generators
 from cbm_gym.process.actions import action_masks
 from cbm_training.agents.tensors import arrays_of
 from cbm_training.graph import GraphNetwork, GraphPolicy, network
-from cbm_training.graph.compiled import NO_CHOICE, CompiledPolicy, choices, preferences
+from cbm_training.graph.compiled import NO_CHOICE, CompiledPolicy, choices, preferences, snapshot
 from cbm_training.graph.gradients import judge_outlooks
 from cbm_training.graph.inputs import build_inputs, outlooks
-from cbm_training.graph.snapshot import snapshot
 from cbm_training.graph.soap import Soap
 from cbm_training.graph.weights import Shape
 
@@ -40,11 +39,13 @@ def test_the_kernel_agrees_with_torch(seed, counted, monkeypatch):
     states, masks, _, _ = naive.enumerate_process(instance)
     made = lively_network(instance, **shape_for(seed))
     weights, every = arrays_of(made), np.indices(masks.shape)[1]
-    assert {name: own.shape for name, own in weights.items()} == Shape(**shape_for(seed)).sizes()
+    assert {name: array.shape for name, array in weights.items()} == Shape(
+        **shape_for(seed)
+    ).sizes()
     expected = np.where(masks, made(torch.from_numpy(states)).detach().numpy(), -np.inf)
-    found = preferences(snapshot(weights, made.tables), made.tables, states, every)
+    found = preferences(snapshot(weights, made.tables), states, every)
     np.testing.assert_allclose(found[masks], expected[masks], atol=1e-3)
-    actions = CompiledPolicy(instance, shape_for(seed)["extended"]).act(weights, states, masks)
+    actions = CompiledPolicy(instance, lambda: weights)(states, masks)
     np.testing.assert_allclose(expected[range(len(states)), actions], expected.max(1), atol=1e-3)
 
 
@@ -58,7 +59,7 @@ def test_the_compiled_gradient_is_that_of_torch(seed):
     ours = judge_outlooks(made, made.tables, states, actions)
     theirs, _ = made.judge(torch.from_numpy(states), torch.from_numpy(actions))
     found, expected = (
-        torch.autograd.grad(own, made.parameters(), slopes) for own in (ours, theirs)
+        torch.autograd.grad(output, made.parameters(), slopes) for output in (ours, theirs)
     )
     for one, other in zip(found, expected, strict=True):
         assert (one - other).abs().max() <= 1e-3 * other.abs().max() + 1e-6
@@ -69,14 +70,14 @@ def test_of_moves_to_twins_in_one_condition_only_the_first_is_a_choice(instance)
     made = lively_network(instance, extended=True)
     states = np.random.default_rng(0).integers(instance.shape, size=(300, len(instance.shape)))
     masks, values = action_masks(instance, states), made(torch.from_numpy(states)).detach().numpy()
-    listed, _ = choices(snapshot(arrays_of(made), made.tables), made.tables, states, masks)
-    for state, allowed, own, value in zip(states, masks, listed, values, strict=True):
+    listed = choices(made.tables, states, masks)
+    for state, allowed, row, value in zip(states, masks, listed, values, strict=True):
         first = {}
         for action in np.flatnonzero(allowed):
             to = instance.graph.around(state[-1])[action - 2] if action > 1 else len(state)
             key = (state[to],) if to < len(instance.assets) else action
             assert value[first.setdefault(key, action)] == pytest.approx(value[action], abs=1e-3)
-        assert own[own != NO_CHOICE].tolist() == list(first.values())
+        assert row[row != NO_CHOICE].tolist() == list(first.values())
     assert (listed != NO_CHOICE).sum() < masks.sum()
 
 
@@ -91,7 +92,7 @@ def test_each_resource_sees_which_assets_another_reaches_first():
     ]
     made, masks = lively_network(team, extended=True), action_masks(team, states)
     expected = np.where(masks, made(torch.from_numpy(states)).detach(), -np.inf).argmax(axis=2)
-    assert np.array_equal(CompiledPolicy(team, True).act(arrays_of(made), states, masks), expected)
+    assert np.array_equal(CompiledPolicy(team, lambda: arrays_of(made))(states, masks), expected)
 
 
 @pytest.mark.parametrize("extended", [False, True])

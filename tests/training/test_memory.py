@@ -6,6 +6,7 @@ import pickle
 import gymnasium
 import numpy as np
 import pytest
+import torch
 
 from cbm_gym import generators
 from cbm_solvers import score
@@ -14,6 +15,9 @@ from cbm_training.agents import algorithm
 
 WEAR = generators.stepwise_deterioration(5, 0.3)
 HIDDEN = generators.star(2, deterioration=WEAR, signals=[0, 1, 1, 1, 2], discount=0.8)
+TEAM = generators.path(
+    3, deterioration=generators.stepwise_deterioration(3, 0.5), resources=2, discount=0.7
+)
 SMALL = {"num_envs": 4, "batch_size": 32, "n_steps": 8}
 
 
@@ -58,12 +62,29 @@ def test_an_agent_with_a_memory_is_simulated_and_it_and_its_copies_score_the_sam
     for weight in trained.network.parameters():
         weight.data.normal_(std=0.5)
     copies = trained, trained, copy.deepcopy(trained), pickle.loads(pickle.dumps(trained))
-    scores = [score(own, HIDDEN, episodes=64, reference=False) for own in copies]
-    assert {(own.method, own.cost) for own in scores} == {("simulation", scores[0].cost)}
+    scores = [score(one, HIDDEN, episodes=64, reference=False) for one in copies]
+    assert {(found.method, found.cost) for found in scores} == {("simulation", scores[0].cost)}
 
 
-@pytest.mark.parametrize("agent", ["recurrent-ppo", "belief-ppo"])
-def test_they_take_a_team_in_full_sight(agent):
-    team = generators.path(3, resources=2, discount=0.5)
-    trained = train(team, agent, steps=1, settings=SMALL)
-    assert score(trained, team, episodes=16, reference=False).cost >= 0
+def test_on_a_fully_observable_team_belief_ppo_is_ppo():
+    belief, plain = (train(TEAM, name, steps=64, settings=SMALL) for name in ("belief-ppo", "ppo"))
+    assert belief.manifest.weights_sha256 == plain.manifest.weights_sha256
+    assert not hasattr(belief, "reset")
+
+
+def test_a_recurrent_team_scores_what_it_costs_in_the_environment():
+    agent = train(TEAM, "recurrent-ppo", steps=1, settings=SMALL)
+    torch.manual_seed(0)
+    for weight in agent.network.parameters():
+        weight.data.normal_(std=0.5)
+    env = gymnasium.make_vec("CBMMobile-v0", num_envs=4000, instance=TEAM)
+    (observations, _), costs, taken = env.reset(seed=0), 0, set()
+    agent.reset(env.num_envs)
+    for period in range(25):
+        actions = agent(observations, env.action_masks().reshape(env.num_envs, 2, -1))
+        observations, rewards, *_ = env.step(actions)
+        costs, taken = costs - TEAM.discount**period * rewards, taken | set(actions.ravel())
+    assert len(taken) > 2
+    found = score(agent, TEAM, episodes=4000, reference=False, details=False)
+    noise = found.half_width + 2 * costs.std() / env.num_envs**0.5
+    assert abs(found.cost - costs.mean()) < 1.5 * noise < 0.15 * found.cost

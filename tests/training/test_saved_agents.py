@@ -11,7 +11,6 @@ import cbm_solvers
 import naive
 from cbm_gym import InputError
 from cbm_training import load, train
-from cbm_training.runs import loading
 
 pytest.importorskip("torch")
 
@@ -84,8 +83,7 @@ def test_a_description_that_cannot_be_used_is_refused(folder, old, new, message)
         load(folder, "banana")
 
 
-def test_pretrained_agents_are_found_by_content_and_not_by_name(folder, monkeypatch):
-    monkeypatch.setattr(loading, "PRETRAINED", folder.parent)
+def test_pretrained_agents_are_found_by_content_and_not_by_name():
     banana = cbm_gym.load("banana")
     assert load("pretrained", banana.replace(name="mine")).manifest.instance == "banana"
     with pytest.raises(InputError, match="no agent ships"):

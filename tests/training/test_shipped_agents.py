@@ -11,12 +11,11 @@ import pytest
 import cbm_gym
 import cbm_solvers
 from cbm_gym import InputError, generators
-from cbm_training import load
+from cbm_training import load, train
 from cbm_training.benchmark import read_records
-from cbm_training.runs.loading import PRETRAINED
-from cbm_training.runs.training import _start_of
+from cbm_training.runs.agent import PRETRAINED
 
-RECORDS = Path(__file__).parents[2] / "benchmarks" / "records"
+RECORDS = read_records(Path(__file__).parents[2] / "benchmarks" / "records")
 WITH_AN_AGENT = [name for name in cbm_gym.BUILT_IN if (PRETRAINED / name).is_dir()]
 
 WITHOUT_TORCH = """
@@ -33,16 +32,16 @@ main()
 @pytest.mark.parametrize("name", WITH_AN_AGENT)
 def test_each_pretrained_agent_is_the_one_on_record(name):
     agent = load("pretrained", name)
-    (record,) = (r for r in read_records(RECORDS) if r.training == agent.manifest)
-    found = cbm_solvers.score(agent, name, method="simulation", episodes=48, reference=False)
+    (record,) = (r for r in RECORDS if r.training == agent.manifest)
+    found = cbm_solvers.score(
+        agent, name, method="simulation", episodes=48, reference=False, details=False
+    )
     allowed = 2 * (found.half_width + record.score.half_width)
     assert found.cost == pytest.approx(record.score.cost, abs=allowed)
 
 
 def test_the_generalist_on_record_is_the_one_that_ships():
-    on_record = {
-        r.training.weights_sha256 for r in read_records(RECORDS) if r.run.agent == "generalist"
-    }
+    on_record = {r.training.weights_sha256 for r in RECORDS if r.run.agent == "generalist"}
     assert on_record == {load("generalist", "banana").manifest.weights_sha256}
 
 
@@ -81,4 +80,5 @@ def test_such_a_folder_does_not_change_where_training_starts(tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     shipped = load("generalist", "banana")
     shutil.copytree(PRETRAINED / "banana", "generalist")
-    assert _start_of(shipped.instance, "generalist").manifest == shipped.manifest
+    trained = train("banana", "policy-iteration", steps=1, settings={"duels": 8})
+    assert trained.manifest.weights_sha256 == shipped.manifest.weights_sha256

@@ -13,8 +13,8 @@ from cbm_gym.instances.catalog import published_bound
 from cbm_training.benchmark import Record, read_records, summarize
 from cbm_training.benchmark.statistics import Sample, bootstrap_interval, interquartile_mean
 from cbm_training.benchmark.summary import holds_summary
-from cbm_training.runs.plan import Budget
-from cbm_training.runs.trained import Manifest
+from cbm_training.runs.agent import Manifest
+from cbm_training.runs.run import Budget
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "training"
 
@@ -80,7 +80,7 @@ def test_the_summary_of_the_first_release_may_be_replaced(tmp_path):
     [
         ("ppo", [110], 2),
         ("index", [109, 110, 110, 111], 2 / 4**0.5),  # four scores of one policy
-        ("ppo", [110, 110, 110, 110], 2 / 4**0.5),  # no luck in the spread hides the noise
+        ("ppo", [110, 110, 110, 110], 2 / 4**0.5),  # seeds that happen to agree hide no noise
     ],
 )
 def test_intervals_hold_the_scoring_noise(tmp_path, agent, costs, expected):

@@ -10,10 +10,8 @@ from cbm_gym import Asset, InputError, Instance
 from cbm_solvers import as_trained, score
 from cbm_training import load, train
 from cbm_training.benchmark import run_benchmark
-from cbm_training.benchmark.jobs import Outcome
-from cbm_training.benchmark.worker import carry_out
 from cbm_training.curve import read_curve
-from cbm_training.runs.loading import PRETRAINED
+from cbm_training.runs.agent import PRETRAINED
 
 pytest.importorskip("torch")
 
@@ -84,11 +82,7 @@ def test_agents_are_trained_measured_saved_and_loaded(agent, instance, tmp_path)
         load(tmp_path, instance.replace(resources=3))
 
 
-def test_the_commands_take_a_team(cbm, monkeypatch, tmp_path):
-    def run_here(jobs, workers):  # a process of its own would take seconds to import torch
-        return (Outcome(carry_out(job, tmp_path), {}) for job, _ in jobs)
-
-    monkeypatch.setattr("cbm_training.benchmark.runner.run_locally", run_here)
+def test_the_commands_take_a_team(cbm, started):
     cbm_gym.save(TEAM, "team.json")
     budget = "--steps 64 --set num_envs=4 --set batch_size=64 --json"
     code, output, _ = cbm(f"train team.json {budget}")

@@ -8,23 +8,22 @@ from pathlib import Path
 
 import filelock
 import pytest
+from typer.main import get_command
 from typer.testing import CliRunner
 
 import cbm_solvers
 import naive
 from cbm_cli.main import app
 from cbm_gym import Asset, InputError, Instance
-from cbm_training import load, train
-from cbm_training.agents.learner import Round
+from cbm_training import AGENTS, load, train
 from cbm_training.curve import read_curve
-from cbm_training.runs import training
 
 torch = pytest.importorskip("torch")
 
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator  # noqa: E402
 
 from cbm_training.agents import algorithm  # noqa: E402
-from cbm_training.agents.stable_baselines import ModelLearner  # noqa: E402
+from cbm_training.agents.stock import ModelLearner  # noqa: E402
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "training"
 TINY = {"num_envs": 4, "hidden": [4], "batch_size": 64}
@@ -104,20 +103,21 @@ def test_training_reads_no_solution(monkeypatch):
 
 
 def test_a_budget_in_minutes_leaves_out_the_time_for_scoring(tmp_path, monkeypatch):
-    clock, measure = [0.0], training.measure
+    clock, learn, score = [0.0], ModelLearner.learn, cbm_solvers.score
 
-    def tick():
-        clock[0] += 15
-        return clock[0]
+    def taking(seconds, function):
+        def slow(*arguments, **options):
+            clock[0] += seconds
+            return function(*arguments, **options)
 
-    def slow_measure(agent):
-        clock[0] += 1000
-        return measure(agent)
+        return slow
 
-    monkeypatch.setattr(training, "perf_counter", tick)
-    monkeypatch.setattr(training, "measure", slow_measure)
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(ModelLearner, "learn", taking(15, learn))
+    monkeypatch.setattr(cbm_solvers, "score", taking(1000, score))
     manifest = tiny(steps=None, minutes=1, out=tmp_path, curve_points=2).manifest
     assert (manifest.steps, manifest.seconds) == (4 * 64, 60)
+    assert clock == [2060]
 
 
 @pytest.mark.parametrize("agent", ["ppo", "dqn"])
@@ -156,7 +156,7 @@ def test_after_a_kill_the_same_call_resumes(tmp_path, monkeypatch):
 
     def learn(self, spent):
         shares.append(spent)
-        return Round(64_000)
+        return 64_000, {}
 
     monkeypatch.setattr(ModelLearner, "learn", learn)
     train("banana", **arguments)
@@ -213,6 +213,12 @@ def test_bad_arguments_are_refused_before_anything_is_written(tmp_path, argument
     with pytest.raises(InputError, match=message):
         tiny(out=tmp_path / "run", **arguments)
     assert not (tmp_path / "run").exists()
+
+
+def test_the_commands_help_names_every_agent():
+    command = get_command(app).commands["train"]
+    (text,) = (option.help for option in command.params if option.name == "agent")
+    assert text == f"{', '.join(AGENTS[:-1])} or {AGENTS[-1]}."
 
 
 def test_the_recorded_command_makes_the_same_agent_in_a_new_folder(tmp_path, monkeypatch):

@@ -17,13 +17,13 @@ def test_one_copy_plays_exactly_as_the_librarys_own_vec_env():
     arguments = {"instance": naive.random_instance(3), "max_episode_steps": 5}
     ours = MaintenanceVecEnv(num_envs=1, **arguments)
     theirs = DummyVecEnv([lambda: gym.make("CBMMobile-v0", **arguments)])
+    assert ours.metadata["render_fps"] == theirs.metadata["render_fps"]
     for env in (ours, theirs):
         env.seed(7)
         env.set_options({"random": True})
     np.testing.assert_equal(ours.reset(), theirs.reset())
     for actions in np.random.default_rng(0).integers(ours.action_space.n, size=(20, 1)):
         found, expected = ours.step(actions), theirs.step(actions)
-        found[3][0].setdefault("TimeLimit.truncated", False)
         np.testing.assert_equal(found, expected)
         np.testing.assert_equal(ours.reset_infos, theirs.reset_infos)
         np.testing.assert_equal(get_action_masks(ours), get_action_masks(theirs))
@@ -40,6 +40,14 @@ def test_without_infos_it_still_bootstraps_and_masks():
     assert all(info["TimeLimit.truncated"] for info in infos)
     assert is_masking_supported(env)
     assert get_action_masks(env).shape == (3, 5)
+
+
+def test_without_infos_an_ordinary_step_still_says_that_it_was_not_cut_short():
+    env = MaintenanceVecEnv("banana", 2, infos=False)
+    env.reset()
+    first, second = env.step(np.zeros(2, int))[3]
+    assert first == second == {"TimeLimit.truncated": False}
+    assert first is not second
 
 
 def test_the_time_limit_suits_the_discount():

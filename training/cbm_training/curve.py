@@ -1,13 +1,19 @@
-"""The learning curve: true scores taken during training."""
+"""The learning curve: true scores taken during training. Nothing is learnt or chosen from them."""
 
 from pathlib import Path
+from typing import Any
 
+import cbm_solvers
+from cbm_gym import Instance
 from cbm_gym.runtime.atomic import StrPath
+from cbm_solvers.exact.solving import exact_method
 from cbm_training.runtime.documents import Document, SavedScore
 
 __all__ = ["Curve", "Point", "read_curve"]
 
 CURVE = "curve.json"
+
+_MOST_STATES_TO_ENUMERATE = 200_000
 
 
 class Point(SavedScore):
@@ -26,3 +32,13 @@ class Curve(Document):
 def read_curve(folder: StrPath) -> Curve:
     """The curve of the run in `folder`."""
     return Curve.read(Path(folder) / CURVE)
+
+
+def quick_score(policy: Any, instance: Instance) -> cbm_solvers.Score:
+    """Exact if that is quick, and else simulated to 2%."""
+    method: Any = "auto"
+    if instance.num_states > _MOST_STATES_TO_ENUMERATE:
+        method = "regret" if exact_method(instance) else "simulation"
+    return cbm_solvers.score(
+        policy, instance, method=method, precision=0.02, details=False, progress=False
+    )

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
@@ -50,13 +49,14 @@ class MaintenanceVecEnv(VecEnv):
         )
         self._full_infos = infos
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
+        self.metadata = dict(self.env.metadata)
 
     def reset(self) -> Array:
         first = self._options[0]
-        shared = all(own is first or not (own or first) for own in self._options)
-        options = first if shared else [own or {} for own in self._options]
+        shared = all(other is first or not (other or first) for other in self._options)
+        options = first if shared else [given or {} for given in self._options]
         observations, info = self.env.reset(seed=self._seeds[0], options=options)
-        self.reset_infos = self._split(info)
+        self.reset_infos = self._split(info, {})
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -66,11 +66,12 @@ class MaintenanceVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, truncated, info = self.env.step(self._actions)
-        infos = self._split(info.get("final_info", info))
-        if "final_obs" in info:
-            self.reset_infos = self._split({key: info[key] for key in info["final_info"]})
-            for own, last in zip(infos, info["final_obs"], strict=True):
-                own.update({"terminal_observation": last, "TimeLimit.truncated": True})
+        ended = "final_obs" in info  # the copies share their time limit, so all end together
+        infos = self._split(info.get("final_info", info), {"TimeLimit.truncated": ended})
+        if ended:
+            self.reset_infos = self._split({key: info[key] for key in info["final_info"]}, {})
+            for copy_info, last in zip(infos, info["final_obs"], strict=True):
+                copy_info["terminal_observation"] = last
         return observations, rewards.astype(np.float32), truncated, infos
 
     def env_method(
@@ -92,11 +93,7 @@ class MaintenanceVecEnv(VecEnv):
             raise InputError(f"{attr_name}: is fixed once the environment is made")
         setattr(self.env, attr_name, value)
 
-    def env_is_wrapped(
-        self,
-        wrapper_class: type[gymnasium.Wrapper[Any, Any, Any, Any]],
-        indices: VecEnvIndices = None,
-    ) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
 
     def get_images(self) -> Sequence[Array | None]:
@@ -109,10 +106,10 @@ class MaintenanceVecEnv(VecEnv):
         if len({i % self.num_envs for i in self._get_indices(indices)}) < self.num_envs:
             raise InputError(f"indices: {cause}")
 
-    def _split(self, info: dict[str, Any]) -> list[dict[str, Any]]:
-        """One info per copy."""
+    def _split(self, info: dict[str, Any], shared: dict[str, Any]) -> list[dict[str, Any]]:
+        """One info per copy, each with the `shared` entries too."""
         if not self._full_infos:
-            return [{} for _ in range(self.num_envs)]
+            return [shared.copy() for _ in range(self.num_envs)]
         keys = [key for key in info if not key.startswith("_")]
         columns = (info[key].tolist() if info[key].ndim == 1 else info[key] for key in keys)
-        return [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+        return [dict(zip(keys, row, strict=True), **shared) for row in zip(*columns, strict=True)]

@@ -1,44 +1,65 @@
-"""The table of agents. A new one is a module that defines `ALGORITHM`, and a line here."""
+"""The table of agents.
 
-from importlib import import_module
+To add one, write a `Learner`, put its defaults in `settings.toml`, and give it a row here.
+"""
+
+from collections.abc import Mapping
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
 
 from cbm_gym.model.errors import InputError, suggestion
 from cbm_gym.model.instance import Instance, refuse_variants
-from cbm_training.agents.learner import Algorithm
-from cbm_training.runtime.extras import require_extra
-
-_MODULES = {
-    "ppo": "cbm_training.agents.ppo",
-    "dqn": "cbm_training.agents.dqn",
-    "graph-ppo": "cbm_training.graph.playing",
-    "policy-iteration": "cbm_training.graph.policy_iteration",
-    "recurrent-ppo": "cbm_training.agents.recurrent",
-    "belief-ppo": "cbm_training.agents.beliefs",
-}
-
-# The variants of the model that an agent can learn. It refuses all others.
-_VARIANTS = {
-    "ppo": ("resources", "repair_periods", "signals", "objective"),
-    "dqn": ("repair_periods", "signals", "objective"),
-    "graph-ppo": ("resources", "repair_periods", "objective"),
-    "policy-iteration": ("objective",),
-    "recurrent-ppo": ("resources", "repair_periods", "signals", "objective"),
-    "belief-ppo": ("resources", "repair_periods", "signals", "objective"),
-}
-
-AGENTS = tuple(_MODULES)
-GRAPH_AGENTS = ("graph-ppo", "policy-iteration")  # their weights fit any instance
+from cbm_training.agents.learner import AgentSettings, Learner
+from cbm_training.runtime.documents import validated
+from cbm_training.runtime.installation import require_extra
 
 
-def check_variants(agent: str, instance: Instance, name: str | None = None) -> None:
-    """Refuse an instance of a kind that the agent is not made for. This needs no torch."""
-    refuse_variants(instance, f"agent: {name or agent} is for", _VARIANTS.get(agent, ()))
+class Algorithm(NamedTuple):
+    """One kind of agent. Only `learner` and `settings` import torch."""
+
+    name: str
+    path: str  # of its `Learner`, within this package
+    variants: tuple[str, ...]  # of the model, that it can learn; it refuses all others
+
+    @property
+    def is_graph(self) -> bool:
+        """Whether it has the graph network, which fits any instance and acts without torch."""
+        return self.path.startswith("graph.")
+
+    @property
+    def learner(self) -> type[Learner]:
+        require_extra("train", f"the agent {self.name}")
+        return resolve_name(f"cbm_training.{self.path}")
+
+    def check(self, instance: Instance, name: str | None = None) -> None:
+        """Refuse an instance of a kind that the agent is not made for."""
+        refuse_variants(instance, f"agent: {name or self.name} is for", self.variants)
+
+    def settings(self, changes: Mapping[str, Any], where: object = "settings") -> AgentSettings:
+        """The defaults, with some of them changed."""
+        known = dict(self.learner.defaults)
+        for key in changes:
+            if key not in known:
+                hint = suggestion(key, known) or f"; the settings are {', '.join(known)}"
+                raise InputError(f"{where}: unknown setting {key!r}{hint}")
+        return validated(type(self.learner.defaults), known | dict(changes), where)
+
+
+_ALL_VARIANTS = "resources", "repair_periods", "signals", "objective"
+_TABLE = (
+    Algorithm("ppo", "agents.stock:PPOLearner", _ALL_VARIANTS),
+    Algorithm("dqn", "agents.stock:DQNLearner", ("repair_periods", "signals", "objective")),
+    Algorithm("graph-ppo", "graph.playing:GraphPPO", ("resources", "repair_periods", "objective")),
+    Algorithm("policy-iteration", "graph.policy_iteration:PolicyIteration", ("objective",)),
+    Algorithm("recurrent-ppo", "agents.stock:RecurrentLearner", _ALL_VARIANTS),
+    Algorithm("belief-ppo", "agents.stock:BeliefLearner", _ALL_VARIANTS),
+)
+AGENTS = tuple(row.name for row in _TABLE)
 
 
 def algorithm(agent: str) -> Algorithm:
-    """The algorithm of that name. This imports torch."""
-    if agent not in _MODULES:
+    """The row of that name."""
+    if agent not in AGENTS:
         hint = suggestion(str(agent), AGENTS) or f"; the agents are {', '.join(AGENTS)}"
         raise InputError(f"agent: unknown agent {agent!r}{hint}")
-    require_extra("train", f"the agent {agent}")
-    return import_module(_MODULES[agent]).ALGORITHM
+    return _TABLE[AGENTS.index(agent)]

@@ -1,42 +1,24 @@
 """One file per run: what was asked, and what came of it."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any, Self
 
-from pydantic import Field, NonNegativeInt, SerializerFunctionWrapHandler, model_serializer
+from pydantic import field_validator
 
-from cbm_gym import InputError
+import cbm_solvers
+from cbm_gym import InputError, Instance
 from cbm_gym.runtime.atomic import StrPath
-from cbm_training.runs.plan import Budget
-from cbm_training.runs.trained import Manifest
-from cbm_training.runtime.documents import Data, Document, SavedScore, file_name
+from cbm_training.runs.agent import Manifest
+from cbm_training.runs.run import Run
+from cbm_training.runtime.documents import Data, Document, SavedScore
 
 SUFFIX = ".record.json"
 
-
-class Run(Data):
-    """One agent on one instance. The seed serves both training and scoring, on separate streams."""
-
-    instance: str
-    fingerprint: str
-    agent: str
-    seed: NonNegativeInt
-    budget: Budget
-    settings: dict[str, Any]  # those that differ from the agent's defaults
-    precision: Annotated[float, Field(gt=0, lt=1)]
-    source_sha256: str | None  # of the user's module, package or saved agent
-
-    @property
-    def name(self) -> str:
-        """A file name of its own for each instance, agent and seed."""
-        return f"{file_name(self.instance)}_{file_name(self.agent)}_{self.seed}"
-
-    def __str__(self) -> str:
-        return f"{self.agent} on {self.instance}, seed {self.seed}"
+_LARGEST_SHARE_WITH_INTERVAL = 0.2
 
 
 class Paired(Data):
-    """The fields of a `Comparison`."""
+    """The fields of a `Comparison` with the baseline `index`."""
 
     difference: float
     half_width: float
@@ -44,9 +26,37 @@ class Paired(Data):
     other_cost: float
     episodes: int
 
+    @classmethod
+    def with_index(cls, policy: Any, instance: Instance, cost: float, run: Run) -> Self:
+        """To the run's precision of the cost of `index`, or of the policy's if that is far higher.
+
+        Such a difference is not `is_close`, so a narrower interval would take long and go unused.
+        """
+        index, precision = cbm_solvers.baseline("index", instance), run.precision
+        rough = cbm_solvers.score(index, instance, precision=0.05, details=False, reference=False)
+        if cost > 2 * rough.cost > 0:
+            precision = min(precision * cost / rough.cost, max(precision, 0.5))
+        found = cbm_solvers.compare(policy, index, instance, precision=precision, seed=run.seed)
+        return cls(**found.to_dict())
+
+    @property
+    def share(self) -> float:
+        """The difference, as a share of the cost of `index`."""
+        return self.difference / self.other_cost
+
+    @property
+    def is_close(self) -> bool:
+        """Whether `share` may be given with an interval.
+
+        The interval leaves out the noise in the cost of `index`, which counts in proportion to it.
+        """
+        return abs(self.share) <= _LARGEST_SHARE_WITH_INTERVAL
+
 
 class Record(Document):
     """A finished run has a `score`, and a failed one an `error`."""
+
+    _WRITTEN_IF_GIVEN = "package_sha256", "shortfalls"  # new in format 2
 
     format_version: int = 2
     run: Run
@@ -55,17 +65,15 @@ class Record(Document):
     against_index: Paired | None = None  # where there is no optimum
     training: Manifest | None = None  # if the policy is one of our agents, however it was got
     error: str | None = None
-    package_sha256: str | None = None  # of cbm-gym's source; new in format 2
-    shortfalls: tuple[str, ...] = ()  # the warnings of a poor training run; new in format 2
+    package_sha256: str | None = None  # of cbm-gym's source
+    shortfalls: tuple[str, ...] = ()  # the warnings of a poor training run
 
-    @model_serializer(mode="wrap")
-    def _in_its_own_format(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        content = serialize(self)
-        if self.format_version == 1:
-            content.pop("package_sha256", None)
-        if not self.shortfalls:
-            content.pop("shortfalls", None)
-        return content
+    @field_validator("run")
+    @classmethod
+    def _check_run(cls, run: Run) -> Run:
+        if not {"instance", "precision"} <= run.model_fields_set:
+            raise ValueError("needs its instance and its precision")
+        return run
 
 
 def read_records(folder: StrPath) -> list[Record]:

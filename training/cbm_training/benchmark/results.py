@@ -1,18 +1,32 @@
-"""From records to gaps per instance, and their interquartile mean per agent."""
+"""From records to gaps per instance, and their interquartile mean per agent.
 
+Only the runs of one *variant* are pooled as seeds: an agent with one budget, one set of settings
+and one source.
+"""
+
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from cbm_gym.instances.catalog import BUILT_IN, load, published_bound
+from cbm_solvers.heuristics.baselines import is_baseline
+from cbm_training.agents import AGENTS
 from cbm_training.benchmark.records import Record
 from cbm_training.benchmark.statistics import Sample, bootstrap_interval, interquartile_mean
-from cbm_training.benchmark.variants import Variant, ignores_the_seed, variants_of
-from cbm_training.runtime.documents import SavedScore
+from cbm_training.runs.agent import SHIPPED
+from cbm_training.runtime.documents import SavedScore, compact_json
 
-# The interval of a paired difference leaves out the noise in the cost that it is divided by. That
-# noise counts in proportion to the share, so a large share is given without an interval.
-LARGEST_SHARE_WITH_INTERVAL = 0.2
+_DIGITS_OF_A_DIGEST = 12
+
+
+class Variant(NamedTuple):
+    """An agent with all that was chosen for it, in words."""
+
+    agent: str
+    budget: str
+    settings: str  # those that were changed, or whose defaults differ between the records
+    source: str  # the start of the digest of a user's agent, or the release that shipped it
 
 
 @dataclass(frozen=True)
@@ -53,18 +67,17 @@ class Aggregate:
 def results_of(records: Sequence[Record]) -> tuple[tuple[Row, ...], tuple[Aggregate, ...]]:
     """The rows and aggregates of the finished runs among `records`."""
     finished = sorted((record for record in records if record.score), key=_position)
-    groups: dict[str, dict[Variant, list[Record]]] = {}
-    for record, variant in zip(finished, variants_of(finished), strict=True):
-        groups.setdefault(record.run.instance, {}).setdefault(variant, []).append(record)
+    groups: dict[tuple[str, Variant], list[Record]] = defaultdict(list)
+    for record, variant in zip(finished, _variants(finished), strict=True):
+        groups[record.run.instance, variant].append(record)
+    references = {name: _reference(name, finished) for name in {r.run.instance for r in finished}}
     rows = []
-    gaps: dict[tuple[Variant, str], dict[str, Sample]] = {}
-    for instance, by_variant in groups.items():
-        kind, reference = _reference([r for r in finished if r.run.instance == instance])
-        for variant, group in by_variant.items():
-            found = _gaps(group, reference)
-            rows.append(_row(variant, group, found, kind, reference))
-            if found:
-                gaps.setdefault((variant, kind), {})[instance] = found
+    gaps: dict[tuple[Variant, str], dict[str, Sample]] = defaultdict(dict)
+    for (instance, variant), group in groups.items():
+        kind, reference = references[instance]
+        if found := _gaps(group, reference):
+            gaps[variant, kind][instance] = found
+        rows.append(_row(variant, group, found, kind, reference))
     return tuple(rows), tuple(_aggregate(*key, gaps[key]) for key in sorted(gaps))
 
 
@@ -73,15 +86,58 @@ def _position(record: Record) -> tuple[Any, ...]:
     return (*BUILT_IN, run.instance).index(run.instance), run.instance, run.agent, run.seed
 
 
+def _variants(records: Sequence[Record]) -> list[Variant]:
+    """The variant of each record. A default that is spelt out makes no other variant."""
+    used = list(map(_as_used, records))
+    changed = defaultdict(set)  # by agent and settings: the names that a run has set
+    defaults = defaultdict(set)  # by agent and name: the values of runs that have not set it
+    for record, (agent, _, settings) in zip(records, used, strict=True):
+        for name, value in settings:
+            if name in record.run.settings:
+                changed[agent, settings].add(name)
+            else:
+                defaults[agent, name].add(value)
+    variants = []
+    for record, (agent, budget, settings) in zip(records, used, strict=True):
+        shown = (
+            f"{name}={value}"
+            for name, value in settings
+            if name in changed[agent, settings] or len(defaults[agent, name]) > 1
+        )
+        source = (record.run.source_sha256 or "")[:_DIGITS_OF_A_DIGEST]
+        if agent in SHIPPED and not source:
+            source = f"cbm-gym {record.versions.get('cbm-gym', '')}".strip()
+        variants.append(Variant(agent, budget, " ".join(shown), source))
+    return variants
+
+
+def _as_used(record: Record) -> tuple[str, str, tuple[tuple[str, str], ...]]:
+    """The agent, budget and settings as text, with the defaults if the run did the training."""
+    run = record.training.plan if record.training and record.run.agent in AGENTS else record.run
+    names = sorted(run.settings.keys() - {"default_steps"})  # which acts only through the budget
+    settings = tuple((name, compact_json(run.settings[name])) for name in names)
+    steps = f"{run.budget.steps:,} steps" if run.budget.steps else ""
+    minutes = f"{run.budget.minutes:.15g} min" if run.budget.minutes else ""
+    return record.run.agent, " or ".join(filter(None, [steps, minutes])), settings
+
+
+def _ignores_the_seed(record: Record) -> bool:
+    """Whether the policy is known to be the same for every seed. A user's code may not be."""
+    agent = record.run.agent
+    is_saved = record.training is not None and agent not in AGENTS and ":" not in agent
+    return is_saved or agent in SHIPPED or is_baseline(agent)
+
+
 def _scores(records: Sequence[Record]) -> list[SavedScore]:
     return [record.score for record in records if record.score]
 
 
-def _reference(records: Sequence[Record]) -> tuple[str, float]:
+def _reference(name: str, records: Sequence[Record]) -> tuple[str, float]:
     """One for all the records of an instance, which may have been made with different ones.
 
     It is the optimum, or else the published bound, or else the highest bound among them.
     """
+    records = [record for record in records if record.run.instance == name]
     best = max(_scores(records), key=lambda s: (s.reference_kind == "optimum", s.reference))
     for instance in map(load, BUILT_IN if best.reference_kind == "lower_bound" else ()):
         same = instance.fingerprint == records[0].run.fingerprint
@@ -94,7 +150,7 @@ def _sample(records: Sequence[Record], figures: Sequence[tuple[float, float]]) -
     """From a value and its half-width for each record."""
     values, half_widths = zip(*figures, strict=True)
     seeds = tuple(record.run.seed for record in records)
-    return Sample(seeds, values, half_widths, all(map(ignores_the_seed, records)))
+    return Sample(seeds, values, half_widths, all(map(_ignores_the_seed, records)))
 
 
 def _gaps(records: Sequence[Record], reference: float) -> Sample | None:
@@ -108,18 +164,15 @@ def _gaps(records: Sequence[Record], reference: float) -> Sample | None:
     return _sample(records, figures)
 
 
-def _against_index(records: Sequence[Record]) -> Sample | None:
-    pairs = [pair for record in records if (pair := record.against_index) and pair.other_cost]
-    shares = [(p.difference / p.other_cost, p.half_width / p.other_cost) for p in pairs]
-    return _sample(records, shares) if len(pairs) == len(records) else None
-
-
 def _row(
     variant: Variant, records: Sequence[Record], gaps: Sample | None, kind: str, reference: float
 ) -> Row:
     costs = _sample(records, [(score.cost, score.half_width) for score in _scores(records)])
-    paired = _against_index(records)
-    has_interval = paired and max(map(abs, paired.values)) <= LARGEST_SHARE_WITH_INTERVAL
+    pairs = [pair for record in records if (pair := record.against_index) and pair.other_cost]
+    paired = None
+    if len(pairs) == len(records):
+        paired = _sample(records, [(p.share, p.half_width / p.other_cost) for p in pairs])
+    has_interval = all(pair.is_close for pair in pairs)
     return Row(
         instance=records[0].run.instance,
         seeds=costs.seeds,
@@ -139,11 +192,6 @@ def _aggregate(variant: Variant, kind: str, gaps: dict[str, Sample]) -> Aggregat
     samples = list(gaps.values())
     has_interval = any(len(sample.seeds) > 1 or any(sample.half_widths) for sample in samples)
     low, high = bootstrap_interval(samples) if has_interval else (None, None)
-    return Aggregate(
-        reference_kind=kind,
-        instances=tuple(gaps),
-        interquartile_mean=interquartile_mean([sample.policies for sample in samples]),
-        low=low,
-        high=high,
-        **variant._asdict(),
-    )
+    middle = interquartile_mean([sample.policies for sample in samples])
+    agent, budget, settings, source = variant
+    return Aggregate(agent, kind, tuple(gaps), middle, low, high, budget, settings, source)

@@ -4,13 +4,11 @@ They are hubs, grids, trees, roads and cliques, quiet to overrun, with alike or 
 """
 
 import math
-from collections.abc import Callable
 from itertools import combinations
 
 import networkx as nx
 import numpy as np
 from numpy.random import Generator
-from scipy.spatial import distance_matrix
 
 from cbm_gym import Asset, Instance
 from cbm_gym.model.lifetime import mean_time_to_failure
@@ -45,13 +43,12 @@ def draw_with_extremes(generator: Generator) -> Instance:
 def _populated(generator: Generator, layout: Layout, kinds: tuple[int, ...]) -> Instance:
     edges, nodes = layout
     graph = nx.Graph([(a, b, {"periods": periods}) for a, b, periods in edges])
-    ways = (nx.shortest_path_length(graph, node, weight="periods") for node in _spaced(nodes))
+    spaced = nodes[:: 1 + len(nodes) // 8]
+    ways = (nx.shortest_path_length(graph, node, weight="periods") for node in spaced)
     trip = np.mean([[way[node] for node in nodes] for way in ways])
     life = len(nodes) * (1 + trip) / _ratio(generator, *_LOAD)
-    fitting = {
-        own: chance for own, chance in _DISCOUNTS.items() if (1 - own) * life < _LONGEST_LIFE
-    }
-    discounts, chances = np.array(list((fitting or {max(_DISCOUNTS): 1}).items())).T
+    fitting = [pair for pair in _DISCOUNTS.items() if (1 - pair[0]) * life < _LONGEST_LIFE]
+    discounts, chances = np.array(fitting or [(max(_DISCOUNTS), 1)]).T
     return Instance(
         assets=_fleet(generator, nodes, life, kinds),
         edges=edges,
@@ -60,10 +57,6 @@ def _populated(generator: Generator, layout: Layout, kinds: tuple[int, ...]) -> 
         start=edges[generator.integers(len(edges))][0],
         name="drawn",
     )
-
-
-def _spaced(nodes: list[int]) -> list[int]:
-    return nodes[:: 1 + len(nodes) // 8]
 
 
 def _ratio(generator: Generator, low: float, high: float) -> float:
@@ -77,16 +70,16 @@ def _some(generator: Generator, nodes: int, count: int) -> list[int]:
 
 def _nodes_for(generator: Generator, count: int) -> int:
     """In half of the graphs every node holds an asset."""
-    return (
-        count if generator.random() < 0.5 else round(count * _ratio(generator, 1, 1 + 24 / count))
-    )
+    if generator.random() < 0.5:
+        return count
+    return round(count * _ratio(generator, 1, 1 + 24 / count))
 
 
 def _grid(generator: Generator, count: int) -> Layout:
     """Rows and columns, at times with the diagonals of a wind farm."""
     nodes = _nodes_for(generator, count)
     columns = max(2, round(math.sqrt(nodes) * _ratio(generator, 1, 1.6)))
-    steps = [(1, 1), (columns, 0), (columns + 1, 1)][: 2 + (generator.random() < 0.25)]
+    steps = [(1, 1), (columns, 0), (columns + 1, 1)][: 3 if generator.random() < 0.25 else 2]
     edges = [
         (a, a + step, 1)
         for a in range(nodes)
@@ -108,12 +101,14 @@ def _roads(generator: Generator, count: int) -> Layout:
     """The shortest roads that join random points, and some more, at times of several periods."""
     nodes = _nodes_for(generator, count)
     points = generator.random((nodes, 2))
-    ways = distance_matrix(points, points) * math.sqrt(nodes)
+    ways = np.linalg.norm(points[:, None] - points, axis=2) * math.sqrt(nodes)
     roads = nx.minimum_spanning_tree(nx.from_numpy_array(ways))
     near = np.argwhere(np.triu(ways < generator.uniform(1, 1.7), 1))
     roads.add_edges_from(near[generator.random(len(near)) < generator.uniform(0.2, 1)].tolist())
-    slowness = generator.choice([0, 0, 1.5, 2]) * (nodes < 40)
-    edges = [(a, b, max(1, round(slowness * ways[a, b]))) for a, b in roads.edges]
+    slowness = generator.choice([0, 0, 1.5, 2])
+    edges = [
+        (a, b, max(1, round(slowness * ways[a, b])) if nodes < 40 else 1) for a, b in roads.edges
+    ]
     return edges, _some(generator, nodes, count)
 
 
@@ -138,11 +133,7 @@ def _clique(generator: Generator, count: int) -> Layout:
     return [(a, b, 1) for a, b in pairs], list(range(count))
 
 
-_LAYOUTS: tuple[Callable[[Generator, int], Layout], ...] = (
-    *(_grid, _roads, _hubs) * 2,
-    _tree,
-    _clique,
-)
+_LAYOUTS = _grid, _roads, _hubs, _grid, _roads, _hubs, _tree, _clique
 
 
 def _fleet(
@@ -162,9 +153,9 @@ def _fleet(
         rise = 1 if generator.random() < 0.25 else min(_ratio(generator, 1.1, 2.2), dearest)
         repair = cheapest * scale * np.array([*np.linspace(1, rise, len(matrix) - 1), dearest])
         made.append((matrix, repair.tolist(), 10 * downtime))
-    worn = generator.random() < 0.15  # at the start
+    wear = 1 if generator.random() < 0.15 else 0  # the most, at the start
     return [
-        Asset(node, matrix, repair, downtime, int(worn * len(matrix) * generator.random() ** 2))
+        Asset(node, matrix, repair, downtime, int(wear * len(matrix) * generator.random() ** 2))
         for node in nodes
         for matrix, repair, downtime in [made[generator.integers(kinds)]]
     ]

@@ -1,6 +1,10 @@
-"""The graph network's backward pass as a kernel. Learning is several times faster with it."""
+"""The graph network's backward pass as a kernel. Learning is several times faster with it.
 
-from types import SimpleNamespace
+Torch differentiates from the weights to the `Layers`, once for a batch. The kernel differentiates
+`judge`, from the layers to the preferences, in each outlook. The slope of the loss by x is ∂x in
+formulas, and `by_x` in code.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,134 +16,150 @@ from cbm_gym.runtime.arrays import Integers
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import SINGLE_LANES
-from cbm_training.graph.compiled import judge, preferences, product, take_choices
+from cbm_training.graph import compiled
+from cbm_training.graph.compiled import Snapshot, Workspace, add, judge, padded, product
 from cbm_training.graph.inputs import Inputs, Singles
-from cbm_training.graph.snapshot import (
-    ACTIVE,
-    CONTEXT,
-    GATE,
-    HERE,
-    Snapshot,
-    Workspace,
-    add,
-    gradient_of_layers,
-    lay_out,
-    new_workspace,
-    padded,
-)
 from cbm_training.graph.weights import Layers, layers_of
 
 _NEGLIGIBLE = 1e-6  # of the largest slope; unlikely actions have such slopes, and are skipped
 
 
-def judge_outlooks(network: nn.Module, inputs: Inputs, seen: Integers, actions: Integers) -> Tensor:
-    """A `GraphNetwork`'s preferences for some actions in checked outlooks of any instance."""
-    tensors = SimpleNamespace(
-        **{key: torch.from_numpy(own) for key, own in inputs._asdict().items()}
-    )
+def judge_outlooks(network: nn.Module, inputs: Inputs, seen: Integers, listed: Integers) -> Tensor:
+    """A `GraphNetwork`'s preferences for some choices in checked outlooks of any instance."""
+    tensors = Inputs._make(map(torch.from_numpy, inputs))
     layers = layers_of(dict(network.named_parameters()), tensors, torch)
-    return _Judge.apply(inputs, np.ascontiguousarray(seen), np.ascontiguousarray(actions), *layers)
+    return _Judge.apply(inputs, np.ascontiguousarray(seen), np.ascontiguousarray(listed), *layers)
+
+
+class _Backward(NamedTuple):
+    """What the backward pass needs besides the arguments of the forward pass."""
+
+    gradient: Snapshot  # the result
+    transposed: tuple[Singles, ...]  # the matrices `context`, `change` and `gate`
+    space: Workspace  # for the forward pass, which is repeated
+    found: Singles  # for its preferences
+    by: Workspace  # the slopes by what `space` holds in the same places
 
 
 class _Judge(torch.autograd.Function):
     @staticmethod
-    def forward(kept: Any, inputs: Inputs, seen: Integers, actions: Integers, *own: Any) -> Tensor:
-        kept.layers = Layers(*(layer.detach().numpy() for layer in own))
-        kept.arguments = lay_out(kept.layers, inputs), inputs, seen, actions
-        return torch.from_numpy(preferences(*kept.arguments))
+    def forward(ctx: Any, inputs: Inputs, seen: Integers, listed: Integers, *layers: Any) -> Tensor:
+        ctx.layers = Layers._make(layer.detach().numpy() for layer in layers)
+        ctx.arguments = compiled.lay_out(ctx.layers, inputs), seen, listed
+        return torch.from_numpy(compiled.preferences(*ctx.arguments))
 
     @staticmethod
-    def backward(kept: Any, *given: Tensor) -> tuple[Tensor | None, ...]:
-        network, inputs, seen, actions = kept.arguments
-        slopes = given[0].numpy()
-        slopes = np.where(abs(slopes) < _NEGLIGIBLE * abs(slopes).max(initial=0), 0, slopes)
-        back = _Backward(
-            Snapshot(*(simd.aligned_zeros(*own.shape, dtype=np.float32) for own in network)),
-            new_workspace(network, inputs),
-            *(padded(matrix.T, 2) for matrix in (network.context, network.change, network.gate)),
-        )
-        space = new_workspace(network, inputs)
-        _add_gradients(network, inputs, space, back, seen, actions, np.ascontiguousarray(slopes))
-        gradient = gradient_of_layers(back.gradient, inputs, kept.layers)
-        return None, None, None, *(torch.from_numpy(own.copy()) for own in gradient)
+    def backward(ctx: Any, *by_preferences: Tensor) -> tuple[Tensor | None, ...]:
+        network, seen, listed = ctx.arguments
+        slopes = np.array(by_preferences[0].numpy(), order="C")
+        slopes[abs(slopes) < _NEGLIGIBLE * abs(slopes).max(initial=0)] = 0
+        inputs, all_new, layers = network
+        by_new, *by_layers = (compiled.zeros(*array.shape) for array in (all_new, *layers))
+        gradient = Snapshot(inputs, by_new, Layers(*by_layers))
+        transposed = tuple(padded(m.T) for m in (layers.context, layers.change, layers.gate))
+        space, by = compiled.new_workspace(network), compiled.new_workspace(network)
+        back = _Backward(gradient, transposed, space, np.empty_like(slopes), by)
+        _add_gradients(network, back, seen, listed, slopes)
 
-
-class _Backward(NamedTuple):
-    """The result, scratch space, and the transposed matrices."""
-
-    gradient: Snapshot
-    slopes: Workspace  # by what the forward pass holds in the same places
-    context: Singles
-    change: Singles
-    gate: Singles
+        # Back through `lay_out`: join the two parts of the squares, and cut the padding off.
+        by_squares, starts = gradient.layers.squares, np.unique(inputs.first_row)
+        by_squares[starts] -= np.add.reduceat(by_squares, starts)
+        compiled.link_new(inputs, by_squares, by_new, True)
+        pairs = zip(by_layers, ctx.layers, strict=True)
+        unpadded = (array[tuple(map(slice, layer.shape))].copy() for array, layer in pairs)
+        return None, None, None, *map(torch.from_numpy, unpadded)
 
 
 @kernel()
 def _add_gradients(
-    network: Snapshot,
-    inputs: Inputs,
-    space: Workspace,
-    back: _Backward,
-    seen: Integers,
-    actions: Integers,
-    slopes: Singles,
+    network: Snapshot, back: _Backward, seen: Integers, listed: Integers, slopes: Singles
 ) -> None:
-    (_, steps, signals), width = network.extra.shape, space.hidden.shape[1]
-    gradient, zero = back.gradient, simd.full(np.float32(0))
-    here, active, gate = space.views[HERE], space.hidden[ACTIVE], space.hidden[GATE]
-    by_here, by_hidden = back.slopes.views[HERE], back.slopes.hidden[0]
-    by_context, by_gate = back.slopes.hidden[CONTEXT], back.slopes.hidden[GATE]
+    """gradient += Σ slopes[row, c] · ∇ found[row, c], over the rows and their choices c.
+
+    In the terms of `judge`, with ∂hidden taken before the positive part:
+
+        ∂hidden[c] = slopes[c] · kind_weight[kind of c] · gate, where hidden[c] > 0
+        ∂change[c] = layers.change @ ∂hidden[c]
+        ∂gate      = Σ_c slopes[c] · kind_weight[kind of c] · hidden[c]
+        ∂context   = Σ_c ∂hidden[c] + (layers.gate @ ∂gate, where context > 0)
+        ∂view      = layers.context @ ∂context − Σ_c ∂change[c]
+
+    Each matrix gets the outer product of its input and its output's slope, and a sum of squares
+    gets the slope of its root, over twice that root.
+    """
+    inputs, layers, gradient, space = (
+        network.inputs,
+        network.layers,
+        back.gradient.layers,
+        back.space,
+    )
+    (_, steps, signals), width = layers.squares.shape, len(layers.gate)
+    context_back, change_back, gate_back = back.transposed
+    view, by_view = space.views[compiled.VIEW], back.by.views[compiled.VIEW]
+    gate, by_gate = space.hidden[compiled.GATE], back.by.hidden[compiled.GATE]
+    active, by_context = space.hidden[compiled.ACTIVE], back.by.hidden[compiled.CONTEXT]
+    by_hidden, zero = back.by.hidden[0], simd.full(np.float32(0))
     for row in range(len(seen)):
-        outlook, count = seen[row], take_choices(space, actions[row])
-        node, worn = outlook[-1], judge(network, inputs, space, outlook, count)
-        by_here[:], by_context[:], by_gate[:] = 0, 0, 0
-        for c in range(count):
-            action, slope = space.choices[c], slopes[row, c]
-            kind, moves = min(action, TRAVEL) * width, slope != 0 and action != IDLE
-            for j in range(0, width if slope else 0, SINGLE_LANES):
-                own, gated = simd.load(space.hidden[c], j), slope * simd.load(gate, j)
-                weight = simd.load(network.kind_weight, kind + j)
-                add(gradient.kind_weight, kind + j, gated * own)
-                add(by_gate, j, slope * own * weight)
-                lanes = simd.where_equal(own, zero, zero, gated * weight)
-                simd.store(by_hidden, j, lanes)
-                add(by_context, j, lanes)
-                add(gradient.kind_bias, kind + j, lanes)
-                if moves:
-                    _add_outer(gradient.change, space.views[c], j, lanes)
-            for k in range(0, signals if moves else 0, SINGLE_LANES):
-                lanes = product(by_hidden, back.change, k)
-                add(by_here, k, zero - lanes)
-                lanes = 0.5 * lanes / (simd.load(space.views[c], k) + simd.load(here, k))
-                _spread(gradient, inputs, space, worn, inputs.destinations[node, action], k, lanes)
+        outlook, node = seen[row], seen[row, -1]
+        worn = judge(network, space, outlook, listed[row], back.found[row])
+        by_view[:], by_context[:], by_gate[:] = 0, 0, 0
+        for c in range(listed.shape[1]):
+            action, slope = listed[row, c], slopes[row, c]
+            if slope == 0 or action == compiled.NO_CHOICE:
+                continue
+            # From the preference to the hidden layer.
+            kind = min(action, TRAVEL) * width
+            for j in range(0, width, SINGLE_LANES):
+                units, gated = simd.load(space.hidden[c], j), slope * simd.load(gate, j)
+                weight = simd.load(layers.kind_weight, kind + j)
+                by_units = simd.where_equal(units, zero, zero, gated * weight)
+                simd.store(by_hidden, j, by_units)
+                add(by_gate, j, slope * units * weight)
+                add(by_context, j, by_units)
+                add(gradient.kind_weight, kind + j, gated * units)
+                add(gradient.kind_bias, kind + j, by_units)
+            if action == IDLE:
+                continue
+            # On through the change, to the squares after the choice.
+            _add_outer(gradient.change, space.views[c], by_hidden)
+            for k in range(0, signals, SINGLE_LANES):
+                by_change = product(by_hidden, change_back, k)
+                add(by_view, k, zero - by_change)
+                by_after = 0.5 * by_change / (simd.load(space.views[c], k) + simd.load(view, k))
+                _spread(back, worn, inputs.destinations[node, action], k, by_after)
                 if action == REPAIR and node < len(inputs.first_row):
                     start = (inputs.first_row[node] + outlook[node]) * steps * signals
-                    add(gradient.extra, start + k, zero - lanes)
+                    add(gradient.squares, start + k, zero - by_after)
+
+        # What the choices share: the gate, the context and the view.
         for j in range(0, width, SINGLE_LANES):
+            by_active = product(by_gate, gate_back, j)
+            add(by_context, j, simd.where_equal(simd.load(active, j), zero, zero, by_active))
             add(gradient.gate_bias, j, simd.load(by_gate, j))
-            _add_outer(gradient.gate, active, j, simd.load(by_gate, j))
-            through = product(by_gate, back.gate, j)
-            add(by_context, j, simd.where_equal(simd.load(active, j), zero, zero, through))
             add(gradient.context_bias, j, simd.load(by_context, j))
-            _add_outer(gradient.context, here, j, simd.load(by_context, j))
+        _add_outer(gradient.gate, active, by_gate)
+        _add_outer(gradient.context, view, by_context)
         for k in range(0, signals, SINGLE_LANES):
-            lanes = simd.load(by_here, k) + product(by_context, back.context, k)
-            _spread(gradient, inputs, space, worn, node, k, 0.5 * lanes / simd.load(here, k))
+            by_root = simd.load(by_view, k) + product(by_context, context_back, k)
+            _spread(back, worn, node, k, 0.5 * by_root / simd.load(view, k))
 
 
 @kernel(inline=True)
-def _add_outer(matrix: Singles, vector: Singles, j: int, lanes: Any) -> None:
-    for k in range(len(vector)):
-        add(matrix, k * matrix.shape[1] + j, vector[unsigned(k)] * lanes)
+def _add_outer(matrix: Singles, left: Singles, right: Singles) -> None:
+    """matrix[k, j] += left[k] · right[j]."""
+    for j in range(0, len(right), SINGLE_LANES):
+        lanes = simd.load(right, j)
+        for k in range(len(left)):
+            add(matrix, k * len(right) + j, left[unsigned(k)] * lanes)
 
 
 @kernel(inline=True)
-def _spread(
-    gradient: Snapshot, inputs: Inputs, space: Workspace, worn: int, node: int, k: int, lanes: Any
-) -> None:
-    """Hand the slopes of the summed squares at a node to the signals that reach it."""
-    signals, distances = gradient.extra.shape[2], inputs.distances[node]
-    add(gradient.all_new, node * signals + k, lanes)
+def _spread(back: _Backward, worn: int, node: int, k: int, slope: Any) -> None:
+    """∂all_new[node] += slope, and ∂squares[row of i, distance(node, i)] += slope for worn i."""
+    inputs, by_new, by_layers = back.gradient
+    add(by_new[node], k, slope)
     for w in range(worn):
-        start = signed(space.worn[1, w]) + distances[space.worn[0, w]] * signals
-        add(gradient.extra, start + k, lanes)
+        distance = inputs.distances[node, back.space.worn[0, w]]
+        add(
+            by_layers.squares, signed(back.space.worn[1, w]) + distance * by_new.shape[1] + k, slope
+        )

@@ -49,7 +49,9 @@ def build_inputs(instance: Instance, extended: bool) -> Inputs:
     distances, assets = survey.distances, instance.assets
     rates = _RAREST + 1 / np.array(by_matrix(assets, mean_time_to_failure))
     loads = [np.exp(-distances[: len(assets)] / reach) @ rates for reach in _NEIGHBOURHOODS]
-    surroundings = (np.round(np.log(loads).T / _GRAIN) * _GRAIN / 2 + 1.5) * extended
+    surroundings = np.round(np.log(loads).T / _GRAIN) * _GRAIN / 2 + 1.5
+    if not extended:
+        surroundings[:] = 0
     describe = _Describer(survey, rates)
     starts: dict[object, int] = {}
     rows: list[Floats] = []
@@ -81,7 +83,7 @@ def outlooks(instance: Instance, inputs: Inputs, states: Integers) -> Integers:
     ties = ((assets + resources) % team).astype(np.int32)  # so that the resources take turns
     delays = (inputs.distances[nodes] + busy[..., None].astype(np.int32)) * team + ties
     seen = np.empty((len(states), team, len(assets) + 1), np.int64)
-    seen[..., :-1] = counts * (delays > delays.min(axis=1, keepdims=True))
+    seen[..., :-1] = np.where(delays > delays.min(axis=1, keepdims=True), counts, 0)
     seen[..., :-1] += conditions_of(instance, states)[:, None]
     seen[..., -1] = nodes
     rows, working = busy.nonzero()
@@ -109,14 +111,14 @@ class _Describer:
 
     def codes(self, i: int, surroundings: Floats) -> Floats:
         """The features of each code of asset i."""
-        own = self._conditions(i, surroundings)
+        plain = self._conditions(i, surroundings)
         longest = self._instance.longest_repair
         if self._instance.num_resources == longest == 1:
-            return own
-        others, under_repair = own.copy(), own[[0] * (longest - 1)]
+            return plain
+        others, under_repair = plain.copy(), plain[[0] * (longest - 1)]
         others[:, -2] = 2
         under_repair[:, -1] = 1 + np.log(np.arange(1, longest))
-        return np.concatenate([own, others, under_repair])
+        return np.concatenate([plain, others, under_repair])
 
     def _conditions(self, i: int, surroundings: Floats) -> Floats:
         instance, unit, asset = self._instance, self._unit, self._instance.assets[i]

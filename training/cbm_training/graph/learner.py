@@ -17,9 +17,10 @@ from cbm_solvers.scoring.adapters import as_policy
 from cbm_solvers.scoring.episodes import Simulator
 from cbm_solvers.scoring.policies import ask
 from cbm_training.agents.learner import AgentSettings
-from cbm_training.agents.tensors import restore_training_state, training_state
+from cbm_training.agents.tensors import restore_state, training_state
 from cbm_training.graph.network import GraphNetwork
 from cbm_training.graph.soap import Soap
+from cbm_training.graph.weights import Shape
 
 _EPISODES = 400  # whose states are imitated
 _STATES_PER_EPISODE = 100  # about so many of each are kept, whatever the discount
@@ -37,30 +38,29 @@ class GraphSettings(AgentSettings):
     imitation_updates: NonNegativeInt  # if the start is not a network of the same shape
 
 
-def untrained_network(instance: Instance, settings: GraphSettings) -> GraphNetwork:
-    """A network of the shape that the settings give."""
-    return GraphNetwork(instance, **settings.model_dump(include={"signals", "width", "extended"}))
-
-
 class GraphLearner:
     """The part of a `Learner` that does not depend on how it learns.
 
     The critic's preference for idling is its value of a state.
     """
 
-    def __init__(self, instance: Instance, settings: GraphSettings, seed: int) -> None:
-        self._instance, self._generator = instance, np.random.default_rng(seed)
-        self._imitation_updates = settings.imitation_updates
+    def __init__(self, instance: Instance, settings: Any, seed: int) -> None:
+        self._instance, self._settings = instance, settings
+        self._generator = np.random.default_rng(seed)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
-            self.network, self.critic = (untrained_network(instance, settings) for _ in range(2))
+            self.network, self.critic = (self.untrained(instance, settings) for _ in range(2))
         self._modules = nn.ModuleDict({"network": self.network, "critic": self.critic})
-        self._optimizer = Soap([{"params": own.parameters()} for own in self._modules.values()])
+        self._optimizer = Soap([{"params": part.parameters()} for part in self._modules.values()])
+
+    @classmethod
+    def untrained(cls, instance: Instance, settings: GraphSettings) -> GraphNetwork:
+        return GraphNetwork(instance, **settings.model_dump(include=set(Shape.model_fields)))
 
     def start_from(self, policy: Any) -> None:
         """Take over a policy's weights if they fit, and else imitate it."""
         theirs, ours = getattr(policy, "network", None), self.network
-        if isinstance(theirs, GraphNetwork) and _sizes(theirs) == _sizes(ours):
+        if isinstance(theirs, GraphNetwork) and theirs.shape == ours.shape:
             ours.load_state_dict(theirs.state_dict())
         else:
             self._imitate(as_policy(policy, self._instance))
@@ -69,9 +69,7 @@ class GraphLearner:
         return training_state(self._modules, self._optimizer)
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
-        if "module/critic.log_reach" not in state:
-            state = self.state() | _network_of_release(state, len(list(self.network.parameters())))
-        restore_training_state(self._modules, self._optimizer, state)
+        restore_state(self._modules, self._optimizer, state)
 
     def _descend(self, *rates: float) -> None:
         """Take a step at the network's and the critic's learning rates."""
@@ -84,7 +82,7 @@ class GraphLearner:
         """Learn a policy's actions, in its own states and with the resource elsewhere."""
         instance, generator = self._instance, self._generator
         visited, optimizer = self._visit(policy), Soap(self.network.parameters(), _IMITATION_RATE)
-        for _ in range(self._imitation_updates):
+        for _ in range(self._settings.imitation_updates):
             states = visited[generator.integers(len(visited), size=_STATES_PER_UPDATE)]
             moved = nodes_of(instance, states[::3])
             moved[:] = generator.integers(len(instance.nodes), size=moved.shape)
@@ -112,17 +110,3 @@ class GraphLearner:
         seed = int(self._generator.integers(2**63))
         Simulator(self._instance, seed).run(policy, range(_EPISODES), note)
         return np.concatenate(seen)
-
-
-def _sizes(network: GraphNetwork) -> dict[str, torch.Size]:
-    return {name: tensor.shape for name, tensor in network.state_dict().items()}
-
-
-def _network_of_release(state: Mapping[str, Tensor], parameters: int) -> dict[str, Tensor]:
-    """A checkpoint of release 0.1.0 under today's names, less the moments of its other critic."""
-    prefix = "module/network." if "imitated" in state else "module/"  # policy-iteration had none
-    return {
-        key.replace("module/", prefix): tensor
-        for key, tensor in state.items()
-        if not key.startswith("optimizer/") or int(key.split("/")[1]) < parameters
-    }

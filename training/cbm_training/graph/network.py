@@ -40,13 +40,13 @@ class GraphNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self._instance = load(instance)
-        shape = Shape(signals=signals, width=width, extended=extended)
-        shape.check(self._instance, "GraphNetwork:")
+        self.shape = Shape(signals=signals, width=width, extended=extended)
+        self.shape.check(self._instance, "GraphNetwork:")
         self.tables = build_inputs(self._instance, extended)
         self.inputs = nn.Module()  # the same as buffers, which follow the module to its device
         for name, table in self.tables._asdict().items():
             self.inputs.register_buffer(name, torch.from_numpy(table), persistent=False)
-        linears = shape.linears()
+        linears = self.shape.linears()
         first, last = (nn.Linear(*linears.pop(name)) for name in ("send.0", "send.2"))
         self.send = nn.Sequential(first, nn.SiLU(), last)
         self.log_reach = nn.Parameter(torch.linspace(0.0, 3.0, signals))
@@ -84,10 +84,9 @@ class GraphNetwork(nn.Module):
         here, after = sums.split([1, actions.shape[1]], dim=1)
 
         asset = nodes.clamp(max=rows.shape[1] - 1)
-        own = functional.embedding(
-            torch.cat([inputs.first_row[asset], rows.gather(1, asset)], 1), layers.squares[:, 0]
-        )
-        after = after + (actions == REPAIR)[..., None] * (own[:, :1] - own[:, 1:])
+        new_and_now = torch.cat([inputs.first_row[asset], rows.gather(1, asset)], 1)
+        as_new, as_now = functional.embedding(new_and_now, layers.squares[:, 0]).split(1, dim=1)
+        after = torch.where((actions == REPAIR)[..., None], after + (as_new - as_now), after)
         view, later = (here + FAINTEST).sqrt(), (after.relu() + FAINTEST).sqrt()
 
         kinds = functional.one_hot(actions.clamp(max=TRAVEL), KINDS).to(view)

@@ -36,16 +36,12 @@ class GraphPolicy(MaskableActorCriticPolicy):
     ) -> None:
         instance = load(instance)
         refuse_variants(instance, "GraphPolicy: is for")
-        if observation_space != spaces.MultiDiscrete(list(instance.shape)) or (
-            type(action_space) is not spaces.Discrete or action_space.n != instance.num_actions
-        ):
+        sees_states = observation_space == spaces.MultiDiscrete(list(instance.shape))
+        moves = type(action_space) is spaces.Discrete and action_space.n == instance.num_actions
+        if not (sees_states and moves):
             raise InputError(f"GraphPolicy: needs the standard spaces of {instance}")
-        self._arguments: dict[str, Any] = {
-            "instance": instance,
-            "signals": signals,
-            "width": width,
-            "extended": extended,
-        }
+        shape = {"signals": signals, "width": width, "extended": extended}
+        self._arguments: dict[str, Any] = {"instance": instance, **shape}
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
     def _build(self, lr_schedule: Schedule) -> None:

@@ -26,28 +26,25 @@ class Soap(torch.optim.Optimizer):
         """NumPy does the sums, as it is several times quicker with matrices this small."""
         for group in self.param_groups:
             for parameter in group["params"]:
-                if parameter.grad is not None:
-                    gradient = parameter.grad.numpy().reshape(len(parameter), -1)
-                    state = self.state[parameter]
-                    state.update(state or _fresh_state(*gradient.shape))
-                    direction = _direction(
-                        {key: own.numpy() for key, own in state.items()}, gradient
-                    )
-                    parameter.detach().numpy()[...] -= group["lr"] * direction.reshape(
-                        parameter.shape
-                    )
+                if parameter.grad is None:
+                    continue
+                gradient = parameter.grad.numpy().reshape(len(parameter), -1)
+                if not self.state[parameter]:
+                    self.state[parameter] = _fresh_state(*gradient.shape)
+                state = {key: tensor.numpy() for key, tensor in self.state[parameter].items()}
+                direction = _direction(state, gradient).reshape(parameter.shape)
+                parameter.detach().numpy()[...] -= group["lr"] * direction
 
 
 def _fresh_state(rows: int, columns: int) -> dict[str, Tensor]:
-    state = {"step": torch.zeros(())} | {
-        key: torch.zeros(rows, columns) for key in ("mean", "square")
-    }
+    state = {key: torch.zeros(rows, columns) for key in ("mean", "square")}
     for side, size in (("rows", rows), ("columns", columns)):
         state[side], state[f"{side}_basis"] = torch.zeros(size, size), torch.eye(size)
-    return state
+    return state | {"step": torch.zeros(())}
 
 
 def _direction(state: dict[str, Array], gradient: Array) -> Array:
+    """L · Adam(Lᵀ · gradient · R) · Rᵀ, for the eigenbases L of the rows and R of the columns."""
     state["step"] += 1
     step = int(state["step"])
     _follow(state["rows"], gradient @ gradient.T, _MEMORY)

@@ -1,1 +1,1 @@
-"""A training run: its plan, its folder, its loop, and the agent that it leaves."""
+"""A training run: its description, its folder, its loop, and the agent that it leaves."""

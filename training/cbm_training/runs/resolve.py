@@ -11,11 +11,12 @@ import cbm_gym
 import cbm_solvers
 from cbm_gym import Instance
 from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError, suggestion
 from cbm_solvers.heuristics.baselines import is_baseline
 from cbm_solvers.scoring.wrapped import parameters_of
 from cbm_training.agents import AGENTS
-from cbm_training.runs.loading import SHIPPED, is_shipped, load, shipped_folder
+from cbm_training.runs.agent import SHIPPED, is_shipped, load, shipped_folder
 
 Kind = Literal["baseline", "shipped", "folder", "code"]
 
@@ -35,7 +36,7 @@ def resolve_policy(specification: str, instance: InstanceLike, **offered: Any) -
         return cbm_solvers.baseline(specification, instance)
     if kind != "code":
         return load(specification, instance)
-    found = import_object(specification)
+    found = _import_object(specification)
     parameters = {item.name: item for item in parameters_of(found)}
     if list(parameters)[:1] != ["instance"]:
         return found
@@ -48,6 +49,17 @@ def resolve_policy(specification: str, instance: InstanceLike, **offered: Any) -
         if value is not None or name in required
     }
     return found(instance, **arguments)
+
+
+def resolve_start(specification: str | None, instance: Instance) -> Any:
+    """The policy that the setting `start` names, if any.
+
+    "generalist" is a default there, so no folder of that name may change what it means.
+    """
+    with checks.within("settings: start", InputError):
+        if specification == "generalist":
+            specification = str(shipped_folder(specification, instance))
+        return resolve_policy(specification, instance) if specification else None
 
 
 def kind_of(specification: str, *, also: tuple[str, ...] = ()) -> Kind:
@@ -74,7 +86,7 @@ def kind_of(specification: str, *, also: tuple[str, ...] = ()) -> Kind:
     )
 
 
-def import_object(specification: str) -> Any:
+def _import_object(specification: str) -> Any:
     """What `module:name` names. Modules in the current folder are found too."""
     module_name, name = specification.split(":")
     search_current_folder()

@@ -5,9 +5,9 @@ import json
 import math
 import re
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, model_serializer
 
 from cbm_gym.model.errors import InputError
 from cbm_gym.runtime.atomic import write_text
@@ -18,6 +18,17 @@ class Data(BaseModel):
     """Immutable, validated plain data."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    _WRITTEN_IF_GIVEN: ClassVar[tuple[str, ...]] = ()  # fields that some files never had
+
+    @model_serializer(mode="wrap")
+    def _as_given(self, serialize: Any) -> dict[str, Any]:
+        """So that a file which is read is written as it was."""
+        content = serialize(self)
+        for name in self._WRITTEN_IF_GIVEN:
+            if name not in self.model_fields_set or getattr(self, name) == ():
+                content.pop(name, None)
+        return content
 
 
 class SavedScore(Data):
@@ -78,13 +89,23 @@ class Document(Data):
     @classmethod
     def read(cls, path: Path) -> Self:
         """Read a file."""
-        if not path.is_file():
-            raise InputError(f"{path}: no such file")
-        return cls.parse(path.read_bytes(), path)
+        return cls.parse(read_bytes(path), path)
 
     def write(self, path: Path) -> None:
         """Write or replace a file, atomically."""
         write_text(path, self.model_dump_json(indent=2) + "\n", overwrite=True)
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of a file that the user has pointed to."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    return path.read_bytes()
+
+
+def compact_json(value: Any) -> str:
+    """A setting's value as one word."""
+    return json.dumps(value, separators=(",", ":"), sort_keys=True)
 
 
 def make_folder(path: Path) -> None:

@@ -1,10 +1,11 @@
-"""What made a result: versions, and digests of source."""
+"""What is installed: optional extras, versions, and digests of source."""
 
 import hashlib
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
 from importlib import import_module, metadata
+from importlib.util import find_spec
 from pathlib import Path
 from platform import python_version
 
@@ -13,6 +14,23 @@ import cbm_gym
 _LIBRARIES = ("numpy", "numba", "gymnasium", "torch", "stable-baselines3", "sb3-contrib")
 _PACKAGES = ("cbm_gym", "cbm_solvers", "cbm_training")  # those that a run imports
 _CODE_AND_DATA = (".py", ".json", ".toml")  # such as instances and default settings
+_EXTRAS = {
+    "train": ("torch", "stable_baselines3", "sb3_contrib", "tensorboard"),
+    "cluster": ("distributed",),
+}
+
+
+class MissingExtraError(cbm_gym.InputError, ImportError):
+    """An optional part of cbm-gym was asked for, but is not installed."""
+
+
+def require_extra(extra: str, purpose: str) -> None:
+    """Raise unless the packages of that extra are installed."""
+    if missing := [name for name in _EXTRAS[extra] if find_spec(name) is None]:
+        raise MissingExtraError(
+            f"{purpose} needs the {extra} extra ({missing[0]} is missing): "
+            f'pip install "cbm-gym[{extra}]"'
+        )
 
 
 @cache

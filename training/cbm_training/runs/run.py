@@ -1,0 +1,79 @@
+"""The description of a run, for `train` and for the benchmark."""
+
+import math
+import shlex
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+
+from cbm_gym import Instance
+from cbm_training.agents import algorithm
+from cbm_training.runtime.documents import Data, compact_json, file_name, validated
+
+
+class Budget(Data):
+    """Training ends when either limit is reached."""
+
+    steps: PositiveInt | None = None
+    minutes: PositiveFloat | None = None
+
+    def spent(self, steps: int, seconds: float) -> float:
+        """The share that is gone, 1 or more at the end."""
+        return max(steps / (self.steps or math.inf), seconds / 60 / (self.minutes or math.inf))
+
+
+class Run(Data):
+    """One agent on one instance. Equal runs are the same, so one can resume or stand for the other.
+
+    A benchmark's record holds the budget and settings that were asked for. A checkpoint and a saved
+    agent hold those that were used, with all defaults filled in, and nothing about scoring.
+    """
+
+    _WRITTEN_IF_GIVEN = "instance", "precision", "source_sha256"
+
+    instance: str = ""  # its name in the benchmark
+    fingerprint: str
+    agent: str
+    seed: NonNegativeInt  # it serves both training and scoring, on separate streams
+    budget: Budget
+    settings: dict[str, Any]
+    precision: Annotated[float, Field(gt=0, lt=1)] = 0.005  # of the benchmark's score
+    source_sha256: str | None = None  # of the user's module, package or saved agent
+
+    @property
+    def name(self) -> str:
+        """A file name that no other instance, agent and seed have."""
+        return f"{file_name(self.instance)}_{file_name(self.agent)}_{self.seed}"
+
+    def __str__(self) -> str:
+        return f"{self.agent} on {self.instance or self.fingerprint[:12]}, seed {self.seed}"
+
+    def differences(self, other: "Run") -> list[str]:
+        """The names of the fields in which two runs differ."""
+        return [name for name, value in self if value != getattr(other, name)]
+
+    def command(self, instance: str, threads: int = 1) -> str:
+        """The command that repeats the training."""
+        words = ["cbm", "train", instance, "--agent", self.agent, "--seed", str(self.seed)]
+        for name, limit in self.budget.model_dump(exclude_none=True).items():
+            words += [f"--{name}", str(limit)]
+        defaults = algorithm(self.agent).learner.defaults.model_dump(mode="json")
+        for key, value in self.settings.items():
+            if value != defaults[key]:
+                words += ["--set", f"{key}={compact_json(value)}"]
+        if threads > 1:
+            words += ["--threads", str(threads)]
+        return shlex.join(words)
+
+
+def training_run(
+    instance: Instance, agent: str, seed: int, changes: Mapping[str, Any], **budget: float | None
+) -> Run:
+    """Check the arguments of `train`, and fill in the defaults. `budget` is steps and minutes."""
+    settings = algorithm(agent).settings(changes)
+    algorithm(agent).check(instance)
+    if all(limit is None for limit in budget.values()):
+        budget["steps"] = settings.default_steps
+    run = {"fingerprint": instance.fingerprint, "agent": agent, "seed": seed, "budget": budget}
+    return validated(Run, run | {"settings": settings.model_dump(mode="json")}, "")
