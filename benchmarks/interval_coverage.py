@@ -14,9 +14,9 @@ import numpy as np
 import cbm_gym
 import cbm_training
 from cbm_solvers import baseline, compare, score, solve
-from cbm_solvers.exact.evaluation import Evaluator
-from cbm_solvers.exact.solution import TablePolicy
-from cbm_solvers.scoring.enumeration import tabulate
+from cbm_solvers.exact.enumeration.method import TablePolicy
+from cbm_solvers.scoring.enumeration import table_of
+from cbm_solvers.scoring.player import as_player
 
 CASES = ["score:banana:agent", "score:grid6:agent", "compare:banana:agent"]
 AGENTS = Path(__file__).parents[1] / "tests" / "fixtures" / "training" / "graph"
@@ -26,7 +26,7 @@ def measure(function, name, player, seeds):
     """For each seed: whether the interval covers, its half-width and its episodes."""
     instance = cbm_gym.load(name)
     made = cbm_training.load(AGENTS / name, name) if player == "agent" else baseline(player, name)
-    policy = TablePolicy(tabulate(made, Evaluator(instance)).reshape(instance.shape))
+    policy = TablePolicy(table_of(as_player(made, instance)).reshape(instance.shape))
     exact, optimal = score(policy, instance, details=False), solve(instance).policy
     excess, rows = exact.cost - exact.reference, []
     for seed in range(seeds):

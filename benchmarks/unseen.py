@@ -12,7 +12,7 @@ import numpy as np
 
 import cbm_training
 from cbm_solvers import baseline, compare, score
-from cbm_solvers.exact.solving import outlook
+from cbm_solvers.exact.choosing import outlook
 from cbm_training.benchmark.records import Paired
 from cbm_training.graph.drawing import draw_instance
 

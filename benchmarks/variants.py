@@ -11,7 +11,7 @@ import time
 
 import cbm_gym
 from cbm_solvers import baseline, score, solve, value_iteration
-from cbm_solvers.exact.teams.converge import team_size
+from cbm_solvers.exact.teams.method import Teams
 from cbm_solvers.scoring.results import format_gap
 
 BANANA_SLOW = cbm_gym.from_dict(
@@ -42,7 +42,7 @@ def teams():
     print_row("instance", "states solved", "optimum", "seconds", "plain, s", "times faster")
     for instance in (*SOLVABLE, GRID8_TEAM):
         solution, seconds = timed(tuned, instance)
-        cells = [f"{team_size(instance).states:,}", f"{solution.cost:.6f}", f"{seconds:.2g}"]
+        cells = [f"{Teams(instance).size().states:,}", f"{solution.cost:.6f}", f"{seconds:.2g}"]
         if instance.name == "grid6-team":
             plain, slow = timed(value_iteration, instance)
             if abs(plain.cost - solution.cost) > plain.error_bound + solution.error_bound:

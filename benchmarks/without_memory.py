@@ -15,7 +15,7 @@ from cbm_gym.model.stand_ins import in_full_sight
 from cbm_gym.process.actions import action_masks, as_probabilities
 from cbm_gym.process.sight import observe
 from cbm_solvers import baseline, score, solve
-from cbm_solvers.exact.evaluation import Evaluator
+from cbm_solvers.exact.chains import Chain, chain_states
 
 STEPS = 150
 FIRST_RATE = 0.1
@@ -24,20 +24,21 @@ TRUST_IN_THRESHOLD = 3.0  # in logits
 
 def search(instance, start):
     """The cheapest table of probabilities [observations, actions] found from some logits."""
-    evaluator, shape = Evaluator(instance), instance.observation_shape
-    states = np.concatenate([batch for _, batch in evaluator.all_states()])
+    shape = instance.observation_shape
+    states = np.concatenate([batch for _, batch in chain_states(instance).all_states()])
     seen = np.ravel_multi_index(observe(instance, states).T, shape)
     rows, actions = action_masks(instance, states).nonzero()
     pairs = seen[rows] * instance.num_actions + actions
 
     def assess(logits):
         """The cost, and the mean advantage of each action where an observation is made."""
-        table = softmax(logits, axis=1)[seen]
-        cost, _, values = evaluator.evaluate(table, 1e-6, lambda bound: None)
-        weights = evaluator.visits(table)[rows] + 1e-12
-        excess = evaluator.q_values(values, states[rows], actions) - values[rows]
-        sums = (np.bincount(pairs, own, logits.size) for own in (weights * excess, weights))
-        return cost, (next(sums) / np.maximum(next(sums), 1e-300)).reshape(logits.shape)
+        chain = Chain(instance, softmax(logits, axis=1)[seen])
+        cost, _, values = chain.evaluate(1e-6)
+        weights = chain.visits()[rows] + 1e-12
+        excess = chain.q_values(values, states[rows], actions) - values[rows]
+        lost = np.bincount(pairs, weights * excess, logits.size)
+        met = np.bincount(pairs, weights, logits.size)
+        return cost, (lost / np.maximum(met, 1e-300)).reshape(logits.shape)
 
     logits, rate, (cost, excess) = start, FIRST_RATE, assess(start)
     for _ in range(STEPS):

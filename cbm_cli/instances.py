@@ -41,7 +41,7 @@ def show(instance: InstanceArgument, as_json: Json = False) -> None:
         loaded = load(instance)
     notices = [str(warning.message) for warning in caught]
 
-    from cbm_solvers.exact.solving import outlook  # only now, so that a refusal need not wait
+    from cbm_solvers.exact.choosing import outlook  # only now, so that a refusal need not wait
     from cbm_solvers.runtime.memory import available_memory
 
     exact, available, kinds = outlook(loaded), available_memory(), _kinds_of_asset(loaded)

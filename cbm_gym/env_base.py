@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from cbm_gym import Instance, from_dict, load, to_dict
-from cbm_gym.encodings.actions import Origin, action_encoding
+from cbm_gym.encodings.actions import ActionEncoding, Origin
 from cbm_gym.encodings.observations import ExactBeliefs, observation_encoding
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import InputError
@@ -92,7 +92,7 @@ class EnvBase:
         self._encode = observation_encoding(observation, self.instance)
         self._signals = signal_table(self.instance) if self.instance.has_signals else None
         self._beliefs = self._encode.beliefs if isinstance(self._encode, ExactBeliefs) else None
-        self._choices = action_encoding(actions, self.instance)
+        self._choices = ActionEncoding(actions, self.instance)
         origin = Origin(self.instance.name, graph_fingerprint(self.instance), actions)
         origin.mark(self._choices.space)
         self._states = np.tile(self.instance.state(), (copies, 1))

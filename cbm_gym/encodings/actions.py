@@ -108,9 +108,6 @@ class ActionEncoding:
         return masks.view(np.int8) if part.ndim == 2 else masks.view(np.int8)[0]
 
 
-action_encoding = ActionEncoding  # OLD NAME
-
-
 def checked_actions(actions: Any, shape: tuple[int, ...], choices: int) -> Integers:
     """Whole numbers below `choices`, as a contiguous array of that shape."""
     given = np.asarray(actions)

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cbm_gym.files.assets import AssetReader, listed_assets, listed_resources, read_deterioration
 from cbm_gym.files.attributes import attributed, to_network
+from cbm_gym.files.document import AssetReader, listed_assets, listed_resources
+from cbm_gym.files.matrices import read_deterioration
 from cbm_gym.files.network import Network, NetworkOptions
 from cbm_gym.files.scales import Labels
 from cbm_gym.files.text import as_number

@@ -1,7 +1,7 @@
 """Ground truth for cbm-gym: exact solutions, baselines, lower bounds and scores."""
 
 from cbm_solvers.bounds.bounding import lower_bound
-from cbm_solvers.exact.iteration import ConvergenceError
+from cbm_solvers.exact.fixed_point import ConvergenceError
 from cbm_solvers.exact.plain import value_iteration
 from cbm_solvers.exact.solution import Solution
 from cbm_solvers.exact.solving import solve

@@ -7,7 +7,7 @@ import cbm_gym
 import naive
 from cbm_gym import Asset, InputError, Instance
 from cbm_solvers import PolicyError, analysis, baseline, solve
-from cbm_solvers.exact.solution import TablePolicy
+from cbm_solvers.exact.enumeration.method import TablePolicy
 
 WEARS = [[0.5, 0.5, 0], [0, 0.5, 0.5], [0, 0, 1]]
 

@@ -8,7 +8,7 @@ import pytest
 import cbm_gym
 import naive
 from cbm_gym import Asset, InputError, Instance
-from cbm_solvers import PolicyError, TooLargeError, analysis, baseline
+from cbm_solvers import ConvergenceError, PolicyError, TooLargeError, analysis, baseline
 
 
 def cesaro_limit(instance, probabilities):
@@ -117,3 +117,33 @@ def test_the_fit_of_idling_to_centrality():
     assert central.betweenness_correlation == pytest.approx(1)
     assert fit(np.array([1, 1, 1, 1, 0, 0, 0, 0, 0]) / 4).closeness_correlation == pytest.approx(-1)
     assert fit(np.zeros(9)).favourite is None
+
+
+def giving_up(chance_of_waking):
+    """Optimal, but it idles at the first node in the rare event that all assets are failed."""
+    wear = 0.98 * np.eye(4) + 0.02 * np.eye(4, k=1)
+    wear[-1, -1] = 1
+    instance = cbm_gym.generators.complete(5, deterioration=wear, repair=2, downtime=10, travel=0.5)
+    best = baseline("optimal", instance)
+
+    def policy(states, masks):
+        chances = np.eye(instance.num_actions)[best(states)]
+        failed = (states[:, :5] == 3).all(axis=1)
+        chances[failed] *= chance_of_waking
+        chances[failed, np.where(states[failed, 5] == 0, 0, 2)] += 1 - chance_of_waking
+        return chances
+
+    return policy, instance
+
+
+def test_a_trap_takes_all_the_time_however_rarely_it_is_met():
+    found = analysis.whereabouts(*giving_up(0))
+    assert (found.method, found.idle.tolist()) == ("exact", pytest.approx([1, 0, 0, 0, 0]))
+
+
+def test_a_class_that_hardly_mixes_is_not_called_exact():
+    policy, instance = giving_up(1e-30)
+    with pytest.raises(ConvergenceError, match="mixes too slowly"):
+        analysis.whereabouts(policy, instance, method="exact")
+    with pytest.warns(UserWarning, match="mixes too slowly.*simulated"):
+        assert analysis.whereabouts(policy, instance, runs=2, periods=9).method == "simulation"

@@ -32,7 +32,7 @@ def test_score(cbm):
 
 
 def test_without_an_optimum_the_best_known_policy_is_shown(cbm, monkeypatch):
-    monkeypatch.setattr(scores, "exact_method", lambda instance: None)
+    monkeypatch.setattr(scores, "is_solvable", lambda instance: False)
     printed = cbm("score banana --policy reactive --episodes 64")[1]
     assert "at most this far from optimal" in printed
     assert "the best known policy" in printed

@@ -61,7 +61,7 @@ def test_idling_on_a_large_instance_has_a_closed_form():
 
 
 def test_a_gap_to_a_bound_says_so(monkeypatch, brisk):
-    monkeypatch.setattr(scores, "exact_method", lambda instance: None)
+    monkeypatch.setattr(scores, "is_solvable", lambda instance: False)
     found = score(baseline("reactive", brisk), brisk, precision=0.05)
     assert found.reference_kind == "lower_bound"
     assert found.reference <= solve(brisk).cost + solve(brisk).error_bound

@@ -16,12 +16,12 @@ import cbm_gym
 import naive
 from cbm_gym import Asset, InputError, Instance, generators
 from cbm_solvers import Solution, TooLargeError, analysis, baseline, score, solve
-from cbm_solvers.exact import solving
+from cbm_solvers.exact.choosing import method_for
 from cbm_solvers.exact.counting import stages
-from cbm_solvers.exact.counting.converge import counting_bytes, is_countable
 from cbm_solvers.exact.counting.counts import all_counts, ranks_of
 from cbm_solvers.exact.counting.expectation import expectation_tasks
 from cbm_solvers.exact.counting.twins import find_twins
+from cbm_solvers.exact.solution import state_answers
 from cbm_solvers.scoring.mistakes import Regrets
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "solver"
@@ -77,7 +77,7 @@ def assert_agrees(instance):
     assert best[excess == 0].all()
     assert excess[best].max() <= counted.tie_tolerance + 2 * slack
     assert best[np.arange(len(q)), counted.policy(states)].all()
-    assert len(np.unique(counted._indices(states))) == find_twins(instance).num_states
+    assert len(np.unique(state_answers(counted).indices(states))) == find_twins(instance).num_states
 
 
 @given(st.integers(0, 10**6))
@@ -170,8 +170,9 @@ def test_the_memory_estimate_covers_many_moves():
     solve(instance, method="counting", cache=False)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert peak <= counting_bytes(find_twins(instance))
-    assert not is_countable(generators.star(170, deterioration=MATRICES["circles"]))
+    assert peak <= method_for(instance, "counting").size().memory
+    circles = generators.star(170, deterioration=MATRICES["circles"])
+    assert not method_for(circles, "counting").size().affordable
 
 
 def test_it_is_saved_and_says_what_it_lacks(tmp_path):
@@ -195,27 +196,18 @@ def test_the_kept_solution_opens():
     assert kept.best_actions((3, 3, 3, 3), "l1") == (2, 3)
 
 
-def test_an_interrupted_solve_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
-    bounds, real = [], solving.converge_counted
-
-    def interrupted(twins, tolerance, current, watch):
-        def note(bound):
-            bounds.append(bound)
-            if len(bounds) == 40:
-                raise KeyboardInterrupt
-
-        return real(twins, tolerance, current, note)
-
+def test_an_interrupted_solve_goes_on_from_its_checkpoint(tmp_path, solves):
     options = {"method": "counting", "cache": False, "checkpoint": tmp_path / "kept"}
-    monkeypatch.setattr(solving, "converge_counted", interrupted)
+    solves.interrupt_below = 0.1
     with pytest.raises(KeyboardInterrupt):
         solve("banana", **options)
     with pytest.raises(InputError, match="another method"):
         solve("banana", **options | {"method": "enumeration"})
     assert solve("banana", **options).cost == pytest.approx(103.163373, abs=2e-6)
-    resumed = len(bounds) - 40
     solve("banana", **options)
-    assert resumed < len(bounds) - 40 - resumed - 30  # the sweeps of a solve from the start
+    interrupted, resumed, whole = map(len, solves)
+    assert interrupted >= 30
+    assert resumed < whole - 0.75 * interrupted
 
 
 def test_the_commands_follow(cbm, hasty, monkeypatch):

@@ -7,7 +7,10 @@ import naive
 from cbm_gym import Asset, Instance, generators
 from cbm_solvers import solve
 from cbm_solvers.exact.counting.backup import CountedBellman
+from cbm_solvers.exact.counting.method import CountedAnswers
 from cbm_solvers.exact.counting.twins import find_twins
+from cbm_solvers.exact.solution import state_answers
+from cbm_solvers.runtime.storage import Entry
 
 WEAR = [[0.9, 0.1, 0], [0, 0.8, 0.2], [0, 0, 1]]
 CIRCLE = [[0, 1, 0], [0, 0, 1], [1, 0, 0]]
@@ -48,5 +51,6 @@ def test_a_class_of_several_runs_is_backed_up_as_its_q_values_say(threads):
     )
     bellman = CountedBellman(twins := find_twins(instance))
     bellman.back_up(values := rng.random(twins.num_states) * 100, gain=0.0)
-    lookup = type(solution)(twins, bellman.ahead, solution._fields | {"shift": 0})
-    np.testing.assert_allclose(values[lookup._indices(states)], lookup.q_table(states).min(axis=1))
+    fields = state_answers(solution).entry.fields | {"shift": 0}
+    lookup = CountedAnswers(twins, Entry(fields, {"lookahead": bellman.ahead}))
+    np.testing.assert_allclose(values[lookup.indices(states)], lookup.values(states))

@@ -10,9 +10,9 @@ import naive
 from cbm_gym import Asset, Instance
 from cbm_gym.process.actions import REPAIR
 from cbm_gym.process.tables import build_problem, table_shape
-from cbm_solvers.exact import folding
-from cbm_solvers.exact.converge import converge
-from cbm_solvers.exact.folding import fold
+from cbm_solvers.exact.enumeration import folding
+from cbm_solvers.exact.enumeration.folding import fold
+from cbm_solvers.exact.solving import solve_closely
 
 SEEDS = st.integers(0, 10**6)
 
@@ -22,13 +22,13 @@ def optimum_at_assets(problem):
     rows, nodes = table_shape(problem)
     conditions = np.indices(problem.sizes).reshape(-1, rows)
     matrices = [
-        own[:size, :size] for own, size in zip(problem.deterioration, problem.sizes, strict=True)
+        p[:size, :size] for p, size in zip(problem.deterioration, problem.sizes, strict=True)
     ]
 
     def chain(repaired=None):
         whole = np.ones((1, 1))
-        for asset, own in enumerate(matrices):
-            whole = np.kron(whole, np.eye(len(own))[[0] * len(own)] if asset == repaired else own)
+        for asset, p in enumerate(matrices):
+            whole = np.kron(whole, np.eye(len(p))[[0] * len(p)] if asset == repaired else p)
         return problem.discount * whole
 
     downtime = problem.downtime @ (conditions == problem.sizes[:, None] - 1)
@@ -102,5 +102,5 @@ def test_folded_sweeps_leave_one_backup_to_do(objective):
     instance = cbm_gym.load("grid6").replace(objective=objective)
     problem, steps = build_problem(instance), []
     assert table_shape(fold(problem))[1] < table_shape(problem)[1]
-    assert converge(problem, 1e-6, watch=steps.append).error_bound <= 1e-6
-    assert min(steps[:-1]) > 8e-7 >= steps[-1]  # a second backup would have been heard of
+    assert solve_closely(instance, cache=False, watch=steps.append).error_bound <= 1e-6
+    assert min(steps[:-2]) > 8e-7 >= steps[-2]  # the last sweep; then comes one backup

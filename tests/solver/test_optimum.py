@@ -12,7 +12,11 @@ import naive
 from cbm_gym import Asset, InputError, Instance
 from cbm_gym.process.tables import build_problem
 from cbm_solvers import ConvergenceError, solve
-from cbm_solvers.exact import backup, converge, schedule
+from cbm_solvers.exact import fixed_point
+from cbm_solvers.exact.chains import Chain
+from cbm_solvers.exact.criterion import Discounted
+from cbm_solvers.exact.enumeration import backup, converge, schedule
+from cbm_solvers.exact.solving import solve_closely
 
 SEEDS = st.integers(0, 10**6)
 WEARING = [[0.9, 0.1, 0], [0, 0.8, 0.2], [0, 0, 1]]
@@ -31,6 +35,13 @@ def precise_optimum(instance):
         residual = costs[chosen] - system @ values
         values += np.linalg.solve(system.astype(float), residual.astype(float))
     return values
+
+
+def errors_of_steps(instance):
+    """The last is that of the backup that proves the bound."""
+    errors = []
+    solve_closely(instance, cache=False, watch=errors.append)
+    return errors
 
 
 def assert_within_its_bound(instance, tolerance=1e-6):
@@ -125,9 +136,7 @@ def test_abandoned_assets_and_resting_places_take_few_steps(change):
     assets = [dataclasses.replace(banana.assets[0], downtime=0.05), *banana.assets[2:]]
     instance = banana.replace(assets=assets, discount=0.9995, **change)
     assert_within_its_bound(instance)
-    steps = []
-    converge.converge(build_problem(instance), 1e-6, watch=steps.append)
-    assert len(steps) < 200  # plain value iteration can take tens of thousands
+    assert len(errors_of_steps(instance)) < 200  # plain value iteration can take tens of thousands
 
 
 @settings(max_examples=8)
@@ -138,10 +147,8 @@ def test_blocks_and_threads_change_nothing(seed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(schedule, "_LEAST_STATES_PER_BLOCK", 1)
         assert schedule.plan_sweep(build_problem(instance)).cutting > 0
-        steps = []
-        converge.converge(build_problem(instance), 1e-6, watch=steps.append)
         np.testing.assert_array_equal(solve(instance, cache=False, threads=3).values, whole.values)
-        assert steps[-1] <= 1e-6  # the sweeps got there by themselves
+        assert errors_of_steps(instance)[-2] <= 1e-6  # the sweeps got there by themselves
         patch.setattr(converge, "can_sweep", lambda problem: False)
         np.testing.assert_allclose(solve(instance, cache=False).values, whole.values, atol=2e-6)
 
@@ -165,17 +172,18 @@ def test_jacobi_sweeps_get_there_by_themselves_on_any_count_of_threads(monkeypat
     instance = cbm_gym.generators.path(4, deterioration=improving, repair=[1, 2, 6])
     whole = assert_within_its_bound(instance)
     monkeypatch.setattr(backup, "_STATES_PER_TASK", 100)
-    monkeypatch.setattr(converge, "accelerated_backups", None)
+    monkeypatch.setattr(converge, "accelerate", None)
+    monkeypatch.setattr(fixed_point, "accelerate", None)
     np.testing.assert_array_equal(solve(instance, cache=False, threads=3).values, whole.values)
-    for policy in None, whole.actions.reshape(-1, 4):
-        steps = []
-        converge.converge(build_problem(instance), 1e-6, policy, watch=steps.append)
-        assert len(steps) < 30
-        assert steps[-1] <= 1e-6
+    Chain(instance, whole.actions.ravel()).evaluate(1e-6, (followed := []).append)
+    for errors in errors_of_steps(instance), followed:
+        assert len(errors) <= 30
+        assert errors[-2] <= 1e-6
 
 
 def test_plain_backups_serve_when_memory_is_short(monkeypatch):
-    monkeypatch.setattr(converge, "backups_can_be_accelerated", lambda problem: False)
+    for module in converge, fixed_point:
+        monkeypatch.setattr(module, "can_accelerate", lambda states: False)
     assert_within_its_bound(naive.random_instance(3, triangular=False, discount=0.99))
 
 
@@ -221,8 +229,9 @@ def test_moves_that_pay_go_round_in_circles():
     problem = build_problem(instance.replace(assets=free, travel=1))
     paying = problem._replace(cost=np.where(problem.cost == 1, -1, problem.cost))
     steps = []
-    np.testing.assert_allclose(converge.converge(paying, 1e-6, watch=steps.append).values, -10)
-    assert steps[-1] <= 1e-6
+    values, _, _ = converge.converge(paying, Discounted(0.9), 1e-6, steps.append)
+    np.testing.assert_allclose(values, -10)
+    assert steps[-2] <= 1e-6
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -254,6 +263,4 @@ def test_periodic_chains_take_few_steps(period):
     assets = [Asset(node, np.roll(np.eye(period), 1, axis=1), 50, 1) for node in "ab"]
     instance = Instance(assets=assets, edges=[("a", "b")], travel=1, discount=0.999)
     assert_within_its_bound(instance)
-    steps = []
-    converge.converge(build_problem(instance), 1e-6, watch=steps.append)
-    assert len(steps) < 200
+    assert len(errors_of_steps(instance)) < 200

@@ -13,7 +13,8 @@ import cbm_gym
 from cbm_gym import InputError
 from cbm_gym.runtime.compiling import kernel
 from cbm_solvers import TooLargeError, solve
-from cbm_solvers.exact.needs import memory_needed
+from cbm_solvers.exact import fixed_point
+from cbm_solvers.exact.choosing import method_for
 from cbm_solvers.runtime import containers, memory, progress, threads
 from cbm_solvers.runtime.threads import parallel_map, using_threads
 
@@ -75,7 +76,20 @@ def test_the_memory_estimate_covers_what_is_allocated():
     solve(instance, tolerance=1e3, cache=False)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert peak == pytest.approx(memory_needed(instance), rel=0.1)
+    assert peak == pytest.approx(method_for(instance).size().memory, rel=0.1)
+
+
+def test_the_memory_estimate_covers_damped_backups(monkeypatch):
+    """Assets can improve, and no acceleration fits."""
+    improving = [[0.5, 0.5, 0], [0.2, 0.4, 0.4], [0.1, 0, 0.9]]
+    instance = cbm_gym.generators.path(9, deterioration=improving).replace(objective="average")
+    monkeypatch.setattr(fixed_point, "can_accelerate", lambda states: False)
+    solve("banana", cache=False)  # compiles
+    tracemalloc.start()
+    solve(instance, tolerance=1.0, cache=False, threads=1)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak == pytest.approx(method_for(instance).size().memory, rel=0.03)
 
 
 def test_an_error_in_one_thread_reaches_the_caller():

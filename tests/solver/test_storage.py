@@ -15,7 +15,7 @@ from cbm_gym import InputError
 from cbm_gym.runtime import sources
 from cbm_solvers import Solution, solve
 from cbm_solvers.bounds import bounding
-from cbm_solvers.exact import solving
+from cbm_solvers.exact import run, solving
 from cbm_solvers.heuristics import tuning
 from cbm_solvers.runtime import storage
 from cbm_solvers.runtime.cache import cached
@@ -29,17 +29,11 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
-@pytest.fixture
-def solves(monkeypatch):
-    """The bounds that each run of the solver went through."""
-    runs, converge = [], solving.converge
+def test_a_subclass_of_solution_is_not_what_a_file_opens_as():
+    class Mine(Solution):
+        pass
 
-    def recording(*arguments, watch, **options):
-        runs.append([])
-        return converge(*arguments, watch=lambda b: (runs[-1].append(b), watch(b)), **options)
-
-    monkeypatch.setattr(solving, "converge", recording)
-    return runs
+    assert type(Solution.load(FIXTURES / "solution-1.cbm")) is Solution
 
 
 def test_a_saved_solution_opens_whole_and_mapped(tmp_path, monkeypatch):
@@ -97,7 +91,7 @@ def test_the_cache_goes_by_content(cache, solves):
 @pytest.mark.parametrize(
     ("module", "call", "method"),
     [
-        (solving, solve, "cbm_solvers.exact.rows"),
+        (solving, solve, "cbm_solvers.exact.enumeration.rows"),
         (bounding, bounding.lower_bound, "cbm_solvers.bounds.budget"),
         (tuning, lambda i: tuning.tuned_heuristic("index", i), "cbm_solvers.heuristics.families"),
     ],
@@ -193,7 +187,7 @@ def mapped_files_stay(monkeypatch):
 
 @pytest.mark.usefixtures("mapped_files_stay")
 def test_a_resumed_solve_lets_go_of_its_checkpoint(tmp_path, monkeypatch):
-    monkeypatch.setattr(solving, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
+    monkeypatch.setattr(run, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
     stored, checkpoint = Solution.load(FIXTURES / "solution-1.cbm"), tmp_path / "checkpoint"
     checkpoint.write_bytes((FIXTURES / "checkpoint-1.cbm").read_bytes())
     resumed = solve(stored.instance, cache=False, checkpoint=checkpoint)
@@ -244,18 +238,10 @@ def test_ctrl_c_leaves_a_checkpoint_to_resume_from(tmp_path, solves, deteriorati
     instance = cbm_gym.from_dict(
         document | {"deterioration": deterioration or document["deterioration"]}
     )
-    path, whole, converge = tmp_path / "work", solve(instance, cache=False), solving.converge
-
-    def interrupt(bound):
-        if bound < 1e-2:
-            raise KeyboardInterrupt
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            solving, "converge", lambda *a, watch, **k: converge(*a, watch=interrupt, **k)
-        )
-        with pytest.raises(KeyboardInterrupt):
-            solve(instance, cache=False, checkpoint=path)
+    path, whole = tmp_path / "work", solve(instance, cache=False)
+    solves.interrupt_below = 1e-2
+    with pytest.raises(KeyboardInterrupt):
+        solve(instance, cache=False, checkpoint=path)
     with pytest.raises(InputError, match="another instance"):
         solve("complete4", cache=False, checkpoint=path)
     resumed = solve(instance, cache=False, checkpoint=path)

@@ -155,7 +155,7 @@ def test_trained_agents_are_kept_and_saved_ones_are_scored(started):
 
 
 def test_a_far_dearer_agent_is_compared_to_a_share_of_its_own_cost(started, monkeypatch, hasty):
-    monkeypatch.setattr("cbm_solvers.scoring.scores.exact_method", lambda instance: None)
+    monkeypatch.setattr("cbm_solvers.scoring.scores.is_solvable", lambda instance: False)
     monkeypatch.setattr("cbm_solvers.scoring.scores._MOST_STATES_TO_COMPARE_EXACTLY", 0)
     instance = cbm_gym.generators.path(2, discount=0.9, downtime=1, travel=50)
     (record,) = run_benchmark([instance], ["random"], "out", precision=0.02)
@@ -164,7 +164,7 @@ def test_a_far_dearer_agent_is_compared_to_a_share_of_its_own_cost(started, monk
 
 
 def test_without_an_optimum_a_record_holds_the_paired_difference_to_index(started, monkeypatch):
-    monkeypatch.setattr("cbm_solvers.scoring.scores.exact_method", lambda instance: None)
+    monkeypatch.setattr("cbm_solvers.scoring.scores.is_solvable", lambda instance: False)
     instance = naive.random_instance(1, discount=0.5)
     (record,) = run_benchmark([instance], ["random"], "out", precision=0.05)
     random, index = (cbm_solvers.baseline(name, instance) for name in ("random", "index"))

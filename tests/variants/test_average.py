@@ -212,3 +212,17 @@ def test_a_rare_trap_with_a_class_at_each_node_is_scored_or_warned_of():
     assert score(gives_up, line).cost == pytest.approx(30)
     with pytest.warns(UserWarning, match="once all assets are failed, .* cost 30 a period"):
         score(gives_up, line, method="simulation", episodes=16, details=False)
+
+
+@pytest.mark.parametrize("travel", [2.61537, 2.6154, 2.616])
+def test_slow_wear_widens_ties_so_that_no_best_action_is_left_out(travel):
+    """Errors in relative values add up over a life, which is thousands of periods here."""
+    wear = [[0.999, 0.001, 0, 0], [0.0005, 0.9985, 0.001, 0], [0, 0, 0.999, 0.001], [0, 0, 0, 1]]
+    assets = [Asset(str(i), wear, [2, 3, 4, 8], 10 + i) for i in range(3)]
+    edges = [("0", "1", 2), ("1", "2", 3)]
+    instance = Instance(assets=assets, edges=edges, travel=travel, objective="average")
+    states = np.indices(instance.shape).reshape(4, -1).T
+    usual, close = solve(instance, cache=False), solve(instance, 1e-9, cache=False)
+    q, truth = usual.q_table(states), close.q_table(states)
+    excess = q[np.arange(len(q)), truth.argmin(axis=1)] - q.min(axis=1)
+    assert excess.max() <= usual.tie_tolerance < 0.02

@@ -18,7 +18,7 @@ from cbm_gym.encodings import standard_policy
 from cbm_gym.model.stand_ins import in_full_sight
 from cbm_gym.process.actions import action_masks
 from cbm_solvers import Solution, TooLargeError, as_trained, baseline, lower_bound, score, solve
-from cbm_solvers.exact.beliefs import bracket
+from cbm_solvers.exact.beliefs import method as bracket
 
 JUMPY = [[0.7, 0.2, 0.1, 0], [0, 0.6, 0.3, 0.1], [0, 0, 0.5, 0.5], [0, 0, 0, 1]]
 PAIR = generators.path(

@@ -26,6 +26,7 @@ from cbm_solvers import (
     value_iteration,
 )
 from cbm_solvers.bounds.workload import workload_bounds
+from cbm_solvers.exact.solution import state_answers
 
 SEEDS = range(16)
 WEAR = [[0.7, 0.3, 0], [0, 0.6, 0.4], [0, 0, 1]]
@@ -164,7 +165,7 @@ def test_both_solvers_keep_their_bound_in_every_state(seed):
     optimum, allowed = q.min(axis=1), ~process.flagged.any(axis=2)
     plain = [value_iteration(instance, 1e-5)] if instance.discount < 0.99 else []
     for solution in (solve(instance, 1e-5, cache=False), *plain):
-        values = np.array([solution._value(state) for state in process.states])
+        values = state_answers(solution).values(np.array(process.states))
         assert np.abs(values - optimum).max() <= solution.error_bound + 1e-10 <= 1.1e-5
         found = solution.q_table(process.states).reshape(q.shape)
         assert np.array_equal(np.isfinite(found), allowed)

@@ -6,7 +6,7 @@ from typing import Any
 import cbm_solvers
 from cbm_gym import Instance
 from cbm_gym.runtime.atomic import StrPath
-from cbm_solvers.exact.solving import exact_method
+from cbm_solvers.exact.choosing import is_solvable
 from cbm_training.runtime.documents import Document, SavedScore
 
 __all__ = ["Curve", "Point", "read_curve"]
@@ -38,7 +38,7 @@ def quick_score(policy: Any, instance: Instance) -> cbm_solvers.Score:
     """Exact if that is quick, and else simulated to 2%."""
     method: Any = "auto"
     if instance.num_states > _MOST_STATES_TO_ENUMERATE:
-        method = "regret" if exact_method(instance) else "simulation"
+        method = "regret" if is_solvable(instance) else "simulation"
     return cbm_solvers.score(
         policy, instance, method=method, precision=0.02, details=False, progress=False
     )

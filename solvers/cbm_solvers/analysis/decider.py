@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 import cbm_gym
 from cbm_gym import Instance
-from cbm_gym.encodings import reset_of
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model import checks
 from cbm_gym.model.instance import refuse_variants
@@ -17,13 +16,12 @@ from cbm_gym.process.actions import as_probabilities
 from cbm_gym.process.states import STATES_PER_BATCH, condition_counts, conditions_of, make_states
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_solvers.analysis.playing import playable, warm_up_periods
-from cbm_solvers.exact.counting.solution import CountedSolution
-from cbm_solvers.exact.needs import is_enumerable
-from cbm_solvers.exact.solution import Solution, TablePolicy
+from cbm_solvers.exact.choosing import is_enumerable
+from cbm_solvers.exact.solution import Solution, state_answers
 from cbm_solvers.runtime.threads import spans
-from cbm_solvers.scoring.policies import PolicyError, ask
-from cbm_solvers.scoring.probing import probe
-from cbm_solvers.scoring.runs import play
+from cbm_solvers.scoring.player import as_player
+from cbm_solvers.scoring.policies import PolicyError
+from cbm_solvers.scoring.probing import probe_player
 
 Conditions = NDArray[np.int16]
 
@@ -42,7 +40,7 @@ class Decider:
     ) -> None:
         self.instance: Instance = cbm_gym.load(instance)
         refuse_variants(self.instance, "this analysis is for")
-        self.policy = playable(policy, self.instance)
+        self.player = as_player(playable(policy, self.instance), self.instance)
         self.solution = policy if isinstance(policy, Solution) else None
         self.tolerance = self.solution.tie_tolerance if self.solution else _EQUAL_PROBABILITY
         self._samples = None if samples is None else checks.whole_number(samples, "samples", 1)
@@ -59,11 +57,10 @@ class Decider:
         if self._samples or self._seconds_per_state is None:
             return False
         if self.solution:
-            return not isinstance(self.solution, CountedSolution)
-        enumerable = is_enumerable(self.instance)
-        return enumerable and self._seconds_per_state * self.instance.num_states <= (
-            _SECONDS_TO_ENUMERATE
-        )
+            return state_answers(self.solution).tables is not None
+        if not is_enumerable(self.instance):
+            return False
+        return self._seconds_per_state * self.instance.num_states <= _SECONDS_TO_ENUMERATE
 
     def shortfall(self, states: Integers) -> Floats:
         """How far each action is from being chosen, as [states, actions]. See `tolerance`."""
@@ -110,7 +107,7 @@ class Decider:
     def sample(self) -> Integers:
         """States that the policy meets in the long run."""
         count, start = self._samples or _SAMPLES, warm_up_periods(self.instance)
-        runs = play(self.policy, self.instance, _RUNS, self._seed)
+        runs = self.player.runs(_RUNS, self._seed)
         spaced = islice(runs, start, None, _PERIODS_BETWEEN_SAMPLES)
         states = [period.states for period in islice(spaced, -(-count // _RUNS))]
         return np.concatenate(states)[:count]
@@ -118,11 +115,11 @@ class Decider:
     def _merits(self, states: Integers) -> Floats:
         if self.solution:
             return -self.solution.q_table(states)
-        return as_probabilities(ask(self.policy, self.instance, states), self.instance.num_actions)
+        return as_probabilities(self.player.ask(states), self.instance.num_actions)
 
     @cached_property
     def _seconds_per_state(self) -> float | None:
-        if self.solution or isinstance(self.policy, TablePolicy):
+        if self.solution or self.player.table is not None:
             return 0.0
-        found = None if reset_of(self.policy) else probe(self.policy, self.instance)
+        found = None if self.player.has_memory else probe_player(self.player)
         return found.seconds_per_state if found and not found.fault else None

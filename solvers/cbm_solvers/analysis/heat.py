@@ -1,5 +1,6 @@
 """Where the resource spends its time in the long run."""
 
+import warnings
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, Literal
@@ -16,15 +17,13 @@ from cbm_gym.process.states import places_of
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.analysis.decider import Decider
 from cbm_solvers.analysis.playing import playable, warm_up_periods
-from cbm_solvers.exact.anderson import iteration_bytes
-from cbm_solvers.exact.evaluation import Evaluator
-from cbm_solvers.exact.needs import BACKUP_WINDOW
-from cbm_solvers.exact.occupancy import long_run_occupancy
-from cbm_solvers.runtime.memory import available_memory, require_memory
+from cbm_solvers.exact.chains import Chain, chain_memory, is_chain_affordable
+from cbm_solvers.exact.fixed_point import ConvergenceError
+from cbm_solvers.runtime.memory import require_memory
 from cbm_solvers.runtime.progress import progress_bar
-from cbm_solvers.scoring.enumeration import tabulate
-from cbm_solvers.scoring.policies import Policy, PolicyError
-from cbm_solvers.scoring.runs import play
+from cbm_solvers.scoring.enumeration import table_of
+from cbm_solvers.scoring.player import Player, as_player
+from cbm_solvers.scoring.policies import PolicyError
 
 _NEGLIGIBLE = 1e-7  # below this, an exact share cannot be told from what is left of the start
 
@@ -62,33 +61,40 @@ def whereabouts(
 ) -> Whereabouts:
     """The long-run shares from the start state, also if the chain is periodic or can be trapped.
 
-    They are exact in the article's model, if the policy can be asked in every state. Otherwise
-    `runs` runs are counted for `periods` each, after `warm_up` periods: by default five mean lives
-    of the longest-lived asset.
+    They are exact in the article's model, if the policy can be asked in every state, the graph of
+    its chain takes at most 2 GB, and the chain mixes fast enough. Otherwise `runs` runs are counted
+    for `periods` each, after `warm_up` periods: by default five mean lives of the longest-lived
+    asset. A simulation misses a trap that is seldom met.
     """
     check_choice("method", method, ("auto", "exact", "simulation"))
     instance = load(instance)
-    if method == "exact" or (method == "auto" and not instance.variants):
+    if method == "exact":
         refuse_variants(instance, "method: 'exact' is for")
+        return _exact(Decider(policy, instance), progress)
+    if method == "auto" and not instance.variants:
         decider = Decider(policy, instance)
-        needed = iteration_bytes(instance.num_states, BACKUP_WINDOW + 4)
-        if method == "exact" or (needed < available_memory() and decider.exhaustive):
-            require_memory(instance, needed)
-            return _exact(decider, progress)
+        if is_chain_affordable(instance, mixed=False, long_run=True) and decider.exhaustive:
+            try:
+                return _exact(decider, progress)
+            except ConvergenceError as error:
+                warnings.warn(
+                    f"{error}, so it is simulated; that may miss the long run", stacklevel=2
+                )
     warm_up = warm_up_periods(instance) if warm_up is None else warm_up
     warm_up = checks.whole_number(warm_up, "warm_up", 0)
     runs, periods = checks.whole_number(runs, "runs", 2), checks.whole_number(periods, "periods", 2)
     counted = range(warm_up, warm_up + periods)
-    return _simulated(playable(policy, instance), instance, runs, counted, seed, progress)
+    return _simulated(
+        as_player(playable(policy, instance), instance), runs, counted, seed, progress
+    )
 
 
 def _exact(decider: Decider, progress: bool | None) -> Whereabouts:
     if not decider.is_memoryless:
         raise PolicyError("method: 'exact' needs a policy that depends on the state alone")
-    instance = decider.instance
-    evaluator = Evaluator(instance)
-    table = tabulate(decider.policy, evaluator, progress)
-    shares = long_run_occupancy(evaluator.chain(table)).reshape(-1, len(instance.nodes))
+    instance, table = decider.instance, table_of(decider.player, progress)
+    require_memory(instance, chain_memory(instance, mixed=table.ndim > 1, long_run=True))
+    shares = Chain(instance, table).long_run_shares().reshape(-1, len(instance.nodes))
     idles = (table == IDLE if table.ndim == 1 else table[:, IDLE]).reshape(shares.shape)
     time, idle = np.array([shares.sum(axis=0), (shares * idles).sum(axis=0)]) / shares.sum()
     time[time < _NEGLIGIBLE] = idle[idle < _NEGLIGIBLE] = 0
@@ -96,20 +102,20 @@ def _exact(decider: Decider, progress: bool | None) -> Whereabouts:
 
 
 def _simulated(
-    policy: Policy, instance: Instance, runs: int, counted: range, seed: int, progress: bool | None
+    player: Player, runs: int, counted: range, seed: int, progress: bool | None
 ) -> Whereabouts:
     from scipy.special import stdtrit
 
-    every_run = np.arange(runs)[:, None]
+    instance, every_run = player.instance, np.arange(runs)[:, None]
     counts = np.zeros((2, runs, len(instance.nodes)))
     with progress_bar("following the resource", progress) as report:
-        played = islice(play(policy, instance, runs, seed), counted.stop)
+        played = islice(player.runs(runs, seed), counted.stop)
         for number, period in enumerate(played):
             if number in counted:
                 nodes, busy = places_of(instance, period.states)
                 idles = (period.actions.reshape(nodes.shape) == IDLE) & (busy == 0)
                 np.add.at(counts[0], (every_run, nodes), 1.0)
-                np.add.at(counts[1], (every_run, nodes), 1.0 * idles)
+                np.add.at(counts[1], (every_run, nodes), idles)
             report(number / counted.stop, "")
     shares = counts / (len(counted) * instance.num_resources)
     half_width = stdtrit(runs - 1, 0.975) * shares.std(axis=1, ddof=1).max() / np.sqrt(runs)

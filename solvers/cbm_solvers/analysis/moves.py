@@ -23,9 +23,10 @@ from cbm_gym.process.states import (
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_solvers.analysis.decider import Decider
 from cbm_solvers.analysis.sensitivity import PolicyMaker, make_policy, vary
-from cbm_solvers.exact.evaluation import Evaluator
+from cbm_solvers.exact.chains import Chain
+from cbm_solvers.exact.solution import state_answers
 from cbm_solvers.exact.solving import solve_closely
-from cbm_solvers.scoring.enumeration import evaluate_table, tabulate
+from cbm_solvers.scoring.enumeration import evaluate_closely, table_of
 
 _MOST_LEVELS = 4
 
@@ -132,8 +133,7 @@ def _values(decider: Decider) -> Floats | None:
     instance = decider.instance
     if decider.solution or not decider.exhaustive:
         return None
-    evaluator = Evaluator(instance)
-    values = evaluate_table(evaluator, tabulate(decider.policy, evaluator)).values
+    values = evaluate_closely(Chain(instance, table_of(decider.player))).values
     return None if values is None else values.reshape(instance.shape)
 
 
@@ -143,5 +143,5 @@ def _decisions(decider: Decider, conditions: ArrayLike | None, values: Floats | 
     states, fixed = make_states(given, np.arange(len(instance.nodes))), tuple(given.tolist())
     actions = tuple(tuple(np.flatnonzero(row).tolist()) for row in decider.chosen(states))
     if solution := decider.solution:
-        return Decisions(instance, fixed, actions, np.array(list(map(solution._value, states))))
+        return Decisions(instance, fixed, actions, state_answers(solution).values(states))
     return Decisions(instance, fixed, actions, None if values is None else np.array(values[fixed]))

@@ -13,9 +13,7 @@ from cbm_gym.model.kinds import by_matrix
 from cbm_gym.model.lifetime import mean_time_to_failure
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_solvers.exact.solution import Solution
-from cbm_solvers.scoring.adapters import as_policy
-from cbm_solvers.scoring.policies import Policy
-from cbm_solvers.scoring.runs import play
+from cbm_solvers.scoring.player import as_player
 
 _LIVES_TO_WARM_UP = 5
 _WARM_UP_RANGE = 500, 50_000
@@ -35,15 +33,15 @@ def episode(policy: Any, instance: InstanceLike, *, periods: int = 200, seed: in
     """Play from the start state. With the same seed, policies share common random numbers."""
     instance = load(instance)
     periods = checks.whole_number(periods, "periods", 1)
-    played = islice(play(playable(policy, instance), instance, 1, seed), periods)
+    played = islice(as_player(playable(policy, instance), instance).runs(1, seed), periods)
     rows = ((period.states, period.actions, period.costs) for period in played)
     return Episode(instance, *map(np.concatenate, zip(*rows, strict=True)))
 
 
-def playable(policy: Any, instance: Instance) -> Policy:
-    """A callable policy, also from a `Solution` of this instance."""
+def playable(policy: Any, instance: Instance) -> Any:
+    """The policy as it is, or that of a `Solution` of this instance."""
     if not isinstance(policy, Solution):
-        return as_policy(policy, instance)
+        return policy
     if policy.instance.fingerprint != instance.fingerprint:
         raise InputError("policy: is the solution of another instance; give its .policy instead")
     return policy.policy

@@ -14,7 +14,7 @@ from cbm_gym import Asset, InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model.errors import check_choice
 from cbm_solvers.analysis.playing import playable
-from cbm_solvers.exact.solving import exact_method
+from cbm_solvers.exact.choosing import is_solvable
 from cbm_solvers.heuristics.baselines import baseline, rules_for
 from cbm_solvers.runtime.progress import progress_bar
 from cbm_solvers.scoring.results import Score
@@ -98,7 +98,7 @@ def sweep(
     varied = {value: vary(instance, parameter, value) for value in values}
     if policies is None:
         rules = rules_for(instance)
-        policies = ["optimal", *rules] if exact_method(instance) else rules
+        policies = ["optimal", *rules] if is_solvable(instance) else rules
     names = [policies] if isinstance(policies, str) else policies
     makers = names if isinstance(names, Mapping) else {name: name for name in names}
     if not varied or not makers:

@@ -8,7 +8,8 @@ from cbm_gym.model.instance import refuse_variants
 from cbm_solvers.analysis import centralities, moves, repairs, sensitivity, structure
 from cbm_solvers.analysis.decider import Decider
 from cbm_solvers.analysis.heat import whereabouts
-from cbm_solvers.exact.solving import exact_method, solve_closely
+from cbm_solvers.exact.choosing import is_solvable
+from cbm_solvers.exact.solving import solve_closely
 from cbm_solvers.heuristics.baselines import baseline
 from cbm_solvers.scoring.scores import score
 
@@ -31,7 +32,7 @@ class Study:
         self.assumptions = None if self.out_of_scope else structure.assumptions(instance)
 
         solution, scored = None, dict(policies)
-        if exact_method(instance):
+        if is_solvable(instance):
             solution = solve_closely(instance, progress=True)
             policies = {name: policy for name, policy in policies.items() if name != "optimal"}
             scored = {"optimal": solution.policy, **policies}

@@ -17,8 +17,10 @@ from cbm_solvers.bounds.prices import no_prices, price_group
 from cbm_solvers.bounds.proof import least_cost
 from cbm_solvers.bounds.relaxation import relax
 from cbm_solvers.bounds.workload import workload_bounds
-from cbm_solvers.exact.solving import exact_method, solve_closely, usual_tolerance
-from cbm_solvers.exact.teams.converge import team_size
+from cbm_solvers.exact.choosing import is_solvable
+from cbm_solvers.exact.run import usual_tolerance
+from cbm_solvers.exact.solving import solve_closely
+from cbm_solvers.exact.teams.method import Teams
 from cbm_solvers.runtime.cache import Entry, cached
 from cbm_solvers.runtime.progress import progress_bar
 from cbm_solvers.runtime.threads import using_threads
@@ -81,16 +83,16 @@ def find_bound(
 
     def compute() -> Entry:
         with progress_bar(f"bounding {instance.name}", progress) as report:
-            budget, finished = Budget(seconds, report), True
+            budget, done = Budget(seconds, report), True
             try:
                 with install_listener("numba:compiler_lock", budget.compiling):
                     _search(instance, size, budget)
             except OutOfTime:
-                finished = False
-        return {"lower_bound": budget.value, "method": budget.method, "finished": finished}, {}
+                done = False
+        return Entry({"lower_bound": budget.value, "method": budget.method, "finished": done}, {})
 
     key = f"lower bound {_SOURCE} {instance.fingerprint} {seconds!r} {size}"
-    return cached(key, compute, enabled=cache, keep=lambda found: found["finished"])[0]
+    return cached(key, compute, enabled=cache, keep=lambda found: found["finished"]).fields
 
 
 def _search(instance: Instance, size: int, budget: Budget) -> None:
@@ -99,9 +101,9 @@ def _search(instance: Instance, size: int, budget: Budget) -> None:
     if instance.variants:  # groups are for the article's model
         for value in workload_bounds(instance, planned / 2, budget.check):
             budget.offer(value, _WORKLOAD)
-        solvable = may_solve and exact_method(instance)
-        if solvable and team_size(instance).work <= planned / _PER_TEAM_TERM:
-            solution = solve_closely(instance, cache=False, progress=False, check=budget.check)
+        solvable = may_solve and is_solvable(instance)
+        if solvable and Teams(instance).work() <= planned / _PER_TEAM_TERM:
+            solution = solve_closely(instance, cache=False, progress=False, watch=budget.check)
             budget.offer(solution.cost - solution.error_bound, _OPTIMUM)
         return
     times, fleet = WorkTimes(instance), whole_cover(len(instance.assets))

@@ -12,17 +12,18 @@ from itertools import islice
 import numpy as np
 
 from cbm_gym.process.actions import IDLE, REPAIR
-from cbm_gym.process.tables import Problem, idle_everywhere, largest_cost, table_shape
+from cbm_gym.process.tables import Problem, largest_cost, table_shape
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.bounds.prices import PricedGroup
 from cbm_solvers.bounds.response import backups
-from cbm_solvers.exact.anderson import iterate, response_of_backups
-from cbm_solvers.exact.backup import Lookahead, back_up, look_ahead, rounding_error
-from cbm_solvers.exact.converge import converge
+from cbm_solvers.exact.anderson import Iterate, anderson, response_of_backups
+from cbm_solvers.exact.criterion import Discounted
+from cbm_solvers.exact.enumeration.backup import TableBellman, look_ahead, rounding_error
+from cbm_solvers.exact.enumeration.converge import converge
+from cbm_solvers.exact.fixed_point import Step, drive, largest_size
 
 _BACKUPS_PER_STEP = 8
 _MOST_STEPS = 60
-_WINDOW = 6
 
 
 def least_cost(group: PricedGroup, tolerance: float, check: Callable[[], None]) -> float:
@@ -33,29 +34,25 @@ def least_cost(group: PricedGroup, tolerance: float, check: Callable[[], None]) 
     problem, discount = group.problem, group.problem.discount
     approach = _approach_by_backups if group.by_condition.size else _approach_by_solver
     values = approach(group, tolerance, check)
-    ahead, largest, least_changes = None, 0.0, []
+    largest, least_changes = 0.0, []
     for cost in group.costs[::-1]:
         check()
-        ahead, largest = look_ahead(problem, values, ahead), max(largest, _magnitude(values))
-        least_changes.append(_back_up(group, cost, ahead, values))
+        largest = max(largest, largest_size(values))
+        least_changes.append(_back_up(group, cost, values))
     remainder = discount ** len(group.costs) * least_changes[0] / (1 - discount)
 
     # With its shares and prices, a backup has fewer than twice the exact solver's roundings.
-    largest += 2 * len(problem.sizes) * _magnitude(group.by_condition)
+    largest += 2 * len(problem.sizes) * np.abs(group.by_condition).max(initial=0)
     rounding = 2 * rounding_error(problem._replace(cost=group.costs), largest) / (1 - discount)
     return float(values[group.row, group.node] + remainder - rounding)
 
 
-def _magnitude(table: Floats) -> float:
-    return max(table.max(initial=0), -table.min(initial=0))
-
-
-def _back_up(group: PricedGroup, cost: Floats, ahead: Lookahead, values: Floats) -> float:
+def _back_up(group: PricedGroup, cost: Floats, values: Floats) -> float:
     """In place, v ← Tv. Returns min(Tv − v)."""
     if group.by_condition.size:
-        return _back_up_by_condition(group, cost, ahead, values)
-    plain = _for_solver(group.problem, cost)
-    return back_up(plain, ahead, values, idle_everywhere(plain), optimise=True)[0]
+        return _back_up_by_condition(group, cost, values)
+    problem = _for_solver(group.problem, cost)
+    return TableBellman(problem, Discounted(problem.discount)).back_up(values, 0.0)[0]
 
 
 def _for_solver(problem: Problem, cost: Floats) -> Problem:
@@ -66,11 +63,9 @@ def _for_solver(problem: Problem, cost: Floats) -> Problem:
     return problem._replace(cost=cost)
 
 
-def _back_up_by_condition(
-    group: PricedGroup, cost: Floats, ahead: Lookahead, values: Floats
-) -> float:
+def _back_up_by_condition(group: PricedGroup, cost: Floats, values: Floats) -> float:
     """The exact solver knows no prices by condition, so this goes slot by slot."""
-    problem, sizes = group.problem, group.problem.sizes
+    problem, sizes, ahead = group.problem, group.problem.sizes, look_ahead(group.problem, values)
 
     def summed(parts: Iterable[Floats]) -> Floats:
         """Σ_i parts[i][x_i], for every row x."""
@@ -98,18 +93,16 @@ def _back_up_by_condition(
 
 def _approach_by_solver(group: PricedGroup, tolerance: float, check: Callable[[], None]) -> Floats:
     problem = _for_solver(group.problem, group.costs[-1])
-    periods = 1 / (1 - problem.discount)
-    provable = 10 * periods * rounding_error(problem, periods * largest_cost(problem))
-    return converge(problem, max(tolerance, provable), watch=lambda bound: check()).values
+    criterion = Discounted(problem.discount)
+    largest = criterion.total(largest_cost(problem))
+    provable = 10 * criterion.total(rounding_error(problem, largest))
+    return converge(problem, criterion, max(tolerance, provable), lambda error: check())[0]
 
 
 def _approach_by_backups(group: PricedGroup, tolerance: float, check: Callable[[], None]) -> Floats:
     discount, (rows, nodes) = group.problem.discount, table_shape(group.problem)
-    respond = response_of_backups(discount)
-    point = np.zeros(nodes * rows)
-    steps = iterate(backups(group), respond, point, 0, window=_WINDOW, repeats=_BACKUPS_PER_STEP)
-    for step in islice(steps, _MOST_STEPS):
-        check()
-        if step.high - step.low <= tolerance * (1 - discount) * step.repeats:
-            break
-    return np.ascontiguousarray(point.reshape(nodes, rows).T)
+    respond, current = response_of_backups(discount), Iterate(np.zeros(nodes * rows))
+    residuals = anderson(backups(group), respond, current, repeats=_BACKUPS_PER_STEP)
+    steps = (Step((high - low) / _BACKUPS_PER_STEP / (1 - discount)) for low, high in residuals)
+    drive(islice(steps, _MOST_STEPS), tolerance, lambda error: check())
+    return np.ascontiguousarray(current.point.reshape(nodes, rows).T)

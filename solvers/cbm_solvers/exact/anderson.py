@@ -12,6 +12,7 @@ and so their rounding errors.
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +22,24 @@ from cbm_gym.runtime.arrays import Floats
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.runtime.threads import parallel_map, spans
 
+WINDOW = 6  # the steps that are combined, unless a caller knows better
+
 _ENTRIES_PER_TASK = 2**17
 _ENTRIES_IN_CACHE = 1024
 _RIDGE = 1e-11
 _FIRST_TRUST = 0.2, 0.2  # the first residuals are mostly transient, and would overshoot the gain
 _WARY_CHANGE = 0.8  # the share by which the gain may change in a wary step
 _PATIENCE = 25  # steps within which the residual should halve
+
+Residual = tuple[float, float]  # the least and the greatest entry of F(x) − x
+
+
+@dataclass
+class Iterate:
+    """Where an iteration stands. It can go on from any finite numbers, so this is a checkpoint."""
+
+    point: Floats
+    gain: float = 0.0
 
 
 class _History(NamedTuple):
@@ -38,17 +51,8 @@ class _History(NamedTuple):
     residual_changes: NDArray[np.float32]
 
 
-class Step(NamedTuple):
-    """The residual F(x) − x lies between `low` and `high`, for the current point and `gain`."""
-
-    low: float
-    high: float
-    gain: float
-    repeats: int
-
-
-def iteration_bytes(entries: int, window: int) -> int:
-    """The memory that `iterate` allocates."""
+def anderson_bytes(entries: int, window: int) -> int:
+    """The memory that `anderson` allocates."""
     return entries * (24 + 8 * (window + 1))
 
 
@@ -56,48 +60,49 @@ def response_of_backups(discount: float, first_share: float = 1.0) -> Callable[.
     """The `respond` of plain backups, of which the first goes `first_share` of its way."""
 
     def respond(point: Floats, image: Floats, gain: float, repeats: int) -> float:
-        if discount == 1:
-            return 1 - first_share - repeats
-        fading = discount ** (repeats - 1)
-        return -first_share * fading - (1 - fading) / (1 - discount)
+        *later, first = discount ** np.arange(repeats)
+        return -first_share * first - sum(later)
 
     return respond
 
 
-def iterate(
+def anderson(
     apply: Callable[[Floats, Floats, float, int], None],
     respond: Callable[[Floats, Floats, float, int], Floats | float],
-    point: Floats,
-    gain: float,
+    current: Iterate,
     *,
-    window: int,
+    window: int = WINDOW,
     repeats: int = 1,
+    most_repeats: int = 4096,
     wary_steps: int = 0,
-) -> Iterator[Step]:
-    """Move `point` towards the fixed point, in place, for as long as the caller goes on.
+) -> Iterator[Residual]:
+    """Move `current` towards the fixed point, in place, and yield its residual at each step.
 
     `apply(point, image, gain, repeats)` writes the result of `repeats` plain steps to `image`.
     `respond`, given the same, returns how that image changes per unit of gain. A long transient
-    calls for `wary_steps`, in which the gain changes little.
+    calls for `wary_steps`, in which the gain changes little: they spare abilene a third of its
+    sweeps.
 
     F is only piecewise linear, so the history is dropped whenever the residual grows. If progress
-    stalls all the same, `repeats` doubles, until the plain steps' own contraction takes over.
+    stalls all the same, `repeats` doubles, until the plain steps' own contraction takes over. The
+    steps end once that has gone past `most_repeats`.
     """
-    anderson, image = _Anderson(len(point), window), np.empty(len(point))
-    fresh, mark, waited = True, np.inf, 0
+    point, image = current.point, np.empty(len(current.point))
+    mixer, fresh, mark, waited = _Anderson(len(point), window), True, np.inf, 0
     for count, trust in enumerate(itertools.chain(_FIRST_TRUST, itertools.repeat(1.0))):
+        gain, before = current.gain, mixer.residual_norm
         apply(point, image, gain, repeats)
-        before = anderson.residual_norm
-        low, high = anderson.observe(point, image, gain)
-        yield Step(low, high, gain, repeats)
-        if fresh or (anderson.residual_norm > before and anderson.steps > 2):
-            anderson.restart(respond(point, image, gain, repeats))
-            anderson.observe(point, image, gain)
+        yield mixer.observe(point, image, gain)
+        if repeats > most_repeats:
+            return
+        if fresh or (mixer.residual_norm > before and mixer.steps > 2):
+            mixer.restart(respond(point, image, gain, repeats))
+            mixer.observe(point, image, gain)
         wary = count < wary_steps and gain != 0
-        gain = anderson.extrapolate(point, trust, _WARY_CHANGE * abs(gain) if wary else np.inf)
+        current.gain = mixer.extrapolate(point, trust, _WARY_CHANGE * abs(gain) if wary else np.inf)
         fresh, waited = False, waited + 1
-        if anderson.residual_norm <= mark / 2:
-            mark, waited = anderson.residual_norm, 0
+        if mixer.residual_norm <= mark / 2:
+            mark, waited = mixer.residual_norm, 0
         elif waited >= _PATIENCE:
             fresh, mark, waited, repeats = True, np.inf, 0, 2 * repeats
 
@@ -122,8 +127,8 @@ class _Anderson:
         self.steps = 0
         self._history.image_changes[0] = self._history.residual_changes[0] = response
 
-    def observe(self, point: Floats, image: Floats, gain: float) -> tuple[float, float]:
-        """Record image = F(point) at `gain`. Returns the residual's least and greatest entry."""
+    def observe(self, point: Floats, image: Floats, gain: float) -> Residual:
+        """Record image = F(point) at `gain`."""
         newest = 1 + (self.steps - 1) % self._window
         used = 1 + min(self.steps, self._window)
 
@@ -169,8 +174,10 @@ def _observe(
     start: int,
     stop: int,
 ) -> tuple[float, float, float]:
-    """Store the newest differences, and add each row's products with row 0, with the newest row
-    and with the residual to `products`. Returns the residual's extremes and sum of squares."""
+    """products[:, k] += Δ_k · (Δ_0, Δ_newest, r), for r = image − point and its changes Δ.
+
+    Stores the newest changes first. Returns the extremes of r, and its sum of squares.
+    """
     low, high, squares = np.inf, -np.inf, 0.0
     changes = history.residual_changes
     for begin in range(start, stop, _ENTRIES_IN_CACHE):

@@ -1,7 +1,8 @@
 """The expectation over next conditions: one small matrix product along each asset's axis."""
 
 import math
-from functools import partial
+
+import numpy as np
 
 from cbm_gym.process.tables import Problem
 from cbm_gym.runtime.arrays import Floats, Integers
@@ -24,17 +25,11 @@ def expect(table: Floats, sizes: Integers, matrices: Floats, source: Floats | No
         while start > 0 and math.prod(listed[start - 1 : stop]) <= _TILE_ROWS:
             start -= 1
         inner = len(flat) // math.prod(listed[:stop])
-        height = math.prod(listed[start:stop])
-        task = partial(
-            _expect_span, read, flat, sizes[start:stop], matrices[start:stop], height, inner
-        )
-        parallel_map(task, spans(len(flat) // height, _ENTRIES_PER_TASK // height))
+        _expect_axes(read, flat, sizes[start:stop], matrices[start:stop], inner)
         read, stop = _read_only(flat), start
 
 
-def expect_others(
-    problem: Problem, repair_table: Floats, matrices: Floats, later: bool = True
-) -> None:
+def expect_others(problem: Problem, repair_table: Floats, later: bool = True) -> None:
     """In place, take each asset's part of a repair table through the other assets' matrices.
 
     Without `later`, those of the assets after it are left out.
@@ -44,7 +39,7 @@ def expect_others(
     def expect_part(asset: int) -> None:
         others = [other for other in assets if other < asset or (later and other > asset)]
         part = repair_table[problem.first_repair[asset] : problem.first_repair[asset + 1]]
-        expect(part, problem.sizes[others], matrices[others])
+        expect(part, problem.sizes[others], problem.deterioration[others])
 
     if len(repair_table) < _ENTRIES_PER_TASK:
         for asset in assets:
@@ -53,10 +48,9 @@ def expect_others(
         parallel_map(expect_part, assets)
 
 
-def just_repaired(problem: Problem, table: Floats, asset: int) -> Floats:
-    """A view of the states in which `asset` is new and the resource stands on it."""
-    split = table.reshape(-1, problem.sizes[asset], problem.strides[asset], table.shape[1])
-    return split[:, 0, :, problem.node_of[asset]]
+def expectation_roundings(matrices: Floats) -> int:
+    """A product with k nonzero terms in a row costs k roundings, and a row sums to 1 within 3."""
+    return int((np.count_nonzero(matrices, axis=2).max(axis=1) + 3).sum())
 
 
 def _read_only(table: Floats) -> Floats:
@@ -66,17 +60,16 @@ def _read_only(table: Floats) -> Floats:
     return view
 
 
-def _expect_span(
-    source: Floats,
-    flat: Floats,
-    sizes: Integers,
-    matrices: Floats,
-    height: int,
-    inner: int,
-    span: tuple[int, int],
+def _expect_axes(
+    source: Floats, flat: Floats, sizes: Integers, matrices: Floats, inner: int
 ) -> None:
-    tiles = simd.aligned_zeros(2, height * _TILE_COLUMNS)
-    _expect_tiles(source, flat, sizes, matrices, inner, *span, tiles)
+    height = int(sizes.prod())
+
+    def task(span: tuple[int, int]) -> None:
+        tiles = simd.aligned_zeros(2, height * _TILE_COLUMNS)
+        _expect_tiles(source, flat, sizes, matrices, inner, *span, tiles)
+
+    parallel_map(task, spans(len(flat) // height, _ENTRIES_PER_TASK // height))
 
 
 @kernel()
@@ -90,7 +83,7 @@ def _expect_tiles(
     stop: int,
     tiles: Floats,
 ) -> None:
-    """With `flat` seen as [outer, height, inner], a column is one (outer, inner) pair.
+    """flat[a, x, b] = Σ_y Π_i matrices[i, x_i, y_i] · source[a, y, b], for some columns (a, b).
 
     Columns are copied into a tile [height, columns] that stays in cache for all the axes.
     """

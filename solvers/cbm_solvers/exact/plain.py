@@ -16,10 +16,10 @@ MacQueen's bounds, for any table v at all:
 The iteration stops when they are close, and returns their midpoint. The actions that attain Tv form
 a policy whose values obey the same bounds, so it loses at most their distance.
 
-For average cost λ = 1, and the optimal cost per period lies between `low` and `high` themselves.
-Each backup then goes only half of its way, so that periodic chains settle too.
+With average cost in place of a discount, only `criterion` differs.
 """
 
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -39,9 +39,10 @@ from cbm_gym.process.choices import (
 )
 from cbm_gym.process.states import condition_counts, conditions_of, places_of
 from cbm_gym.runtime.arrays import Array, Floats
-from cbm_solvers.exact.iteration import ConvergenceError
-from cbm_solvers.exact.solution import Solution
-from cbm_solvers.exact.teams.solution import TeamSolution
+from cbm_solvers.exact.criterion import criterion_of
+from cbm_solvers.exact.fixed_point import ConvergenceError, Step, Stop, drive
+from cbm_solvers.exact.solution import Solution, solution_of
+from cbm_solvers.exact.teams.method import TeamAnswers
 from cbm_solvers.runtime.memory import require_memory
 
 _BYTES_PER_STATE = 64  # NumPy holds several tables at a time
@@ -51,29 +52,29 @@ _BYTES_PER_CHOICE = 1000
 def value_iteration(instance: InstanceLike, tolerance: float = 1e-6) -> Solution:
     """What `solve` finds, by the textbook method: much slower, and with no cache."""
     instance, tolerance = load(instance), checks.positive(tolerance, "tolerance")
-    refuse_variants(
-        instance, "value_iteration is for", ["resources", "repair_periods", "objective"]
-    )
-    joint = (
-        TRAVEL * len(instance.nodes) + len(instance.graph.neighbours)
-    ) ** instance.num_resources
-    require_memory(instance, _BYTES_PER_STATE * instance.num_states + _BYTES_PER_CHOICE * joint)
-    discount, options = instance.discount, list(choices(instance))
-    fading = 1 - discount or 1
+    _refuse_what_it_cannot_do(instance)
+    criterion = criterion_of(instance)
     values = np.zeros((len(configurations(instance)), *condition_counts(instance)))
+    actions = np.zeros((*values.shape, instance.num_resources), action_type(instance.num_actions))
+
+    last = drive(iterate(instance, values, actions), tolerance, patience=criterion.patience)
+    if last.stop is not Stop.CLOSE:
+        raise ConvergenceError(f"tolerance: {tolerance:g} cannot be proven in float64: {last.stop}")
+    values += criterion.anchor(last.offset, _at_start(instance, values))
+    return _solution(instance, values, actions, last.error)
+
+
+def iterate(instance: Instance, values: Floats, actions: Array) -> Iterator[Step]:
+    """v ← Tv, again and again. Each step has the half-width and midpoint of its bounds."""
+    criterion, options = criterion_of(instance), list(choices(instance))
     while True:
-        improved, actions = backup(instance, options, values)
-        change = improved - values
-        low, high = float(change.min()), float(change.max())
-        spread = discount * (high - low) / 2 / fading
-        rounding = _rounding(instance, improved) / fading
-        if spread + rounding <= tolerance:
-            relative = improved - _at_start(instance, improved) * instance.is_average
-            midpoint = relative + discount * (low + high) / 2 / fading
-            return _solution(instance, midpoint, actions, spread + rounding)
-        if spread <= rounding:
-            raise ConvergenceError(f"tolerance: {tolerance:g} cannot be proven in float64")
-        values = (values + improved) / 2 if instance.is_average else improved
+        before = values.copy()
+        values[:], actions[:] = backup(instance, options, before)
+        low, high = float((values - before).min()), float((values - before).max())
+        spread = criterion.half_width(low, high)
+        rounding = criterion.total(_rounding(instance, values))
+        yield Step(spread + rounding, spread <= rounding, offset=criterion.midpoint(low, high))
+        values += criterion.damping * (before - values)
         values -= values.min()  # a constant changes no choice, and small is accurate
 
 
@@ -102,6 +103,14 @@ def expectation(table: Floats, matrices: list[Floats]) -> Floats:
     return table
 
 
+def _refuse_what_it_cannot_do(instance: Instance) -> None:
+    allowed = ["resources", "repair_periods", "objective"]
+    refuse_variants(instance, "value_iteration is for", allowed)
+    options = TRAVEL * len(instance.nodes) + len(instance.graph.neighbours)
+    listed = _BYTES_PER_CHOICE * options**instance.num_resources
+    require_memory(instance, _BYTES_PER_STATE * instance.num_states + listed)
+
+
 def _at_start(instance: Instance, values: Floats) -> float:
     start = instance.state()
     number = configurations(instance).index(tuple(map(Place, *places_of(instance, start))))
@@ -109,8 +118,9 @@ def _at_start(instance: Instance, values: Floats) -> float:
 
 
 def _solution(instance: Instance, values: Floats, actions: Array, error_bound: float) -> Solution:
+    """From tables [configuration, conditions] to the layout that `solve` would have."""
     if instance.has_team_rules:
-        return TeamSolution.from_tables(instance, values, actions, error_bound)
+        return solution_of(TeamAnswers.from_tables(instance, values, actions, error_bound))
     by_node = np.moveaxis(values, 0, -1).copy(), np.moveaxis(actions[..., 0], 0, -1).copy()
     return Solution(instance, *by_node, error_bound)
 

@@ -47,7 +47,7 @@ def tuned_heuristic(name: str, instance: Instance, progress: bool | None = None)
         rng = np.random.default_rng(list(b"tuning"))
         with progress_bar(f"tuning {name}", progress) as report:
             search = _cross_entropy if family.ranges else _race
-            return dict(search(family, survey, rng, report)), {}
+            return Entry(dict(search(family, survey, rng, report)), {})
 
     parameters, _ = cached(f"{name} parameters {_SOURCE} {instance.fingerprint}", compute)
     return Heuristic(name, instance, parameters, survey.process, family.build(survey, parameters))

@@ -18,9 +18,7 @@ import platformdirs
 
 from cbm_gym import InputError
 from cbm_solvers.runtime.locking import locked
-from cbm_solvers.runtime.storage import Arrays, read_file, write_file
-
-Entry = tuple[dict[str, Any], Arrays]
+from cbm_solvers.runtime.storage import Entry, read_file, write_file
 
 _DEFAULT_GB = 8
 _LITTER_AFTER_SECONDS = 24 * 3600
@@ -60,7 +58,7 @@ def cached(
                 _shrink(folder, limit - size)
                 write_file(path, "cache", {"key": key, "entry": fields}, arrays, overwrite=True)
                 _shrink(folder, limit)
-        return fields, arrays
+        return Entry(fields, arrays)
 
 
 def _folder() -> Path | None:
@@ -85,7 +83,7 @@ def _read(path: Path, key: str) -> Entry | None:
         return None
     with suppress(OSError):
         path.touch()
-    return (fields["entry"], arrays) if fields.get("key") == key else None
+    return Entry(fields["entry"], arrays) if fields.get("key") == key else None
 
 
 def _shrink(folder: Path, room: float) -> None:

@@ -14,7 +14,7 @@ import sys
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,13 @@ _PIECE = 2**24
 _TYPES = ("<f8", "<f4", "|u1", "<u4")
 
 Arrays = Mapping[str, Array]
+
+
+class Entry(NamedTuple):
+    """What a file holds. The fields are plain JSON."""
+
+    fields: dict[str, Any]
+    arrays: Arrays
 
 
 def write_file(
@@ -58,14 +65,14 @@ def write_file(
         file.write(_first_line(kind, version, checksum))
 
 
-def read_file(path: StrPath, kind: str) -> tuple[dict[str, Any], Arrays]:
-    """Return the fields and arrays. Raises `InputError` unless the file is whole."""
+def read_file(path: StrPath, kind: str) -> Entry:
+    """Raises `InputError` unless the file is whole."""
     try:
         with Path(path).open("rb") as file:
             _verify(file, kind)
             header = json.loads(file.readline())
             arrays = {name: _read_array(file, **entry) for name, entry in header["arrays"].items()}
-            return dict(header["fields"]), arrays
+            return Entry(dict(header["fields"]), arrays)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except InputError as error:

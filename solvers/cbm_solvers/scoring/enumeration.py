@@ -1,6 +1,6 @@
 """Asking a policy in every state, and what follows exactly from its answers."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,16 +15,20 @@ from cbm_gym.process.actions import (
 from cbm_gym.process.period import build_process
 from cbm_gym.process.tallies import Sum, tally_all
 from cbm_gym.runtime.arrays import Array, Floats
-from cbm_solvers.exact.average import AverageEvaluator
-from cbm_solvers.exact.evaluation import Evaluation, Evaluator
-from cbm_solvers.exact.iteration import ConvergenceError
-from cbm_solvers.exact.solving import is_loose, usual_tolerance, warn_if_loose, watching
-from cbm_solvers.exact.teams.evaluation import TeamEvaluator
-from cbm_solvers.runtime.memory import available_memory, require_memory
+from cbm_solvers.exact.chains import (
+    Chain,
+    Evaluation,
+    chain_memory,
+    chain_size,
+    chain_states,
+    is_chain_affordable,
+)
+from cbm_solvers.exact.fixed_point import ConvergenceError
+from cbm_solvers.exact.run import is_loose, showing, usual_tolerance, warn_if_loose
+from cbm_solvers.runtime.memory import require_memory
 from cbm_solvers.runtime.progress import progress_bar
-from cbm_solvers.scoring.criteria import criterion_of
 from cbm_solvers.scoring.mistakes import Regrets
-from cbm_solvers.scoring.player import Player, as_player
+from cbm_solvers.scoring.player import Player
 from cbm_solvers.scoring.policies import PolicyError, warn
 from cbm_solvers.scoring.probing import BATCH_DEPENDENT, Probe, probe_player, table_stands_for
 
@@ -34,17 +38,15 @@ _ADVICE = (
     "mode, and a memory is only played rightly with a method reset(count)"
 )
 _SECONDS_TO_ENUMERATE = 120.0
-_MOST_TEAM_BYTES = 2**31  # each backup reads them all, so beyond that regret is far quicker
 _PERIODS_OF_REGRET = 3000  # times 1/(1−λ): the least that the regret method asks of a policy
 
 
 class Evaluated(NamedTuple):
-    """A policy's exact cost from the start state, and the table that stands for the policy."""
+    """A policy's exact cost from the start state, and the chain of the table that stands for it."""
 
     cost: float
     error_bound: float
-    table: Array
-    evaluator: Evaluator
+    chain: Chain
 
 
 def evaluate_exactly(player: Player, progress: bool | None, *, insist: bool) -> Evaluated | None:
@@ -66,15 +68,15 @@ def evaluate_exactly(player: Player, progress: bool | None, *, insist: bool) -> 
     if probed and probed.fault:
         give_up(probed.fault)
         return None
-    instance, evaluator = player.instance, evaluator_for(player.instance)
-    if probed and not (insist or _is_affordable(probed, evaluator)):
+    instance = player.instance
+    if probed and not (insist or _is_affordable(probed, instance)):
         return None
-    table = table_of(player, evaluator, progress)
-    cost, error_bound, values = evaluate_table(evaluator, table, progress)
-    if probed and not table_stands_for(probed, evaluator, table, values):
+    chain = Chain(instance, table_of(player, progress))
+    cost, error_bound, values = evaluate_closely(chain, progress)
+    if probed and not table_stands_for(probed, chain, values):
         give_up(BATCH_DEPENDENT)
         return None
-    if criterion_of(instance).needs_mixing and is_loose(instance, cost, error_bound):
+    if chain.criterion.needs_long_run and is_loose(instance, cost, error_bound):
         proven = f"{cost:.6g} ± {error_bound:.2g}"
         doubt = f"the policy's chain mixes too slowly to prove more than {proven}"
         if insist:
@@ -82,39 +84,30 @@ def evaluate_exactly(player: Player, progress: bool | None, *, insist: bool) -> 
         warn(f"{doubt}, so it is simulated; that may miss the long run")
         return None
     warn_if_loose("the policy's cost", instance, cost, error_bound)
-    return Evaluated(cost, error_bound, table, evaluator)
+    return Evaluated(cost, error_bound, chain)
 
 
-def evaluator_for(instance: Instance) -> Evaluator:
-    """The one that suits the instance's variants."""
-    kind = TeamEvaluator if instance.has_team_rules else Evaluator
-    return (AverageEvaluator if instance.is_average else kind)(instance)
-
-
-def _is_affordable(found: Probe, evaluator: Evaluator) -> bool:
-    instance, mixed = evaluator.instance, found.answers.dtype.kind == "f"
-    needed = evaluator.memory(mixed=mixed)
-    too_slow = isinstance(evaluator, TeamEvaluator) and needed > _MOST_TEAM_BYTES
-    if too_slow or 2 * needed > available_memory():
+def _is_affordable(found: Probe, instance: Instance) -> bool:
+    if not is_chain_affordable(instance, mixed=found.answers.dtype.kind == "f"):
         return False
-    quick = found.seconds_per_state * evaluator.size <= _SECONDS_TO_ENUMERATE
-    return quick or evaluator.size <= _PERIODS_OF_REGRET * horizon(instance)
+    quick = found.seconds_per_state * chain_size(instance) <= _SECONDS_TO_ENUMERATE
+    return quick or chain_size(instance) <= _PERIODS_OF_REGRET * horizon(instance)
 
 
-def table_of(player: Player, evaluator: Evaluator, progress: bool | None = None) -> Array:
-    """The player's answer in each of the evaluator's states."""
-    instance, actions = evaluator.instance, evaluator.instance.num_actions
-    require_memory(instance, evaluator.memory(mixed=False))
+def table_of(player: Player, progress: bool | None = None) -> Array:
+    """The player's answer in each of the `chain_states`."""
+    instance, actions = player.instance, player.instance.num_actions
+    require_memory(instance, chain_memory(instance, mixed=False))
     if player.table is not None and player.table.shape == instance.shape and not instance.variants:
         table = np.array(player.table, action_type(actions))
         idle_where_not_allowed(instance, table)
         return table.reshape(-1)
-    table = np.zeros((evaluator.size, *instance.action_shape), action_type(actions))
+    table = np.zeros((chain_size(instance), *instance.action_shape), action_type(actions))
     with progress_bar("asking the policy in every state", progress) as report:
-        for batch, states in evaluator.all_states():
+        for batch, states in chain_states(instance).all_states():
             answers = player.ask(states)
             if answers.ndim > table.ndim:
-                require_memory(instance, evaluator.memory(mixed=True))
+                require_memory(instance, chain_memory(instance, mixed=True))
                 table = as_probabilities(table, actions)
             mixed = table.dtype.kind == "f"
             table[batch] = as_probabilities(answers, actions) if mixed else answers
@@ -122,26 +115,21 @@ def table_of(player: Player, evaluator: Evaluator, progress: bool | None = None)
     return table
 
 
-def evaluate_table(evaluator: Evaluator, table: Array, progress: bool | None = None) -> Evaluation:
-    """As closely as float64 allows."""
-    tolerance = usual_tolerance(evaluator.instance)
-    with watching("evaluating the policy", tolerance, progress) as watch:
-        return evaluator.evaluate(table, tolerance, watch)
+def evaluate_closely(chain: Chain, progress: bool | None = None) -> Evaluation:
+    """To the usual tolerance, or as closely as float64 allows."""
+    tolerance = usual_tolerance(chain.instance)
+    with showing("evaluating the policy", tolerance, progress) as watch:
+        return chain.evaluate(tolerance, watch)
 
 
-def exact_sums(exact: Evaluated, regrets: Regrets | None) -> Floats:
+def exact_sums(chain: Chain, regrets: Regrets | None) -> Floats:
     """The expected `Sum`s, from the visits of each state. `regrets` hears them all."""
-    _, _, table, evaluator = exact
-    process, sums = build_process(evaluator.instance), np.zeros(len(Sum))
-    visits = evaluator.visits(table)
-    for batch, states in evaluator.all_states():
+    table, visits = chain.table, chain.visits()
+    process, sums = build_process(chain.instance), np.zeros(len(Sum))
+    for batch, states in chain.transition.states.all_states():
         if regrets:
             regrets.observe(states, table[batch], visits[batch])
         rows, actions, chances = possible_actions(table[batch])
         weights = visits[batch][rows] * chances
         tally_all(process, states[rows], actions.reshape(len(rows), -1), weights, sums)
     return sums
-
-
-def tabulate(policy: Any, evaluator: Evaluator, progress: bool | None = None) -> Array:  # OLD NAME
-    return table_of(as_player(policy, evaluator.instance), evaluator, progress)

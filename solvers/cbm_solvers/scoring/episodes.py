@@ -3,7 +3,7 @@
 They have *common random numbers*: a draw is a hash of (seed, episode, stream, period), so neither
 the policy nor the threads can change who gets which. Asset i has stream i, and once two policies
 leave it in the same condition it runs the same course. The last two streams draw the policy's
-actions and the episode's length. `criteria` has the lengths, and the weights of the periods.
+actions and the episode's length. `plans` has the lengths, and the weights of the periods.
 
 Beside its costs, an episode sums *controls*: quantities with the known mean 0 that move with the
 cost, and so can explain part of its noise.
@@ -11,7 +11,7 @@ cost, and so can explain part of its noise.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,8 @@ from cbm_gym.runtime.arrays import Array, Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_gym.runtime.splitmix import bits, uniform
 from cbm_solvers.runtime.threads import parallel_map, spans
-from cbm_solvers.scoring.criteria import Criterion, criterion_of
-from cbm_solvers.scoring.player import Player, as_player
+from cbm_solvers.scoring.plans import Plan, plan_for
+from cbm_solvers.scoring.player import Player
 from cbm_solvers.scoring.policies import warn
 
 _PERIODS_REPLAYED = 300  # to see whether a policy draws random numbers
@@ -60,10 +60,10 @@ class _Risks(NamedTuple):
 
 
 class Simulator:
-    """Plays any player on one instance, by the instance's criterion unless given another."""
+    """Plays any player on one instance, by the instance's plan unless given another."""
 
-    def __init__(self, instance: Instance, seed: int, criterion: Criterion | None = None) -> None:
-        self._instance, self.criterion = instance, criterion or criterion_of(instance)
+    def __init__(self, instance: Instance, seed: int, plan: Plan | None = None) -> None:
+        self._instance, self.plan = instance, plan or plan_for(instance)
         self._process, self._risks = build_process(instance), _risks(instance)
         sequence = np.random.SeedSequence(seed, spawn_key=tuple(b"score"))
         self._root = sequence.generate_state(1, np.uint64)[0]
@@ -76,10 +76,10 @@ class Simulator:
         report: Callable[[float], None] = lambda share: None,
     ) -> Episodes:
         """Play the episodes with these numbers."""
-        instance, criterion, count = self._instance, self.criterion, len(episodes)
+        instance, plan, count = self._instance, self.plan, len(episodes)
         keys = np.empty((count, len(instance.assets) + 2), np.uint64)
         _derive_keys(self._root, episodes.start, keys)
-        lengths = criterion.lengths(keys[:, -1])
+        lengths = plan.lengths(keys[:, -1])
         order = np.argsort(-lengths, kind="stable")
         keys, lengths = keys[order], lengths[order]
         states = np.tile(instance.state(), (count, 1))
@@ -94,25 +94,20 @@ class Simulator:
             answers = ask(states[:asked])
             actions = self._actions(answers, keys, period)
             answers = actions if instance.action_shape else answers  # a team has too many to list
-            weights = np.where(lengths[:asked] > period, criterion.weight(period), 0.0)
-            if observer and period >= criterion.warm_up:
+            weights = np.where(lengths[:asked] > period, plan.weight(period), 0.0)
+            if observer and period >= plan.warm_up:
                 heard = observer(states[:running], answers[:running], weights[:running])
                 observed[:running] += weights[:running] * heard
             self._step(period, states[:asked], actions, keys, weights, totals)
             played += running
             report(played / total)
         back = np.argsort(order)
-        controls = np.column_stack([totals[:, _CONTROLS:], lengths - criterion.mean_length])
+        controls = np.column_stack([totals[:, _CONTROLS:], lengths - plan.mean_length])
         return Episodes(totals[back, :_CONTROLS], controls[back], observed[back])
-
-    def run(self, policy: Any, *rest: Any) -> Episodes:  # OLD NAME
-        return self.play(as_player(policy, self._instance), *rest)
 
     def draws_random_numbers(self, player: Player) -> bool:
         """Whether the player plays the same episodes in different ways."""
-        pairs = (
-            0 if player.repeatable else math.ceil(_PERIODS_REPLAYED / self.criterion.mean_length)
-        )
+        pairs = 0 if player.repeatable else math.ceil(_PERIODS_REPLAYED / self.plan.mean_length)
         for start in range(0, 2 * pairs, 2):
             first, again = (self.play(player, range(start, start + 2)).sums for _ in range(2))
             if not np.array_equal(first, again):

@@ -7,7 +7,7 @@ import numpy as np
 from cbm_gym.process.actions import describe_actions, possible_actions
 from cbm_gym.process.states import conditions_of, places_of
 from cbm_gym.runtime.arrays import Array, Floats, Integers
-from cbm_solvers.exact.solution import Solution
+from cbm_solvers.exact.solution import Solution, state_answers
 from cbm_solvers.scoring.results import Mistake
 
 _LISTED = 10
@@ -28,7 +28,7 @@ class Regrets:
     """Hears where a policy was and what it did, and keeps the losses by state and action."""
 
     def __init__(self, solution: Solution, *, listing: bool = True) -> None:
-        self.solution, self._listing = solution, listing
+        self.solution, self._optimal, self._listing = solution, state_answers(solution), listing
         self._room = _MOST_KEPT // len(solution.instance.shape)
         self._noted: list[_Noted] = []
         self._pending, self._episodes = 0, 1
@@ -47,7 +47,7 @@ class Regrets:
             rows = np.flatnonzero(~same.all(axis=1))
         states, visits = states[rows], visits[rows]
         owners, actions, chances = possible_actions(answers[rows])
-        excess = solution._regrets(states, owners, actions)
+        excess = self._optimal.regrets(states, owners, actions)
         regrets[rows] = np.bincount(owners, chances * excess, len(rows))
         if not self._listing:
             return regrets
@@ -56,7 +56,7 @@ class Regrets:
         if len(wrong := np.flatnonzero(lost > 0)):
             costliest = np.lexsort((-losses, owners))[np.searchsorted(owners, wrong)]
             states, taken = states[wrong], actions[costliest]
-            key = solution._indices(states) + 1j * solution._outcomes(states, taken)
+            key = self._optimal.indices(states) + 1j * self._optimal.outcomes(states, taken)
             noted = _Noted(key, states.astype(np.int32), taken, visits[wrong], lost[wrong])
             self._noted.append(noted)
             self._pending += len(wrong)

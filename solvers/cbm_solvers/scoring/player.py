@@ -15,7 +15,7 @@ from cbm_gym.model.stand_ins import in_full_sight
 from cbm_gym.process.actions import IDLE, draw_actions
 from cbm_gym.runtime.arrays import Array, Floats, Integers
 from cbm_gym.vector_env import MaintenanceVectorEnv
-from cbm_solvers.exact.solution import TablePolicy
+from cbm_solvers.exact.enumeration.method import TablePolicy
 from cbm_solvers.scoring.policies import Policy, PolicyError, ask
 from cbm_solvers.scoring.sb3 import is_model, policy_of_model
 from cbm_solvers.scoring.wrapped import AsTrained
@@ -108,7 +108,3 @@ def as_policy(policy: Any, instance: Instance) -> Policy:
         "policy: must be a function (observations, masks) -> actions or a Stable-Baselines3 "
         f"model, not {type(policy).__name__}{hint}"
     )
-
-
-def play(policy: Any, instance: Instance, runs: int, seed: int) -> Iterator[Period]:  # OLD NAME
-    return as_player(policy, instance).runs(runs, seed)

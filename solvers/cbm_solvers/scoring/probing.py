@@ -10,8 +10,8 @@ from cbm_gym.model.stand_ins import horizon
 from cbm_gym.process.actions import as_probabilities, possible_actions
 from cbm_gym.process.states import random_states
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
-from cbm_solvers.exact.evaluation import Evaluator
-from cbm_solvers.scoring.player import Player, as_player
+from cbm_solvers.exact.chains import Chain
+from cbm_solvers.scoring.player import Player
 
 UNSTEADY = "draws its own actions, or has a memory that it does not declare"
 BATCH_DEPENDENT = "answers a state differently in another batch, or after another history"
@@ -59,26 +59,24 @@ def probe_player(player: Player) -> Probe:
     return Probe(fault, seconds, np.concatenate([states, states[shuffled]]), again)
 
 
-def table_stands_for(
-    found: Probe, evaluator: Evaluator, table: Array, values: Floats | None
-) -> bool:
+def table_stands_for(found: Probe, chain: Chain, values: Floats | None) -> bool:
     """Whether the answers seen in play are those of the table, whose `values` are given.
 
     A network may break a tie by rounding, and so by its batch. That is harmless if the actions are
     equally good: playing a for b changes the cost by Q(s, a) − Q(s, b), with the table's own Q.
     """
-    indices = evaluator.indices(found.states)
+    table, indices = chain.table, chain.transition.states.indices_of(found.states)
     rows = np.flatnonzero(_differ(table[indices], found.answers))
     if not len(rows) or values is None:
         return not len(rows)
 
     def mean_q(answers: Array) -> Floats:
         owners, actions, chances = possible_actions(answers[rows])
-        q = evaluator.q_values(values, found.states[rows[owners]], actions)
+        q = chain.q_values(values, found.states[rows[owners]], actions)
         return np.bincount(owners, chances * q).astype(float)
 
     effects = np.abs(mean_q(found.answers) - mean_q(table[indices]))
-    effect = effects.sum() / len(indices) / (1 - evaluator.instance.discount)
+    effect = effects.sum() / len(indices) / (1 - chain.instance.discount)
     return bool(effect <= _NEGLIGIBLE_EFFECT * values[indices[0]])
 
 
@@ -114,6 +112,3 @@ def _joined(batches: list[Array], actions: int) -> Array:
     if any(batch.dtype.kind == "f" for batch in batches):
         batches = [as_probabilities(batch, actions) for batch in batches]
     return np.concatenate(batches)
-
-
-probe = lambda policy, instance: probe_player(as_player(policy, instance))  # noqa: E731 # OLD NAME

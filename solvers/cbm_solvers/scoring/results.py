@@ -10,7 +10,7 @@ import numpy as np
 from cbm_gym import Instance
 from cbm_gym.process.tallies import Sum
 from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.scoring.criteria import criterion_of
+from cbm_solvers.scoring.plans import plan_for
 
 Method = Literal["exact", "regret", "simulation"]
 
@@ -115,7 +115,7 @@ def breakdown_of(instance: Instance, sums: Floats, cost: float, *, exact: bool) 
     sums = np.maximum(sums, 0)
     parts = sums[: Sum.TRAVEL_COST + 1]
     repair, downtime, travel = (parts * (cost / parts.sum() if parts.any() else 0)).tolist()
-    shares = (criterion_of(instance).per_period * sums).tolist()
+    shares = (plan_for(instance).per_period * sums).tolist()
     started, team = shares[Sum.REPAIRS], instance.num_resources
     repairs, moves = (min(shares[key] / team, 1.0) for key in (Sum.PERIODS_OF_REPAIR, Sum.MOVES))
     return Breakdown(

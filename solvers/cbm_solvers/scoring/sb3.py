@@ -16,7 +16,7 @@ from gymnasium import spaces
 import cbm_gym
 from cbm_gym import InputError, Instance
 from cbm_gym.encodings import standard_policy
-from cbm_gym.encodings.actions import AssetChoice, AssetChoices, Origin, action_encoding
+from cbm_gym.encodings.actions import ActionEncoding, AssetChoice, AssetChoices, Origin
 from cbm_gym.encodings.observations import OBSERVATIONS, observation_encoding
 from cbm_gym.env_base import EnvBase
 from cbm_gym.model.instance import graph_fingerprint
@@ -66,9 +66,7 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     action_space = (env or model).action_space
     actions = "assets" if isinstance(action_space, AssetChoice | AssetChoices) else "moves"
     observation = _observation_name(model.observation_space, instance)
-    if not observation or _counts(action_space) != _counts(
-        action_encoding(actions, instance).space
-    ):
+    if not observation or _counts(action_space) != _counts(ActionEncoding(actions, instance).space):
         _refuse(
             f"does not fit {instance}: it observes {model.observation_space} and acts in "
             f"{action_space}. If that is the work of wrappers"

@@ -5,6 +5,7 @@ Whatever the user gives becomes a `Player`. Its cost is found exactly by `enumer
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -15,14 +16,16 @@ from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import check_choice
 from cbm_gym.model.stand_ins import in_full_sight
 from cbm_solvers.bounds.bounding import reference_bound
-from cbm_solvers.exact.beliefs.bracket import is_tight
+from cbm_solvers.exact.choosing import is_enumerable, is_solvable
+from cbm_solvers.exact.fixed_point import ConvergenceError
+from cbm_solvers.exact.run import PRECISION, usual_tolerance
 from cbm_solvers.exact.solution import Solution
-from cbm_solvers.exact.solving import exact_method, solve_closely, usual_tolerance
+from cbm_solvers.exact.solving import solve_closely
 from cbm_solvers.runtime.threads import using_threads
-from cbm_solvers.scoring.criteria import criterion_of
 from cbm_solvers.scoring.enumeration import Evaluated, evaluate_exactly, exact_sums
 from cbm_solvers.scoring.estimation import Goal, warn_if_doubtful
 from cbm_solvers.scoring.mistakes import Regrets
+from cbm_solvers.scoring.plans import plan_for
 from cbm_solvers.scoring.player import Player, as_player
 from cbm_solvers.scoring.policies import warn
 from cbm_solvers.scoring.results import Breakdown, Comparison, Method, Score, breakdown_of
@@ -144,10 +147,9 @@ def compare(
 def _choose(asked: str, player: Player, reference: bool, progress: bool | None) -> _Choice:
     """The method that was asked for, or else the first that applies."""
     observable = in_full_sight(player.instance)  # its optimum judges actions, also under signals
-    solver = exact_method(observable)
-    solvable = solver is not None or asked in ("exact", "regret")
+    solvable = asked in ("exact", "regret") or is_solvable(observable)
     exact = solution = None
-    if asked == "exact" or (asked == "auto" and solver == "enumeration"):
+    if asked == "exact" or (asked == "auto" and is_enumerable(observable)):
         exact = evaluate_exactly(player, progress, insist=asked == "exact")
     if asked == "regret" or (solvable and reference):
         solution = solve_closely(observable, progress=progress)
@@ -158,16 +160,17 @@ def _choose(asked: str, player: Player, reference: bool, progress: bool | None) 
 
 
 def _with_details(exact: Evaluated, goal: Goal, regrets: Regrets | None) -> _Cost:
-    """An exact cost. Where the states are many, its details come from simulating its table."""
-    cost, _, table, evaluator = exact
-    instance, small = evaluator.instance, evaluator.size <= _MOST_STATES_FOR_EXACT_DETAILS
-    if small:
-        sums = exact_sums(exact, regrets)
-    else:
-        player = Player(instance, lambda states: table[evaluator.indices(states)], repeatable=True)
-        goal = replace(goal, episodes=goal.episodes or criterion_of(instance).episodes_for_details)
-        sums = simulate_cost(player, goal, regrets, by_regret=regrets is not None).means[2:]
-    return _Cost(cost, breakdown=breakdown_of(instance, sums, cost, exact=small))
+    """An exact cost. Where the chain is large or slow, its details come from simulating it."""
+    cost, _, chain = exact
+    instance, table, numbering = chain.instance, chain.table, chain.transition.states
+    if len(table) <= _MOST_STATES_FOR_EXACT_DETAILS:
+        with suppress(ConvergenceError):
+            sums = exact_sums(chain, regrets)
+            return _Cost(cost, breakdown=breakdown_of(instance, sums, cost, exact=True))
+    player = Player(instance, lambda states: table[numbering.indices_of(states)], repeatable=True)
+    goal = replace(goal, episodes=goal.episodes or plan_for(instance).episodes_for_details)
+    sums = simulate_cost(player, goal, regrets, by_regret=regrets is not None).means[2:]
+    return _Cost(cost, breakdown=breakdown_of(instance, sums, cost, exact=False))
 
 
 def _simulated(player: Player, goal: Goal, regrets: Regrets | None, *, by_regret: bool) -> _Cost:
@@ -188,17 +191,17 @@ def _reference(
     if not instance.has_signals:
         return observable.cost, True
     bound = max(0.0, observable.cost - observable.error_bound)
-    if not exact_method(instance):
+    if not is_solvable(instance):
         return bound, False
     bracket = solve_closely(instance, progress=progress)
-    if is_tight(bracket):
+    if bracket.error_bound <= max(PRECISION * bracket.cost, 1e-6):
         return bracket.cost, True
     return max(bound, bracket.cost - bracket.error_bound), False
 
 
 def _exact_comparison(one: Evaluated, other: Evaluated) -> Comparison:
     error_bound = one.error_bound + other.error_bound
-    if np.array_equal(one.table, other.table):
+    if np.array_equal(one.chain.table, other.chain.table):
         warn("the two policies take the same action in every state")
         error_bound = 0.0
     return Comparison(one.cost - other.cost, error_bound, one.cost, other.cost, episodes=0)

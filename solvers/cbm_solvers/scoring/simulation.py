@@ -12,10 +12,10 @@ from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.exact.solution import Solution
 from cbm_solvers.runtime.progress import progress_bar
 from cbm_solvers.scoring import estimation
-from cbm_solvers.scoring.criteria import Average, Criterion, criterion_of
 from cbm_solvers.scoring.episodes import Simulator
 from cbm_solvers.scoring.estimation import Goal, SampleMean
 from cbm_solvers.scoring.mistakes import Regrets
+from cbm_solvers.scoring.plans import Plan, WindowPlan, plan_for
 from cbm_solvers.scoring.player import Player
 from cbm_solvers.scoring.policies import warn
 
@@ -70,22 +70,22 @@ def estimate(
 ) -> SampleMean:
     """Draw episodes until the goal is met. With an `optimum`, the excess over it is wanted too."""
     run = partial(_run, sample, players, goal, optimum)
-    return criterion_of(players[0].instance).settle(run, goal.precision)
+    return plan_for(players[0].instance).settle(run, goal.precision)
 
 
 def _run(
-    sample: Sampler, players: list[Player], goal: Goal, optimum: float | None, criterion: Criterion
+    sample: Sampler, players: list[Player], goal: Goal, optimum: float | None, plan: Plan
 ) -> SampleMean:
     """`estimate`, with one length of episodes.
 
     A player that draws random numbers may draw once for a whole batch, as ε-greedy code does. Only
     batches are then independent, so there must be many, and the noise is measured between them.
     """
-    instance = criterion.instance
-    simulator = Simulator(instance, goal.seed, criterion)
+    instance = plan.instance
+    simulator = Simulator(instance, goal.seed, plan)
     fitting = _ENTRIES_PER_BATCH // (len(instance.assets) + instance.num_actions)
     batch = int(np.clip(fitting, *_EPISODES_PER_BATCH))
-    first = criterion.first_episodes * (1 if optimum is None else _MORE_FOR_REGRET)
+    first = plan.first_episodes * (1 if optimum is None else _MORE_FOR_REGRET)
     if limits := [player.batch for player in players if simulator.draws_random_numbers(player)]:
         batch = min(*limits, (goal.episodes or estimation.MOST_EPISODES) // _FEWEST_BATCHES) or 1
         first = max(first, _FEWEST_BATCHES * batch)
@@ -107,7 +107,7 @@ def _run(
             found = estimation.controlled_mean(outcomes, controls, sizes)
             if estimation.is_noiseless(np.ptp(outcomes[:, 0]) / math.sqrt(wanted), found):
                 found = found._replace(events=0)  # something rare may not have happened yet
-                wanted = criterion.episodes_without_noise
+                wanted = plan.episodes_without_noise
             else:
                 wanted = estimation.episodes_needed(found, goal.precision, optimum)
             if goal.episodes or wanted <= found.episodes:
@@ -120,12 +120,12 @@ def warn_of_a_trap(player: Player, seed: int, found: SampleMean, solution: Solut
     Such a trap may be met too rarely to show in a sample, and yet cost much. `solution` is the one
     by whose regrets the cost was `found`, if any.
     """
-    instance, criterion = player.instance, criterion_of(player.instance)
-    trap_cost = criterion.trap_cost(found, by_regret=solution is not None)
+    instance, plan = player.instance, plan_for(player.instance)
+    trap_cost = plan.trap_cost(found, by_regret=solution is not None)
     if player.record or trap_cost == math.inf:  # a recording cannot start elsewhere
         return
     failed = [dataclasses.replace(asset, condition=asset.failed) for asset in instance.assets]
-    per_period = Average(instance, math.ceil(criterion.horizons_to_recover * horizon(instance)))
+    per_period = WindowPlan(instance, math.ceil(plan.horizons_to_recover * horizon(instance)))
     simulator = Simulator(instance.replace(assets=failed), seed, per_period)
     observer = Regrets(solution, listing=False).observe if solution else None
     try:
@@ -137,5 +137,5 @@ def warn_of_a_trap(player: Player, seed: int, found: SampleMean, solution: Solut
     if avoidable and cost - played.costs.std() > trap_cost:
         warn(
             f"once all assets are failed, the policy goes on to cost {cost:.3g} a period. It may "
-            f"get there too rarely to show in {found.episodes:,} episodes, {criterion.trap_advice}"
+            f"get there too rarely to show in {found.episodes:,} episodes, {plan.trap_advice}"
         )

@@ -13,8 +13,8 @@ from cbm_gym import Instance
 from cbm_gym.encodings import reset_of
 from cbm_gym.process.actions import action_masks
 from cbm_gym.process.states import nodes_of, places_of
-from cbm_solvers.scoring.adapters import as_policy
 from cbm_solvers.scoring.episodes import Simulator
+from cbm_solvers.scoring.player import as_player, as_policy
 from cbm_solvers.scoring.policies import ask
 from cbm_training.agents.learner import AgentSettings
 from cbm_training.agents.tensors import restore_state, training_state
@@ -108,5 +108,7 @@ class GraphLearner:
             return weights
 
         seed = int(self._generator.integers(2**63))
-        Simulator(self._instance, seed).run(policy, range(_EPISODES), note)
+        Simulator(self._instance, seed).play(
+            as_player(policy, self._instance), range(_EPISODES), note
+        )
         return np.concatenate(seen)

@@ -10,7 +10,7 @@ from cbm_gym import InputError, Instance
 from cbm_gym.model.stand_ins import discounted, horizon
 from cbm_gym.process.actions import action_masks
 from cbm_solvers import Comparison, baseline, compare
-from cbm_solvers.exact.solution import TablePolicy
+from cbm_solvers.exact.enumeration.method import TablePolicy
 from cbm_solvers.runtime.memory import TooLargeError
 from cbm_training.runs.agent import Agent
 

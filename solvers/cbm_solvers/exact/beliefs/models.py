@@ -35,19 +35,37 @@ class Models(NamedTuple):
     believed: Integers  # [assets, most conditions of `above`], what the policy takes each for
 
 
+class _Pair(NamedTuple):
+    """A condition of `above`: the listed belief that the policy has, and the one that is true."""
+
+    taken: int
+    true: int
+
+
+class _AssetModels(NamedTuple):
+    """One asset's part of `Models`."""
+
+    below: Asset
+    above: Asset
+    following: Integers
+    first: Integers
+    believed: Integers
+
+
 def build_models(instance: Instance, extra: int) -> Models:
     """For each asset, list its sure beliefs and at most so many others."""
-    built: dict[int, tuple[Any, ...]] = {}
+    built: dict[int, _AssetModels] = {}
     for alike in groups(instance.assets, lambda asset: (asset_kind(asset), asset.condition)):
         built |= dict.fromkeys(alike, _BeliefList(instance.assets[alike[0]], extra).models())
-    below, above, *tables = zip(*(built[i] for i in range(len(built))), strict=True)
-    following, first, taken_for = map(_stacked, tables)
+    by_asset = [built[i] for i in range(len(built))]
+    below, above, following, first, taken_for = zip(*by_asset, strict=True)
 
     def fleet(assets: Sequence[Asset]) -> Instance:
         pairs = zip(assets, instance.assets, strict=True)
         return instance.replace(assets=[dataclasses.replace(a, node=at.node) for a, at in pairs])
 
-    return Models(fleet(below), fleet(above), Memory(following, first), taken_for)
+    memory = Memory(_stacked(following), _stacked(first))
+    return Models(fleet(below), fleet(above), memory, _stacked(taken_for))
 
 
 class _BeliefList:
@@ -55,68 +73,53 @@ class _BeliefList:
 
     def __init__(self, asset: Asset, extra: int) -> None:
         self.asset, self.beliefs = asset, np.eye(asset.failed + 1)
-        self.members = np.equal.outer(range(max(asset.shows) + 1), asset.shows)
-        waiting = [(-1.0, x, self.beliefs[x].tolist()) for x in sorted({0, asset.condition})]
+        self.members = np.equal.outer(range(max(asset.shows) + 1), asset.shows)  # by signal
+        self._list_likeliest(asset.failed + 1 + extra)
+        self.following = np.array(
+            [[self._nearest(b) for _, b in self._outcomes(j)] for j in range(len(self.beliefs))]
+        )
+
+    def models(self) -> _AssetModels:
+        asset, sure = self.asset, (0, self.asset.failed, self.asset.condition)
+        listed, moves = _chain(self._moves_below, sure, range(len(self.beliefs)))
+        below = believed(asset, self.beliefs[listed], moves, listed.index(asset.condition))
+
+        pairs, moves = _chain(self._moves_above, [_Pair(x, x) for x in sure], ())
+        taken, truth = np.array(pairs).T
+        start = pairs.index(_Pair(asset.condition, asset.condition))
+        above = believed(asset, self.beliefs[truth], moves, start)
+
+        first = np.array([self._nearest(members / members.sum()) for members in self.members])
+        first[asset.shows[asset.condition]] = asset.condition
+        place = np.argsort(listed)  # of each belief among the conditions of `below`
+        return _AssetModels(below, above, place[self.following[listed]], place[first], place[taken])
+
+    def _list_likeliest(self, most: int) -> None:
+        """Search from a new asset and from the start, by the chance of ever getting there."""
+        waiting = [(-1.0, x, self.beliefs[x].tolist()) for x in sorted({0, self.asset.condition})]
         done: set[int] = set()
-        while waiting and len(self.beliefs) < asset.failed + 1 + extra:
-            weight, order, belief = heapq.heappop(waiting)
+        while waiting and len(self.beliefs) < most:
+            priority, depth, belief = heapq.heappop(waiting)
             number, share = self._largest_part(np.array(belief))
             if share < 1 - SAME:
                 number, self.beliefs = len(self.beliefs), np.vstack([self.beliefs, belief])
             if number not in done:
                 done.add(number)
-                moves = [
-                    (p, own) for p, own in self._outcomes(number) if p and own.tolist() != belief
-                ]
-                for chance, following in moves:
-                    onwards = weight * chance / sum(p for p, _ in moves)
-                    heapq.heappush(waiting, (onwards, order + 1, following.tolist()))
-
-    def models(self) -> tuple[Asset, Asset, Integers, Integers, Integers]:
-        """The asset's entries of `Models`."""
-        asset, count = self.asset, len(self.beliefs)
-        following = np.array(
-            [[self._nearest(own) for _, own in self._outcomes(j)] for j in range(count)]
-        )
-        first = np.array([self._nearest(own / own.sum()) for own in self.members])
-        first[asset.shows[asset.condition]] = asset.condition
-
-        def tracked(number: int, condition: int) -> tuple[int, int | None]:
-            return number, None if number == condition else condition
-
-        def moves_above(key: tuple[int, int | None]) -> Moves:
-            number, condition = key
-            for signal, (chance, belief) in enumerate(
-                self._outcomes(number if condition is None else condition)
-            ):
-                taken = int(following[number, signal])
-                if self._share(taken, belief) >= 1 - SAME:
-                    yield (taken, None), chance
-                else:
-                    yield from (
-                        (tracked(taken, x), chance * belief[x])
-                        for x in np.flatnonzero(belief).tolist()
-                    )
-
-        sure = 0, asset.failed, asset.condition
-        listed, moves = _chain(self._moves_below, sure, range(count))
-        below = believed(asset, self.beliefs[listed], moves, listed.index(asset.condition))
-        keys, moves = _chain(moves_above, [(x, None) for x in sure], ())
-        truth = self.beliefs[
-            [number if condition is None else condition for number, condition in keys]
-        ]
-        above = believed(asset, truth, moves, keys.index((asset.condition, None)))
-        place = np.argsort(listed)
-        return below, above, place[following[listed]], place[first], place[[j for j, _ in keys]]
+                moves = [(p, b.tolist()) for p, b in self._outcomes(number)]
+                moves = [(p, after) for p, after in moves if p and after != belief]
+                leaving = sum(p for p, _ in moves)
+                for p, after in moves:
+                    heapq.heappush(waiting, (priority * p / leaving, depth + 1, after))
 
     def _outcomes(self, number: int) -> Iterator[tuple[float, Floats]]:
         """For each signal, its chance one period later and the belief after it."""
         for members in self.members:
-            weights = self.beliefs[number] @ self.asset.deterioration * members
+            weights = np.where(members, self.beliefs[number] @ self.asset.deterioration, 0)
             chance = weights.sum()
             yield chance, weights / chance if chance else members / members.sum()
 
     def _moves_below(self, number: int) -> Moves:
+        """Each belief that can follow is split into listed ones."""
         for chance, left in self._outcomes(number):
             while chance and left.sum() > SAME:
                 part, share = self._largest_part(left)
@@ -124,22 +127,31 @@ class _BeliefList:
                 left = left - share * self.beliefs[part]
                 left[left < SAME / len(left)] = 0
 
-    def _share(self, number: int, weights: Floats) -> float:
-        """How much of a listed belief the weights hold."""
-        own = self.beliefs[number]
-        return float((weights[own > 0] / own[own > 0]).min())
+    def _moves_above(self, pair: _Pair) -> Moves:
+        """Where the policy's belief is wrong, the true condition is followed beside it."""
+        for signal, (chance, belief) in enumerate(self._outcomes(pair.true)):
+            taken = int(self.following[pair.taken, signal])
+            if self._shares(belief)[taken] >= 1 - SAME:
+                yield _Pair(taken, taken), chance
+            else:
+                for x in np.flatnonzero(belief).tolist():
+                    yield _Pair(taken, x), chance * belief[x]
+
+    def _shares(self, weights: Floats) -> Floats:
+        """How much of each listed belief the weights hold."""
+        ratios = np.full(self.beliefs.shape, np.inf)
+        return np.divide(weights, self.beliefs, out=ratios, where=self.beliefs > 0).min(axis=1)
 
     def _largest_part(self, weights: Floats) -> tuple[int, float]:
-        shares = np.divide(
-            weights, self.beliefs, out=np.full(self.beliefs.shape, np.inf), where=self.beliefs > 0
-        ).min(axis=1)
+        shares = self._shares(weights)
         return int(shares.argmax()), float(shares.max())
 
     def _nearest(self, belief: Floats) -> int:
         """Of those with the same signal."""
         signals = np.take(self.asset.shows, self.beliefs.argmax(axis=1))
-        other = signals != self.asset.shows[belief.argmax()]
-        return int((np.abs(self.beliefs - belief).sum(axis=1) + 3 * other).argmin())
+        distances = np.abs(self.beliefs - belief).sum(axis=1)
+        distances[signals != self.asset.shows[belief.argmax()]] = np.inf
+        return int(distances.argmin())
 
 
 def _chain(

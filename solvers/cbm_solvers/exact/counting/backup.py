@@ -22,11 +22,13 @@ import numpy as np
 
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
-from cbm_solvers.exact.backup import OTHER_ROUNDINGS, ROUNDOFF
+from cbm_solvers.exact.anderson import Residual
 from cbm_solvers.exact.counting.expectation import expectation_tasks, task_size
 from cbm_solvers.exact.counting.stages import build_stages
-from cbm_solvers.exact.counting.twins import Counting, Twins, build_counting
-from cbm_solvers.exact.rows import end_to_end
+from cbm_solvers.exact.counting.twins import Counted, Twins, build_counting
+from cbm_solvers.exact.criterion import criterion_of
+from cbm_solvers.exact.enumeration.rows import end_to_end
+from cbm_solvers.exact.fixed_point import OTHER_ROUNDINGS, ROUNDOFF, widest
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
 from cbm_solvers.runtime.threads import parallel_map, spans
@@ -48,7 +50,7 @@ class CountedBellman:
 
     def __init__(self, twins: Twins) -> None:
         instance, self._shapes = twins.instance, twins.block_shapes()
-        self.discount, self.largest_cost = instance.discount, instance.largest_cost
+        self.criterion, self.largest_cost = criterion_of(instance), instance.largest_cost
         self.counting = build_counting(twins)
         self.ahead = np.empty(twins.num_states)
         most, classes, auxiliary = max(twins.conditions), len(twins.classes), self._shapes[-1][0]
@@ -65,24 +67,24 @@ class CountedBellman:
             for block in range(len(self._shapes))
         ]
         underfoot = max(twins.conditions) + 3
-        in_stages = max(sum(stages.roundings for stages in own) for own in self._stages)
+        in_stages = max(sum(stages.roundings for stages in block) for block in self._stages)
         self._roundings = in_stages + underfoot + 2 * len(matrices) + OTHER_ROUNDINGS
 
     def rounding(self, largest_value: float) -> float:
         return ROUNDOFF * self._roundings * (largest_value + 2 * self.largest_cost)
 
-    def back_up(self, values: Floats, gain: float, margin: float = 0.0) -> tuple[float, float]:
+    def back_up(self, values: Floats, gain: float, margin: float = 0.0) -> Residual:
         self.look_ahead(values)
         return self._back_up(values, gain, self._whole)
 
-    def sweep(self, values: Floats, gain: float) -> tuple[float, float]:
+    def sweep(self, values: Floats, gain: float) -> Residual:
         """Like `back_up`, but `ahead` is the lookahead of `values`, before and after."""
-        changes: list[float] = []
+        changes = []
         self._on_roads.reverse()
         for part in self._at_assets + self._on_roads:
-            changes += self._back_up(values, gain, part)
+            changes.append(self._back_up(values, gain, part))
             self.look_ahead(values, part)
-        return min(changes[::2]), max(changes[1::2])
+        return widest(changes)
 
     def look_ahead(self, values: Floats, part: _Part | None = None) -> None:
         """Set `ahead`, in a part or the whole."""
@@ -94,28 +96,24 @@ class CountedBellman:
             parallel_map(operator.call, itertools.chain(*tasks))
             sources = blocks
 
-    def _back_up(self, values: Floats, gain: float, part: _Part) -> tuple[float, float]:
+    def _back_up(self, values: Floats, gain: float, part: _Part) -> Residual:
         counting, (*outer, last) = self.counting, self._shapes[-1][1:]
-        runs, (classes, most) = math.prod(outer) * -(-last // _RUN), counting.repair.shape
+        rows, runs = math.prod(outer) * last, math.prod(outer) * -(-last // _RUN)
+        classes, most = counting.repair.shape
 
-        rows = math.prod(outer) * last
-
-        def task(span: tuple[int, int]) -> tuple[float, float]:
+        def task(span: tuple[int, int]) -> Residual:
             at, size = np.empty((2, classes, most), np.int64)
             staying, arrival = np.empty((classes, most, _RUN)), np.empty((classes, _RUN))
             scratch = _Scratch(at, size, staying, arrival, *np.empty((5, _RUN)))
             return _back_up_runs(counting, scratch, self.ahead, values, gain, part, *span)
 
-        changes = np.array(parallel_map(task, spans(runs, -(-task_size(rows) * runs // rows))))
-        return float(changes[:, 0].min()), float(changes[:, 1].max())
+        return widest(parallel_map(task, spans(runs, -(-task_size(rows) * runs // rows))))
 
     def _blocks(self, table: Floats, part: _Part) -> list[Floats]:
         pieces = zip(np.split(table, self.counting.start[1:-1]), self._shapes, strict=True)
         *at_assets, rest = (piece.reshape(shape) for piece, shape in pieces)
-        return [
-            *(own[slice(*part.conditions)] for own in at_assets),
-            rest[slice(*part.auxiliary)],
-        ]
+        underfoot, auxiliary = slice(*part.conditions), slice(*part.auxiliary)
+        return [*(block[underfoot] for block in at_assets), rest[auxiliary]]
 
 
 class _Scratch(NamedTuple):
@@ -137,7 +135,7 @@ class _Scratch(NamedTuple):
 
 @kernel(reorder=True)
 def _back_up_runs(
-    counting: Counting,
+    counting: Counted,
     scratch: _Scratch,
     ahead: Floats,
     values: Floats,
@@ -145,7 +143,8 @@ def _back_up_runs(
     part: _Part,
     start: int,
     stop: int,
-) -> tuple[float, float]:
+) -> Residual:
+    """v ← min(idling, D(x) + leaving, D(x) + repair + λ·lookahead) − gain, in some runs."""
     classes, discount, low, high = len(counting.conditions), counting.discount, np.inf, -np.inf
     ranks = counting.first_rank[classes] - counting.first_rank[classes - 1]
     (least, most), (first_place, stop_place) = part.conditions, part.auxiliary
@@ -170,16 +169,13 @@ def _back_up_runs(
                 new = ahead[at - x * counting.strides[k, 0] :]
                 if k < classes - 1:
                     for i in range(size):
-                        best[i] = _best(
-                            scratch, i, discount * staying[i], table[i], cost + discount * new[i]
-                        )
+                        repairing = cost + discount * new[i]
+                        best[i] = _best(scratch, i, discount * staying[i], table[i], repairing)
                 else:
                     more = counting.more[x, counting.below[x, begin] :]
                     for i in range(size):
-                        j = unsigned(more[i] - begin)
-                        best[i] = _best(
-                            scratch, j, discount * staying[i], table[i], cost + discount * new[i]
-                        )
+                        j, repairing = unsigned(more[i] - begin), cost + discount * new[i]
+                        best[i] = _best(scratch, j, discount * staying[i], table[i], repairing)
                 low, high = _store(table, best[:size], low, high)
         for place in range(first_place, stop_place):
             _leave(counting, scratch, ahead[auxiliary:], place, count)
@@ -200,7 +196,7 @@ def _best(scratch: _Scratch, i: int, staying: float, value: float, repairing: fl
 
 @kernel(inline=True, reorder=True)
 def _describe(
-    counting: Counting,
+    counting: Counted,
     scratch: _Scratch,
     outer: int,
     begin: int,
@@ -214,10 +210,8 @@ def _describe(
         outer, rank = divmod(outer, first_rank[k + 1] - first_rank[k])
         shared += counting.downtime[first_rank[k] + rank]
         chance *= counting.unchanged[first_rank[k] + rank]
-    downtime, unchanged = (
-        counting.downtime[first_rank[-2] + begin :],
-        counting.unchanged[first_rank[-2] + begin :],
-    )
+    downtime = counting.downtime[first_rank[-2] + begin :]
+    unchanged = counting.unchanged[first_rank[-2] + begin :]
     for i in range(count):
         scratch.downtime[i] = shared + downtime[i]
         scratch.unchanged[i] = counting.discount * min(chance * unchanged[i], waiting)
@@ -225,31 +219,30 @@ def _describe(
 
 
 @kernel(inline=True)
-def _locate(counting: Counting, scratch: _Scratch, outer: int, begin: int, count: int) -> None:
+def _locate(counting: Counted, scratch: _Scratch, outer: int, begin: int, count: int) -> None:
     """Fill `at` and `size`."""
     classes, at, size = len(counting.conditions), scratch.at, scratch.size
     for k in range(classes):
         for x in range(counting.conditions[k]):
             first, stop = begin, begin + count
             if k == classes - 1:
-                first, stop = (
-                    counting.below[x, first],
-                    counting.below[x, stop],
-                )
+                first, stop = counting.below[x, first], counting.below[x, stop]
             at[k, x] = counting.start[k] + x * counting.strides[k, 0] + first
             size[k, x] = stop - first
     for j in range(classes - 2, -1, -1):
         outer, rank = divmod(outer, counting.first_rank[j + 1] - counting.first_rank[j])
         for k in range(classes):
             for x in range(counting.conditions[k]):
-                own = counting.fewer[x, counting.first_rank[j] + rank] if k == j else rank
-                at[k, x] += max(own, 0) * counting.strides[k, 1 + j]
-                size[k, x] *= own >= 0
+                others = counting.fewer[x, counting.first_rank[j] + rank] if k == j else rank
+                if others >= 0:
+                    at[k, x] += others * counting.strides[k, 1 + j]
+                else:  # no asset of the class is in that condition
+                    size[k, x] = 0
 
 
 @kernel(inline=True, reorder=True)
 def _stay(
-    counting: Counting, scratch: _Scratch, ahead: Floats, conditions: tuple[int, int], begin: int
+    counting: Counted, scratch: _Scratch, ahead: Floats, conditions: tuple[int, int], begin: int
 ) -> None:
     """Fill `staying` for a range of conditions, and `arrival`."""
     classes, (least, most) = len(counting.conditions), conditions
@@ -277,9 +270,7 @@ def _stay(
 
 
 @kernel(inline=True, reorder=True)
-def _leave(
-    counting: Counting, scratch: _Scratch, auxiliary: Floats, place: int, count: int
-) -> None:
+def _leave(counting: Counted, scratch: _Scratch, auxiliary: Floats, place: int, count: int) -> None:
     """Fill `leaving`. In a clique this offers the twin underfoot too, but idling beats that."""
     classes, leaving = len(counting.conditions), scratch.leaving
     for i in range(count):

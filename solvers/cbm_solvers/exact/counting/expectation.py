@@ -71,20 +71,20 @@ def _expect_columns(
     line: Floats,
     offsets: Integers,
 ) -> None:
-    """With a block seen as [outer, height, inner], a column is one (outer, inner) pair.
+    """out[a, ·, b] = stages(source[a, ·, b]), for some columns (a, b) of a block.
 
     Columns are copied into a tile [strips, height, lanes], which stays in cache for all stages.
     """
     above, below = divmod(start, inner)
     for column in range(start, stop, len(offsets)):
-        own = offsets[: min(len(offsets), stop - column)]
-        for c in range(len(own)):
-            own[c] = above * height * inner + below
+        columns = offsets[: min(len(offsets), stop - column)]
+        for c in range(len(columns)):
+            columns[c] = above * height * inner + below
             above, below = (above + 1, 0) if below + 1 == inner else (above, below + 1)
-        _exchange(source, tile, own, height, inner, True)
-        for strip in range(0, len(own), LANES):
+        _exchange(source, tile, columns, height, inner, True)
+        for strip in range(0, len(columns), LANES):
             _apply(stages, tile[strip * height :], line)
-        _exchange(out, tile, own, height, inner, False)
+        _exchange(out, tile, columns, height, inner, False)
 
 
 @kernel(inline=True)
@@ -102,13 +102,11 @@ def _exchange(
             else:
                 simd.store(table, there, simd.load(tile, here))
     for strip in range(whole, len(offsets), LANES):
-        own = offsets[strip : strip + LANES]
+        columns = offsets[strip : strip + LANES]
         for row in range(height):
-            for c in range(len(own)):
-                here, there = (
-                    unsigned(strip * height + row * LANES + c),
-                    unsigned(own[c] + row * inner),
-                )
+            for c in range(len(columns)):
+                here = unsigned(strip * height + row * LANES + c)
+                there = unsigned(columns[c] + row * inner)
                 if reading:
                     tile[here] = table[there]
                 else:
@@ -117,7 +115,7 @@ def _exchange(
 
 @kernel(inline=True)
 def _apply(stages: Stages, strip: Floats, line: Floats) -> None:
-    """All stages, in place, with a column in each lane."""
+    """line[i] ← Σ_j weights[i, j] · line[j], for each line of each stage. Lanes are columns."""
     rows = stages.rows
     for stage in range(len(stages.first_line) - 1):
         source, first = rows.source[rows.first_row[stage] :], rows.first[rows.first_row[stage] :]
@@ -134,7 +132,7 @@ def _apply(stages: Stages, strip: Floats, line: Floats) -> None:
 
 @kernel()
 def _apply_to_column(stages: Stages, column: Floats, line: Floats, result: Floats) -> None:
-    """The same for one column, with an entry of a line in each lane. `line` has a margin."""
+    """line[i] ← Σ_j weights[i, j] · line[j] in one column. Lanes are i; `line` has a margin."""
     bundles, entries = stages.bundles, line[LANES:]
     for stage in range(len(stages.first_line) - 1):
         for k in range(stages.first_line[stage], stages.first_line[stage + 1]):

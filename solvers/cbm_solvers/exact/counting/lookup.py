@@ -13,11 +13,11 @@ from cbm_gym.process.period import (
 )
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
-from cbm_solvers.exact.counting.twins import Counting
+from cbm_solvers.exact.counting.twins import Counted
 from cbm_solvers.runtime.threads import parallel_map, spans
 
 
-def counted_indices(counting: Counting, process: Process, states: Integers) -> Integers:
+def counted_indices(counting: Counted, process: Process, states: Integers) -> Integers:
     """Each state's place in the table. States that differ by exchanging twins share it."""
     indices = np.empty(len(states), np.int64)
     _fill_indices(counting, process, _counts(counting), states, indices)
@@ -25,7 +25,7 @@ def counted_indices(counting: Counting, process: Process, states: Integers) -> I
 
 
 def counted_q_values(
-    counting: Counting, process: Process, ahead: Floats, states: Integers, actions: int
+    counting: Counted, process: Process, ahead: Floats, states: Integers, actions: int
 ) -> Floats:
     """Cost + λ·lookahead, as [states, actions]. Infinite where an action is not allowed."""
     q = np.full((len(states), actions), np.inf)
@@ -37,13 +37,13 @@ def counted_q_values(
     return q
 
 
-def _counts(counting: Counting) -> Integers:
+def _counts(counting: Counted) -> Integers:
     """Scratch space: for each class, its count in each condition, and then its rank."""
     return np.empty((len(counting.conditions), counting.repair.shape[1] + 1), np.int64)
 
 
 @kernel(inline=True)
-def _count(counting: Counting, process: Process, counts: Integers, state: Integers) -> float:
+def _count(counting: Counted, process: Process, counts: Integers, state: Integers) -> float:
     """Fill `counts`. Returns D(x)."""
     counts[:] = 0
     for asset in range(len(process.failed)):
@@ -59,22 +59,24 @@ def _count(counting: Counting, process: Process, counts: Integers, state: Intege
 
 
 @kernel(inline=True)
-def _index(counting: Counting, counts: Integers, state: Integers, node: int) -> int:
+def _index(counting: Counted, counts: Integers, state: Integers, node: int) -> int:
     """Of the counted conditions, with the resource at `node`."""
     classes, place = len(counts), counting.place_of[node]
     block, column = (place, state[node]) if place < classes else (classes, place - classes)
     index = counting.start[block] + column * counting.strides[block, 0]
     for k in range(classes):
         rank = counts[k, -1]
-        own = counting.fewer[column, counting.first_rank[k] + rank] if k == block else rank
-        index += own * counting.strides[block, 1 + k]
+        if k == block:  # the asset underfoot is not counted
+            rank = counting.fewer[column, counting.first_rank[k] + rank]
+        index += rank * counting.strides[block, 1 + k]
     return index
 
 
 @kernel()
 def _fill_indices(
-    counting: Counting, process: Process, counts: Integers, states: Integers, indices: Integers
+    counting: Counted, process: Process, counts: Integers, states: Integers, indices: Integers
 ) -> None:
+    """index = start[block] + Σ stride · (condition underfoot, the ranks)."""
     for row in range(len(states)):
         _count(counting, process, counts, states[row])
         indices[row] = _index(counting, counts, states[row], node_in(process, states[row]))
@@ -82,13 +84,14 @@ def _fill_indices(
 
 @kernel()
 def _fill_q(
-    counting: Counting,
+    counting: Counted,
     process: Process,
     counts: Integers,
     ahead: Floats,
     states: Integers,
     q: Floats,
 ) -> None:
+    """Q = D(x) + cost + λ · Σ_y P[x, y] · lookahead(y underfoot), where a repair has y = 0."""
     for row in range(len(states)):
         state = states[row]
         downtime = _count(counting, process, counts, state)

@@ -17,13 +17,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym.runtime.arrays import Array, Floats, Integers
-from cbm_solvers.exact.backup import ROUNDOFF
 from cbm_solvers.exact.counting.counts import (
     all_counts,
     count_of_counts,
     ranks_of,
     ranks_with_one_more,
 )
+from cbm_solvers.exact.fixed_point import ROUNDOFF
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
 from cbm_solvers.runtime.threads import spans, thread_count
@@ -81,7 +81,7 @@ def moves_for(matrix: Floats, assets: int) -> list[Move] | None:
     # Rows are taken so that an asset always moves to a condition that has had its turn.
     rows = [*enumerate(lower), *reversed(list(enumerate(upper)))]
     return [
-        Move(x, y, row[y] / (row[x] + row[y:].sum() - row[x] * (y < x)))
+        Move(x, y, row[y] / (row[y:].sum() + (row[x] if y > x else 0)))
         for x, row in rows
         for y in np.flatnonzero(row).tolist()
         if y != x
@@ -113,28 +113,22 @@ def build_stages(matrix: Floats, assets: int) -> Stages:
     """The stages of so many twins."""
     counts, moves = all_counts(assets, len(matrix)), moves_for(matrix, assets)
     if moves is None:
-        stages = [
-            (
-                np.arange(len(counts)),
-                np.array([len(counts)]),
-                _banded(_whole_matrix(matrix, assets)),
-            )
-        ]
+        one_line = np.arange(len(counts)), np.array([len(counts)])
+        stages = [(*one_line, _banded(_whole_matrix(matrix, assets)))]
         roundings = assets * (len(matrix) + 2.0)
     else:
         stages = [(*_lines(counts, m), _banded(_binomials(assets, m.chance))) for m in moves[::-1]]
         roundings = assets * (_misfit(matrix, moves) + 3 * len(moves) * _LONG_ROUNDING)
-    lengths = np.concatenate([[0], *(lengths for _, lengths, _ in stages)])
-    roundings += sum(max(len(row) for _, row in own) + 1 + 2 * _DROPPED for *_, own in stages)
+    ranks, lengths, rows = ([stage[part] for stage in stages] for part in range(3))
+    roundings += sum(max(len(row) for _, row in bands) + 1 + 2 * _DROPPED for bands in rows)
+    all_lengths = np.concatenate([[0], *lengths])
     return Stages(
-        first_line=np.cumsum([0, *(len(own) for _, own, _ in stages)]),
-        first_entry=lengths.cumsum(),
-        ranks=np.concatenate(
-            [[], *(ranks for ranks, *_ in stages)], dtype=np.uint32, casting="unsafe"
-        ),
-        rows=_bands([rows for *_, rows in stages]),
-        bundles=_bands([_bundled(rows) for *_, rows in stages]),
-        longest=int(lengths.max(initial=1)),
+        first_line=np.cumsum([0, *map(len, lengths)]),
+        first_entry=all_lengths.cumsum(),
+        ranks=np.concatenate([[], *ranks]).astype(np.uint32),
+        rows=_bands(rows),
+        bundles=_bands(list(map(_bundled, rows))),
+        longest=int(all_lengths.max(initial=1)),
         roundings=roundings,
     )
 
@@ -197,17 +191,17 @@ def _bundled(rows: list[Band]) -> list[Band]:
     """Lane i of a bundle's term j weighs the entry i + j after the bundle's start."""
     bundles = []
     for span in spans(len(rows), LANES):
-        own = [(start - lane, row) for lane, (start, row) in enumerate(rows[slice(*span)])]
-        first = min(start for start, _ in own)
-        weights = np.zeros((max(start + len(row) for start, row in own) - first, LANES))
-        for lane, (start, row) in enumerate(own):
+        lanes = [(start - lane, row) for lane, (start, row) in enumerate(rows[slice(*span)])]
+        first = min(start for start, _ in lanes)
+        weights = np.zeros((max(start + len(row) for start, row in lanes) - first, LANES))
+        for lane, (start, row) in enumerate(lanes):
             weights[start - first :, lane][: len(row)] = row
         bundles.append((first, weights))
     return bundles
 
 
 def _bands(stages: list[list[Band]]) -> Bands:
-    bands = [band for own in stages for band in own]
+    bands = [band for stage in stages for band in stage]
     first = np.cumsum([0, *(row.size for _, row in bands)])
     weights = simd.aligned_zeros(first[-1])
     weights[:] = np.concatenate([[], *(row.ravel() for _, row in bands)])

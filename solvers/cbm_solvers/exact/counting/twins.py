@@ -52,7 +52,7 @@ class Twins(NamedTuple):
 
     def counted_in(self, block: int) -> list[int]:
         """How many assets each class counts in a block."""
-        return [len(members) - (k == block) for k, members in enumerate(self.classes)]
+        return [len(c) - 1 if k == block else len(c) for k, c in enumerate(self.classes)]
 
     def block_shapes(self) -> list[tuple[int, ...]]:
         """The shape of each block."""
@@ -79,7 +79,7 @@ def find_twins(instance: Instance) -> Twins:
     return Twins(instance, sorted(found.values(), key=counts))
 
 
-class Counting(NamedTuple):
+class Counted(NamedTuple):
     """The counted process as kernels read it. Places number the classes first."""
 
     place_of: Integers  # [nodes]
@@ -101,7 +101,7 @@ class Counting(NamedTuple):
     discount: float
 
 
-def build_counting(twins: Twins) -> Counting:
+def build_counting(twins: Twins) -> Counted:
     """The tables of the process, for one twin of each class."""
     instance, classes = twins
     process, shapes = build_process(instance), twins.block_shapes()
@@ -114,22 +114,20 @@ def build_counting(twins: Twins) -> Counting:
     most, first_rank = max(twins.conditions), np.cumsum([0, *shapes[-1][1:]])
     deterioration, repair = np.zeros((len(classes), most, most)), np.zeros((len(classes), most))
     terms = np.zeros((len(classes), most, max(map(len, classes)) + 1), np.int64)
-    (downtime, unchanged), fewer = (
-        np.zeros((2, first_rank[-1])),
-        np.full((most, first_rank[-1]), -1),
-    )
+    downtime, unchanged = np.zeros((2, first_rank[-1]))
+    fewer = np.full((most, first_rank[-1]), -1)
     for k, (members, c) in enumerate(zip(classes, twins.conditions, strict=True)):
-        asset, m, own = instance.assets[members[0]], len(members), slice(*first_rank[k : k + 2])
+        asset, m, ranks = instance.assets[members[0]], len(members), slice(*first_rank[k : k + 2])
         deterioration[k, :c, :c] = asset.deterioration
         repair[k, :c] = repair_costs_of(process, members[0])
         terms[k, :c, : m + 1] = rank_terms(m, c)
         counts = all_counts(m, c)
-        downtime[own] = asset.downtime * counts[:, -1]
-        unchanged[own] = (asset.deterioration.diagonal() ** counts).prod(axis=1)
-        for x, ranks in enumerate(ranks_with_one_more(m - 1, c)):
-            fewer[x, own][ranks] = np.arange(len(ranks))
+        downtime[ranks] = asset.downtime * counts[:, -1]
+        unchanged[ranks] = (asset.deterioration.diagonal() ** counts).prod(axis=1)
+        for x, fuller in enumerate(ranks_with_one_more(m - 1, c)):
+            fewer[x, ranks][fuller] = np.arange(len(fuller))
     more = ranks_with_one_more(len(classes[-1]) - 1, twins.conditions[-1])
-    return Counting(
+    return Counted(
         place_of=place_of,
         first=np.cumsum([0, *map(len, around)]),
         neighbours=np.concatenate(around),
@@ -144,7 +142,7 @@ def build_counting(twins: Twins) -> Counting:
         unchanged=unchanged,
         fewer=fewer,
         more=more.astype(np.uint32),
-        below=np.array([np.searchsorted(own, np.arange(shapes[-1][-1] + 1)) for own in more]),
+        below=np.array([np.searchsorted(row, np.arange(shapes[-1][-1] + 1)) for row in more]),
         travel=process.travel,
         discount=process.discount,
     )

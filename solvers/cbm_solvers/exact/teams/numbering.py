@@ -1,12 +1,11 @@
-"""Where a state stands in a flat table, and the expectation over such a table.
+"""Where a state stands in a flat table, and how large that is.
 
 Configurations are grouped by the assets under repair. Each group is a C-ordered block
 [the other assets' conditions, its configurations], and the blocks follow each other.
 """
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -19,11 +18,8 @@ from cbm_gym.process.states import (
     places_of,
     team_states,
 )
-from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
-from cbm_solvers.exact.expectation import expect
-from cbm_solvers.runtime.threads import parallel_map, spans
-
-_ENTRIES_PER_TASK = 2**18
+from cbm_gym.runtime.arrays import Flags, Integers
+from cbm_solvers.runtime.threads import spans
 
 
 class Places:
@@ -34,20 +30,17 @@ class Places:
         self.nodes, self.periods = np.array(self.listed).T
         self.first = np.flatnonzero(self.periods == 0)  # by node
         count, team = len(self.listed), range(instance.num_resources)
-        # Digits if the order counts, and else the combinatorial number system.
-        self._weights = np.array(
-            [
-                [p * count**j if ordered else math.comb(p + j, j + 1) for p in range(count)]
-                for j in team
-            ]
-        )
+        if ordered:  # digits
+            weights = [[p * count**j for p in range(count)] for j in team]
+        else:  # the combinatorial number system
+            weights = [[math.comb(p + j, j + 1) for p in range(count)] for j in team]
+        self._weights = np.array(weights)
 
     def codes(self, rows: Integers) -> Integers:
         """Of rows of place numbers."""
         rows = rows if self.ordered else np.sort(rows, axis=1)
-        return sum(
-            (self._weights[j, own] for j, own in enumerate(rows.T)), np.zeros(len(rows), int)
-        )
+        terms = (self._weights[j, column] for j, column in enumerate(rows.T))
+        return sum(terms, np.zeros(len(rows), int))
 
     def are_apart(self, rows: Integers, other: Integers) -> Flags:
         """Whether `other` can join each row: no two resources work on one asset."""
@@ -62,9 +55,8 @@ class Numbering:
         self.instance, self.places = instance, numbered
         self.sizes = np.array(condition_counts(instance))
         listed = _configurations(instance, numbered, decided)
-        at_work = np.where(
-            numbered.periods[listed] > 0, 1 << numbered.nodes[listed].clip(max=62), 0
-        ).sum(axis=1)
+        bits = 1 << numbered.nodes[listed].clip(max=62)
+        at_work = np.where(numbered.periods[listed] > 0, bits, 0).sum(axis=1)  # a set of assets
         order = np.argsort(at_work, kind="stable")
         self.configurations = listed[order]  # [configurations, k], as place numbers
         sets, self.group, widths = np.unique(
@@ -73,7 +65,7 @@ class Numbering:
         self.working = (sets[:, None] >> np.arange(len(self.sizes))) % 2 == 1  # [groups, assets]
         shapes = np.where(self.working, 1, self.sizes)
         entries = shapes.prod(axis=1) * widths
-        self.strides = entries[:, None] // shapes.cumprod(axis=1) * ~self.working
+        self.strides = np.where(self.working, 0, entries[:, None] // shapes.cumprod(axis=1))
         self.first_entry = np.cumsum([0, *entries])
         self.first_column = np.cumsum([0, *widths])
         self.size = int(self.first_entry[-1])
@@ -99,97 +91,51 @@ class Numbering:
         """The same, for whole states."""
         return self.indices(conditions_of(self.instance, states), *places_of(self.instance, states))
 
-    def blocks(self) -> Iterator[tuple[slice, Integers, Integers]]:
+    def blocks(self, length: int) -> Iterator[tuple[slice, Integers, Integers]]:
         """The table in pieces: their indices, their rows' conditions, and their configurations."""
         for group, working in enumerate(self.working):
             numbers = np.arange(*self.first_column[group : group + 2])
-            shape, first, width = (
-                np.where(working, 1, self.sizes),
-                self.first_entry[group],
-                len(numbers),
-            )
-            for start, stop in spans(int(shape.prod()), -(-4 * STATES_PER_BATCH // width)):
+            shape = np.where(working, 1, self.sizes)
+            first, width = self.first_entry[group], len(numbers)
+            for start, stop in spans(int(shape.prod()), -(-length // width)):
                 conditions = np.column_stack(np.unravel_index(np.arange(start, stop), shape))
                 yield slice(first + start * width, first + stop * width), conditions, numbers
 
-    def all_states(self) -> Iterator[tuple[slice, Integers]]:
+    def all_states(self, length: int = STATES_PER_BATCH) -> Iterator[tuple[slice, Integers]]:
         """Every state in order, in batches: their indices, and the states."""
-        for batch, conditions, numbers in self.blocks():
+        for batch, conditions, numbers in self.blocks(length):
             rows = np.tile(self.configurations[numbers], (len(conditions), 1))
-            own = self.places.nodes[rows], self.places.periods[rows]
-            yield batch, team_states(self.instance, conditions.repeat(len(numbers), axis=0), *own)
+            nodes, busy = self.places.nodes[rows], self.places.periods[rows]
+            yield batch, team_states(self.instance, conditions.repeat(len(numbers), 0), nodes, busy)
 
 
-class Transition:
-    """From decided states to those of the next period. If `ordered`, resources are told apart."""
+def count_states(instance: Instance, *, ordered: bool, decided: bool = False) -> int:
+    """The size of a `Numbering`."""
+    return _count(instance, instance.num_resources, ordered, decided, condition_counts(instance))
 
-    def __init__(self, instance: Instance, *, ordered: bool) -> None:
-        self.places = Places(instance, ordered)
-        self.states = Numbering(instance, self.places, decided=False)
-        self.decided = Numbering(instance, self.places, decided=True)
-        sizes = self.states.sizes
-        self._matrices = np.zeros((len(sizes), sizes.max(), sizes.max()))
-        for matrix, size, asset in zip(self._matrices, sizes, instance.assets, strict=True):
-            matrix[:size, :size] = asset.deterioration
 
-    def look_ahead(self, values: Floats, ahead: Floats | None = None) -> Floats:
-        """The mean of `values` one period after each decided state, into `ahead` if given."""
-        out, following = np.empty(self.decided.size) if ahead is None else ahead, self._following
+def count_configurations(instance: Instance, team: int, *, decided: bool) -> int:
+    """Of so many resources, with sorted places."""
+    return _count(instance, team, False, decided, [1] * len(instance.assets))
 
-        def copy(span: tuple[int, int]) -> None:
-            values.take(following[slice(*span)], out=out[slice(*span)], mode="wrap")
 
-        parallel_map(copy, spans(len(out), _ENTRIES_PER_TASK))
-        self._deteriorate(out, self._matrices)
-        return out
+def has_codes(instance: Instance, *, ordered: bool) -> bool:
+    """Whether 64 bits hold the code of any configuration, and of any partial choice."""
+    count = len(instance.nodes) + sum(max(asset.durations) for asset in instance.assets)
+    team, half = instance.num_resources, -(-instance.num_resources // 2)
+    return (count**team if ordered else math.comb(count + half, half) ** 2) < 2**63
 
-    def push(self, shares: Floats) -> Floats:
-        """The distribution of the next state. That of the decided ones, `shares`, is spoilt."""
-        self._deteriorate(shares, self._matrices.transpose(0, 2, 1))
-        return np.bincount(self._following, shares, self.states.size).astype(float, copy=False)
 
-    def links(self) -> Iterator[tuple[Array, Array]]:
-        """What can follow what, in stages: each asset's moves, and last the next state's index."""
-        decided = self.decided
-        entries = np.arange(decided.size, dtype=np.int32)
-        for size, strides, matrix in zip(
-            decided.sizes, decided.strides.T, self._matrices, strict=True
-        ):
-            pairs = []
-            for block, stride in zip(
-                np.split(entries, decided.first_entry[1:-1]), strides, strict=True
-            ):
-                split = block.reshape(-1, size, stride) if stride else block.reshape(-1, 1, 1)
-                moves = matrix.nonzero() if stride else ([0], [0])
-                pairs.append([split[:, conditions].ravel() for conditions in moves])
-            sources, targets = map(np.concatenate, zip(*pairs, strict=True))
-            yield sources, targets
-        yield entries, self._following
-
-    def rounding_terms(self) -> int:
-        """How many roundings an expectation costs; see `exact.backup.rounding_error`."""
-        return int((np.count_nonzero(self._matrices, axis=2).max(axis=1) + 3).sum())
-
-    def _deteriorate(self, table: Floats, matrices: Floats) -> None:
-        blocks = np.split(table, self.decided.first_entry[1:-1])
-
-        def take_through(group: int) -> None:
-            free = ~self.decided.working[group]
-            expect(blocks[group], self.decided.sizes[free], np.ascontiguousarray(matrices[free]))
-
-        take_through(0)  # by far the largest, so it has all threads to itself
-        parallel_map(take_through, range(1, len(blocks)))
-
-    @cached_property
-    def _following(self) -> Array:
-        """The index of the next state, if no asset deteriorates."""
-        states, rows = self.states, self.decided.configurations
-        numbers = states.numbers(rows - (self.places.periods[rows] > 0))
-        following = np.empty(self.decided.size, np.intp)
-        for batch, conditions, own in self.decided.blocks():
-            offsets = (conditions @ states.strides.T)[:, states.group[numbers[own]]]
-            following[batch] = (states.starts(numbers[own]) + offsets).ravel()
-        return following
+def _count(instance: Instance, team: int, ordered: bool, decided: bool, free: Sequence[int]) -> int:
+    """An asset counts `free` times, or under repair once for each number of periods left."""
+    ways = [1] + [0] * team  # by how many assets are under repair
+    for asset, count in zip(instance.assets, free, strict=True):
+        timers = max(asset.durations) if decided else max(asset.durations) - 1
+        ways = [count * now + timers * fewer for now, fewer in zip(ways, [0, *ways], strict=False)]
+    nodes = len(instance.nodes)
+    if ordered:
+        return sum(n * math.perm(team, j) * nodes ** (team - j) for j, n in enumerate(ways))
+    return sum(n * math.comb(nodes + team - j - 1, team - j) for j, n in enumerate(ways))
 
 
 def _configurations(instance: Instance, numbered: Places, decided: bool) -> Integers:

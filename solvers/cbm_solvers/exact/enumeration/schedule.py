@@ -60,7 +60,7 @@ def plan_sweep(problem: Problem) -> Schedule:
         steps = min(math.prod(sizes[:stepping]), _TYPICAL_STEPS)
         longest_lag = sum(sizes[stepping:]) - len(sizes[stepping:])
         busy = lanes / _whole_bundles(lanes) * steps / (steps + longest_lag)
-        return busy * (lanes <= _MOST_LANES), stepping
+        return busy if lanes <= _MOST_LANES else 0.0, stepping
 
     stepping = max(range(len(sizes)), key=lane_use)
     cutting = 0
@@ -85,7 +85,7 @@ def plan_sweep(problem: Problem) -> Schedule:
         lag=np.append(wear.max() - wear, np.zeros(_whole_bundles(lanes) - lanes)),
         depth=depth,
         delay=delay,
-        shift=in_lanes * problem.strides,
+        shift=np.where(in_lanes, problem.strides, 0),
         length=depth * delay + in_lanes,
     )
 
@@ -112,9 +112,8 @@ def first_places(problem: Problem, schedule: Schedule, block: tuple[int, ...]) -
         for other, size in enumerate(sizes):
             others = others if other == asset else others * size + block[other]
         turn = (sizes[asset] - 1 - condition) % schedule.depth[asset]
-        places[asset] = turn * schedule.delay[asset] + others * (
-            schedule.steps + int(schedule.lag[0])
-        )
+        steps_per_block = schedule.steps + int(schedule.lag[0])
+        places[asset] = turn * schedule.delay[asset] + others * steps_per_block
     return places
 
 

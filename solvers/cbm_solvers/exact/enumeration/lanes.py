@@ -7,8 +7,8 @@ import numpy as np
 from cbm_gym.process.tables import Problem
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel
-from cbm_solvers.exact.cursor import Cursor, new_cursor, seek
-from cbm_solvers.exact.schedule import Schedule
+from cbm_solvers.exact.enumeration.cursor import Cursor, new_cursor, seek
+from cbm_solvers.exact.enumeration.schedule import Schedule
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
 

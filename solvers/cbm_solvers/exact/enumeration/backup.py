@@ -1,32 +1,24 @@
-"""The Bellman backup T, and the bound that one backup proves.
+"""The Bellman backup T of a table of all states: for the best actions, or for given ones."""
 
-For any table v, with low and high the least and greatest entry of Tv − v, MacQueen's bounds say
-
-    Tv + λ/(1−λ)·low  ≤  v*  ≤  Tv + λ/(1−λ)·high.
-
-They hold alike for the optimum and for the value of a fixed policy, however v was found.
-"""
-
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cbm_gym.process.actions import IDLE, REPAIR
-from cbm_gym.process.tables import Actions, PolicyTable, Problem, largest_cost, table_shape
+from cbm_gym.process.tables import Actions, Problem, idle_everywhere, largest_cost, table_shape
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
-from cbm_solvers.exact.cursor import Cursor, new_cursor, price_repairs, seek, step_back
-from cbm_solvers.exact.expectation import expect, expect_others, just_repaired
+from cbm_solvers.exact.anderson import Residual
+from cbm_solvers.exact.criterion import Criterion
+from cbm_solvers.exact.enumeration.cursor import Cursor, new_cursor, price_repairs, seek, step_back
+from cbm_solvers.exact.expectation import expect, expect_others, expectation_roundings
+from cbm_solvers.exact.fixed_point import OTHER_ROUNDINGS, ROUNDOFF, widest
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
 from cbm_solvers.runtime.threads import parallel_map, spans
 
 _STATES_PER_TASK = 2**17
 _LEAST_STATES_PER_SLAB = 2**14
-ROUNDOFF = float(np.finfo(float).eps / 2)
-OTHER_ROUNDINGS = 12  # of a backup: in its costs, its differences and the final shift of the values
 
 
 class Lookahead(NamedTuple):
@@ -46,44 +38,19 @@ def look_ahead(problem: Problem, values: Floats, reuse: Lookahead | None = None)
 
 def _look_past_repairs(problem: Problem, values: Floats, after_repair: Floats) -> None:
     for asset, part in enumerate(np.split(after_repair, problem.first_repair[1:-1])):
-        source = just_repaired(problem, values, asset)
-        part.reshape(source.shape)[:] = source
-    expect_others(problem, after_repair, problem.deterioration)
+        split = values.reshape(-1, problem.sizes[asset], problem.strides[asset], values.shape[1])
+        just_repaired = split[:, 0, :, problem.node_of[asset]]
+        part.reshape(just_repaired.shape)[:] = just_repaired
+    expect_others(problem, after_repair)
 
 
 def slab_count(problem: Problem) -> int:
-    """A large table has a slab for each condition of the first asset, if that never improves."""
+    """A large table has a slab for each condition of the first asset, if that never improves.
+
+    No slab then reads an earlier one, so a backup needs a lookahead of one slab, not of the table.
+    """
     small = problem.strides[0] * table_shape(problem)[1] < _LEAST_STATES_PER_SLAB
     return 1 if small or np.tril(problem.deterioration[0], -1).any() else int(problem.sizes[0])
-
-
-def new_slab(problem: Problem) -> Lookahead:
-    """Scratch space for `back_up_by_slabs`."""
-    rows, nodes = table_shape(problem)
-    after_move = np.empty((rows // slab_count(problem), nodes))
-    return Lookahead(after_move, np.empty(problem.first_repair[-1]))
-
-
-def back_up_by_slabs(
-    problem: Problem, slab: Lookahead, values: Floats, policy: PolicyTable, **options: Any
-) -> tuple[float, float]:
-    """`look_ahead` and `back_up`, without a second table: no slab reads an earlier one."""
-    count = slab_count(problem)
-    if count == 1:
-        return back_up(problem, look_ahead(problem, values, slab), values, policy, **options)
-    _look_past_repairs(problem, values, slab.after_repair)
-    slabs, flat, changes = values.reshape(count, -1), slab.after_move.reshape(-1), []
-    for x, chances in enumerate(problem.deterioration[0, :count, :count]):
-        parallel_map(partial(_mix, chances, slabs, flat), spans(len(flat), _STATES_PER_TASK))
-        expect(flat, problem.sizes[1:], problem.deterioration[1:])
-        first_row = x * len(slab.after_move)
-        changes.append(back_up(problem, slab, values, policy, first_row=first_row, **options))
-    return min(low for low, _ in changes), max(high for _, high in changes)
-
-
-def _mix(chances: Floats, slabs: Floats, out: Floats, span: tuple[int, int]) -> None:
-    part = slice(*span)
-    out[part] = sum(chances[y] * slabs[y, part] for y in chances.nonzero()[0])
 
 
 def row_spans(rows: int, nodes: int) -> list[tuple[int, int]]:
@@ -91,48 +58,57 @@ def row_spans(rows: int, nodes: int) -> list[tuple[int, int]]:
     return spans(rows, -(-_STATES_PER_TASK // nodes))
 
 
-def back_up(
-    problem: Problem,
-    ahead: Lookahead,
-    values: Floats,
-    policy: PolicyTable,
-    *,
-    optimise: bool,
-    gain: float = 0.0,
-    margin: float = 0.0,
-    first_row: int = 0,
-) -> tuple[float, float]:
-    """In place, v ← Tv with every period's cost less `gain`. Returns low and high.
+class TableBellman:
+    """A `Bellman` that takes the `followed` actions, or without those the best.
 
-    With `optimise`, T takes the best action, and `policy` receives the lowest-numbered one that is
-    within `margin` of the best. Otherwise T follows `policy`. It does as many rows as `ahead`
-    has, from `first_row` on.
+    It then leaves in `actions` the lowest-numbered ones that are within the margin of the best.
     """
-    rows = slice(first_row, first_row + len(ahead.after_move))
-    tables = problem, ahead, values[rows], policy[rows]
 
-    def task(span: tuple[int, int]) -> tuple[float, float]:
-        cursor = new_cursor(problem)
-        if optimise:
-            tiles = simd.aligned_zeros(5, values.shape[1], LANES)
+    def __init__(self, problem: Problem, criterion: Criterion, followed: Actions | None = None):
+        self.problem, self.criterion, self.followed = problem, criterion, followed
+        self.largest_cost = largest_cost(problem)
+        self.actions = idle_everywhere(problem) if followed is None else followed
+        (rows, nodes), self._slabs = table_shape(problem), slab_count(problem)
+        # The system gives the memory only once it is written to.
+        self._ahead = Lookahead(
+            np.empty((rows // self._slabs, nodes)), np.empty(problem.first_repair[-1])
+        )
+
+    def rounding(self, largest_value: float) -> float:
+        return rounding_error(self.problem, largest_value)
+
+    def back_up(self, values: Floats, gain: float, margin: float = 0.0) -> Residual:
+        problem, ahead = self.problem, self._ahead
+        values = values.reshape(table_shape(problem))
+        if self._slabs == 1:
+            look_ahead(problem, values, ahead)
+            return self._back_up_slab(values, 0, gain, margin)
+        _look_past_repairs(problem, values, ahead.after_repair)
+        slabs, changes = values.reshape(self._slabs, *ahead.after_move.shape), []
+        for x in range(self._slabs):
+            chances = np.trim_zeros(problem.deterioration[0, x, x:], "b")
+            np.einsum("y,y...", chances, slabs[x : x + len(chances)], out=ahead.after_move)
+            expect(ahead.after_move, problem.sizes[1:], problem.deterioration[1:])
+            changes.append(self._back_up_slab(slabs[x], x * len(slabs[x]), gain, margin))
+        return widest(changes)
+
+    def _back_up_slab(self, slab: Floats, first_row: int, gain: float, margin: float) -> Residual:
+        tables = self.problem, self._ahead, slab, self.actions[first_row:]
+
+        def task(span: tuple[int, int]) -> Residual:
+            cursor = new_cursor(self.problem)
+            if self.followed is not None:
+                return _follow_rows(*tables, cursor, gain, first_row, *span)
+            tiles = simd.aligned_zeros(5, slab.shape[1], LANES)
             return _optimise_rows(*tables, cursor, tiles, gain, margin, first_row, *span)
-        return _follow_rows(*tables, cursor, gain, first_row, *span)
 
-    changes = np.array(parallel_map(task, row_spans(*ahead.after_move.shape)))
-    return float(changes[:, 0].min()), float(changes[:, 1].max())
+        return widest(parallel_map(task, row_spans(*slab.shape)))
 
 
-def rounding_error(
-    problem: Problem, largest_value: float, policy: PolicyTable | None = None
-) -> float:
-    """A bound on what float64 does to one entry of a backup, for values up to `largest_value`.
-
-    A product with k nonzero terms per row costs k roundings, and rows of P sum to 1 within 3 more.
-    """
-    terms = np.count_nonzero(problem.deterioration, axis=2).max(axis=1)
-    mixed = 2 * policy.shape[2] if policy is not None and policy.ndim == 3 else 0
-    roundings = (terms + 3).sum() + OTHER_ROUNDINGS + mixed
-    return float(ROUNDOFF * roundings * (largest_value + 2 * largest_cost(problem)))
+def rounding_error(problem: Problem, largest_value: float) -> float:
+    """A bound on what float64 does to one entry of a backup, for values up to `largest_value`."""
+    roundings = expectation_roundings(problem.deterioration) + OTHER_ROUNDINGS
+    return ROUNDOFF * roundings * (largest_value + 2 * largest_cost(problem))
 
 
 def q_values(problem: Problem, ahead: Lookahead, states: Integers, actions: int) -> Floats:
@@ -154,6 +130,7 @@ def _q(problem: Problem, cursor: Cursor, after_move: Floats, node: int, action: 
 def _q_values(
     problem: Problem, cursor: Cursor, ahead: Lookahead, states: Integers, out: Floats
 ) -> None:
+    """out[k, a] = Q(states[k], a) = D(x) + cost(a) + λ·lookahead."""
     for k in range(len(states)):
         row, node = divmod(states[k], ahead.after_move.shape[1])
         seek(problem, cursor, row)
@@ -162,40 +139,26 @@ def _q_values(
             out[k, action] = downtime + _q(problem, cursor, ahead.after_move[row], node, action)
 
 
-@kernel(inline=True)
-def _mean(
-    problem: Problem, cursor: Cursor, after_move: Floats, policy: NDArray[np.floating], node: int
-) -> float:
-    total = weight = 0.0
-    for action in range(policy.shape[1]):
-        if policy[node, action] > 0:
-            total += policy[node, action] * _q(problem, cursor, after_move, node, action)
-            weight += policy[node, action]
-    return total / weight
-
-
 @kernel()
 def _follow_rows(
     problem: Problem,
     ahead: Lookahead,
     values: Floats,
-    policy: PolicyTable,
+    actions: Actions,
     cursor: Cursor,
     gain: float,
     first_row: int,
     start: int,
     stop: int,
-) -> tuple[float, float]:
+) -> Residual:
+    """v(s) ← Q(s, actions(s)) − gain, for some rows of a slab."""
     low, high = np.inf, -np.inf
     seek(problem, cursor, first_row + stop - 1)
     for row in range(stop - 1, start - 1, -1):
         shared = price_repairs(problem, cursor, ahead.after_repair) - gain
         after_move, row_values = ahead.after_move[row], values[row]
         for node in range(unsigned(len(row_values))):
-            if policy.ndim == 3:
-                value = shared + _mean(problem, cursor, after_move, policy[row], node)
-            else:
-                value = shared + _q(problem, cursor, after_move, node, signed(policy[row, node]))
+            value = shared + _q(problem, cursor, after_move, node, signed(actions[row, node]))
             low, high = min(low, value - row_values[node]), max(high, value - row_values[node])
             row_values[node] = value
         step_back(problem, cursor)
@@ -207,7 +170,7 @@ def _optimise_rows(
     problem: Problem,
     ahead: Lookahead,
     values: Floats,
-    policy: Actions,
+    actions: Actions,
     cursor: Cursor,
     tiles: Floats,
     gain: float,
@@ -215,8 +178,11 @@ def _optimise_rows(
     first_row: int,
     start: int,
     stop: int,
-) -> tuple[float, float]:
-    """Rows are turned into tiles [nodes, lanes], so that `LANES` of them choose at once."""
+) -> Residual:
+    """v(s) ← min over a of Q(s, a) − gain, for some rows of a slab.
+
+    Rows are turned into tiles [nodes, lanes], so that `LANES` of them choose at once.
+    """
     after_move, repair, best, chosen, shared = tiles[0], tiles[1], tiles[2], tiles[3], tiles[4, 0]
     low, high, nodes = np.inf, -np.inf, unsigned(values.shape[1])
     seek(problem, cursor, first_row + stop - 1)
@@ -238,10 +204,8 @@ def _optimise_rows(
             for node in range(nodes):
                 change = best[node, lane] - values[row, node]
                 low, high = min(low, change), max(high, change)
-                values[row, node], policy[row, node] = (
-                    best[node, lane],
-                    np.int32(chosen[node, lane]),
-                )
+                values[row, node] = best[node, lane]
+                actions[row, node] = np.int32(chosen[node, lane])
     return low, high
 
 

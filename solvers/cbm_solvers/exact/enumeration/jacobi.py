@@ -3,18 +3,16 @@
 It costs little more than a backup, and advances to the next change of a condition, not one period.
 """
 
-import queue
-
 import numpy as np
 
 from cbm_gym.process.tables import Actions, Problem, table_shape
 from cbm_gym.runtime.arrays import Floats
 from cbm_gym.runtime.compiling import kernel, unsigned
-from cbm_solvers.exact.backup import Lookahead, look_ahead, row_spans
-from cbm_solvers.exact.cursor import Cursor, new_cursor, price_repairs, seek, step_back
-from cbm_solvers.exact.rows import Bundle, new_bundle, solve_bundle
+from cbm_solvers.exact.enumeration.backup import Lookahead, look_ahead, row_spans
+from cbm_solvers.exact.enumeration.cursor import Cursor, new_cursor, price_repairs, seek, step_back
+from cbm_solvers.exact.enumeration.rows import Bundle, new_bundle, solve_bundle
 from cbm_solvers.runtime.simd import LANES
-from cbm_solvers.runtime.threads import parallel_map, thread_count
+from cbm_solvers.runtime.threads import parallel_map, scratch_pool, thread_count
 
 
 class Jacobi:
@@ -24,9 +22,8 @@ class Jacobi:
         self._problem, self._spans = problem, row_spans(*table_shape(problem))
         self._actions = np.empty((0, 0), np.uint8) if actions is None else actions
         self._ahead: Lookahead | None = None
-        self._bundles: queue.SimpleQueue[Bundle] = queue.SimpleQueue()
-        for _ in range(min(thread_count(), len(self._spans))):
-            self._bundles.put(new_bundle(problem))
+        threads = min(thread_count(), len(self._spans))
+        self._bundles = scratch_pool(new_bundle(problem) for _ in range(threads))
 
     def __call__(self, values: Floats, out: Floats, gain: float) -> None:
         """Write the next flat table to `out`, which may be `values`, with costs less `gain`."""
@@ -35,11 +32,8 @@ class Jacobi:
         tables = self._ahead, self._actions, values.reshape(shape), out.reshape(shape)
 
         def task(span: tuple[int, int]) -> None:
-            bundle = self._bundles.get()
-            try:
+            with self._bundles() as bundle:
                 _solve_rows(problem, new_cursor(problem), bundle, *tables, gain, *span)
-            finally:
-                self._bundles.put(bundle)
 
         parallel_map(task, self._spans)
 
@@ -57,7 +51,10 @@ def _solve_rows(
     start: int,
     stop: int,
 ) -> None:
-    """Lanes that have no row compute finite waste."""
+    """out(x, ·) solves `rows`' equations, with elsewhere = λ·lookahead(x, ·) − λp·values(x, ·).
+
+    Lanes that have no row compute finite waste.
+    """
     nodes = unsigned(values.shape[1])
     seek(problem, cursor, stop - 1)
     for top in range(stop - 1, start - 1, -LANES):

@@ -13,7 +13,6 @@ Asset k's ring holds the U_{k+1} that it will still need; see `schedule`. The re
 for any thread count.
 """
 
-import queue
 import threading
 from collections import Counter
 from typing import Any, NamedTuple
@@ -24,13 +23,19 @@ from cbm_gym.process.actions import IDLE
 from cbm_gym.process.tables import Actions, Problem
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
+from cbm_solvers.exact.enumeration.lanes import Lanes, move_lanes, new_lanes, place_lanes
+from cbm_solvers.exact.enumeration.rows import Bundle, new_bundle, solve_bundle
+from cbm_solvers.exact.enumeration.schedule import (
+    Schedule,
+    first_places,
+    plan_sweep,
+    ring_entries,
+    wavefront,
+)
 from cbm_solvers.exact.expectation import expect_others
-from cbm_solvers.exact.lanes import Lanes, move_lanes, new_lanes, place_lanes
-from cbm_solvers.exact.rows import Bundle, new_bundle, solve_bundle
-from cbm_solvers.exact.schedule import Schedule, first_places, plan_sweep, ring_entries, wavefront
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
-from cbm_solvers.runtime.threads import parallel_map, thread_count, using_threads
+from cbm_solvers.runtime.threads import parallel_map, scratch_pool, thread_count, using_threads
 
 
 class _Worker(NamedTuple):
@@ -65,9 +70,8 @@ class GaussSeidel:
         self._places = {block: first_places(problem, schedule, block) for block in blocks}
         self._threads = threads = min(thread_count(), max(Counter(map(sum, blocks)).values()))
         rings = simd.aligned_zeros(ring_entries(problem, schedule, threads))
-        self._workers: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
-        for thread in range(threads):
-            self._workers.put(_new_worker(problem, schedule, rings, thread))
+        workers = [_new_worker(problem, schedule, rings, thread) for thread in range(threads)]
+        self._workers = scratch_pool(workers)
 
     def __call__(
         self, after_repair: Floats, out: Floats, gain: float, values: Floats | None = None
@@ -88,19 +92,16 @@ class GaussSeidel:
                     if before := done.get((*block[:asset], condition + 1, *block[asset + 1 :])):
                         before.wait()
                 start = sum(x * stride for x, stride in zip(block, strides, strict=False))
-                worker = self._workers.get()
-                try:
+                with self._workers() as worker:
                     places = self._places[block].copy()
                     _sweep_block(problem, self._schedule, worker, job, start, places)
-                finally:
-                    self._workers.put(worker)
             finally:
                 done[block].set()
 
         with using_threads(self._threads):  # no more than can work at once
             parallel_map(sweep_block, self._places)
         # `_scatter` gave each asset's entries as U_{k+1}, with the later assets' matrices applied.
-        expect_others(problem, out, problem.deterioration, later=False)
+        expect_others(problem, out, later=False)
 
 
 def _new_worker(problem: Problem, schedule: Schedule, rings: Floats, thread: int) -> _Worker:
@@ -120,7 +121,10 @@ def _new_worker(problem: Problem, schedule: Schedule, rings: Floats, thread: int
 def _sweep_block(
     problem: Problem, schedule: Schedule, worker: _Worker, job: _Job, start: int, places: Integers
 ) -> None:
-    """Solve the block that begins at row `start`. Lanes that have no row compute finite waste."""
+    """v(x, ·) = T v(x, ·), exactly, for each row x of the block that begins at row `start`.
+
+    Lanes that have no row compute finite waste.
+    """
     top = start + (schedule.steps - 1) * schedule.lanes
     place_lanes(problem, schedule, worker.lanes, top)
     for step in range(schedule.steps + int(schedule.lag[0])):
@@ -192,15 +196,15 @@ def _write_rows(
         at = asset * len(schedule.lag) + first
         new = 2**LANES - 1 - simd.differing(simd.load(lanes.wear, at) + resting, 0.0)
         while new:
-            own = simd.first_lane(new)
-            entry = unsigned(signed(lanes.entry[asset, unsigned(first) + own]))
-            job.repaired[entry] = bundle.repair[unsigned(problem.node_of[asset]), own]
+            lane = simd.first_lane(new)
+            entry = unsigned(signed(lanes.entry[asset, unsigned(first) + lane]))
+            job.repaired[entry] = bundle.repair[unsigned(problem.node_of[asset]), lane]
             new &= new - 1
-    for lane in range(LANES if len(job.values) else 0):
-        row = _row(schedule, top, step, first + lane)
+    for k in range(LANES if len(job.values) else 0):
+        row = _row(schedule, top, step, first + k)
         if row >= 0:
             for node in range(unsigned(len(bundle.values))):
-                job.values[unsigned(row), node] = bundle.values[node, unsigned(lane)]
+                job.values[unsigned(row), node] = bundle.values[node, unsigned(k)]
 
 
 @kernel(inline=True)
@@ -256,22 +260,20 @@ def _scatter(
         chances, deepest = worker.lanes.chance[asset], worker.deepest[asset]
         stays = simd.load(chances, first)
         weight = simd.load(chances, max(deepest, 1) * width + first)
-        own, own_step = _in_ring(schedule, worker, places, asset, 0) + first, width
+        newest, newest_step = _in_ring(schedule, worker, places, asset, 0) + first, width
         oldest = _in_ring(schedule, worker, places, asset, deepest) + first
         if not simd.differing(simd.load(worker.lanes.wear, asset * width + first), 0.0):
-            own, own_step = worker.spare, 0
-        for node in range(nodes):  # `own` and `oldest` may be the same frame
+            newest, newest_step = worker.spare, 0
+        for node in range(nodes):  # `newest` and `oldest` may be the same frame
             value, worse = simd.load(inner, node * LANES), simd.load(rings, oldest + node * width)
-            simd.store(rings, own + node * own_step, value)
+            simd.store(rings, newest + node * newest_step, value)
             simd.store(outer, node * LANES, simd.multiply_add(weight, worse, stays * value))
-            simd.prefetch(rings, own + (nodes + node) * own_step)
+            simd.prefetch(rings, newest + (nodes + node) * newest_step)
         for jump in range(deepest - 1, 0, -1):  # so that a lane rounds alike in any bundle
             weight = simd.load(chances, jump * width + first)
             source = _in_ring(schedule, worker, places, asset, jump) + first
             for node in range(nodes):
-                worse, so_far = (
-                    simd.load(rings, source + node * width),
-                    simd.load(outer, node * LANES),
-                )
+                worse = simd.load(rings, source + node * width)
+                so_far = simd.load(outer, node * LANES)
                 simd.store(outer, node * LANES, simd.multiply_add(weight, worse, so_far))
         inner = outer

@@ -77,7 +77,10 @@ def solve_bundle(problem: Problem, bundle: Bundle, optimise: bool) -> None:
 
 @kernel(inline=True)
 def _relax(problem: Problem, bundle: Bundle, optimise: bool) -> int:
-    """Bellman-Ford, from the values of staying put. Returns a bit for each unsettled lane."""
+    """v(l) ← min(v(l), shared + cost + arrival(b)) over the moves l → b: Bellman-Ford.
+
+    It starts from the values of staying put. Returns a bit for each unsettled lane.
+    """
     shared, stay = simd.load(bundle.shared, 0), simd.load(bundle.stay, 0) + _LEAST_STAY
     for_ever = 1.0 / (1.0 - stay)
     nodes = unsigned(len(bundle.values))
@@ -125,7 +128,7 @@ def _relax(problem: Problem, bundle: Bundle, optimise: bool) -> int:
 
 @kernel()
 def _finish(problem: Problem, bundle: Bundle, lane: int, optimise: bool) -> None:
-    """Policy iteration on one lane, starting from its current values."""
+    """v = min over a of Q(·, a) in one lane, by policy iteration from its current values."""
     if optimise:
         _improve(problem, bundle, lane, np.inf)
     for _ in range(2 * len(bundle.values) + 8):
@@ -136,8 +139,11 @@ def _finish(problem: Problem, bundle: Bundle, lane: int, optimise: bool) -> None
 
 @kernel(inline=True)
 def _evaluate(problem: Problem, bundle: Bundle, lane: int) -> None:
-    """Each node holds an identity v(l) = values[l] + weight[l]·v(pointer[l]). Substituting them
-    into each other doubles their reach, so paths end, and circles fade, in a few rounds."""
+    """v(l) = values[l] + weight[l]·v(pointer[l]), for the actions of one lane.
+
+    Substituting these identities into each other doubles their reach, so paths end, and circles
+    fade, in a few rounds.
+    """
     values, weight, pointer = bundle.values, bundle.weight, bundle.pointer
     stay = bundle.stay[lane]
     for node in range(len(values)):
@@ -147,7 +153,7 @@ def _evaluate(problem: Problem, bundle: Bundle, lane: int) -> None:
         after = bundle.repair[node, lane] if action == REPAIR else bundle.elsewhere[target, lane]
         value = bundle.shared[lane] + problem.cost[slot] + after
         values[node, lane] = value / (1 - stay) if action == IDLE else value
-        weight[node], pointer[node] = stay * (action >= TRAVEL), target
+        weight[node], pointer[node] = stay if action >= TRAVEL else 0.0, target
     unfinished = True
     while unfinished:
         unfinished = False
@@ -155,13 +161,13 @@ def _evaluate(problem: Problem, bundle: Bundle, lane: int) -> None:
             target, reach = pointer[node], weight[node]
             values[node, lane] += reach * values[target, lane]
             further = reach * weight[target]
-            weight[node], pointer[node] = further * (further > _NEGLIGIBLE), pointer[target]
+            weight[node], pointer[node] = further if further > _NEGLIGIBLE else 0.0, pointer[target]
             unfinished |= further > _NEGLIGIBLE
 
 
 @kernel()
 def _improve(problem: Problem, bundle: Bundle, lane: int, handicap: float) -> bool:
-    """Switch to the best action wherever it beats the value plus `handicap`. Says if any did."""
+    """a(l) ← argmin Q(l, ·), wherever that beats v(l) + `handicap`. Says if any changed."""
     shared, stay, improved = bundle.shared[lane], bundle.stay[lane], False
     for node in range(len(bundle.values)):
         value, first = bundle.values[node, lane], signed(problem.first[node])

@@ -13,7 +13,7 @@ class Cursor(NamedTuple):
     """Scratch space that says what is true of one row. `seek` and `step_back` move it."""
 
     conditions: Integers  # [assets]
-    entry: Integers  # [assets], the row's entry in a repair table, which ignores the own condition
+    entry: Integers  # [assets], its entry in a repair table, which ignores that asset's condition
     repair: Floats  # [nodes], see `price_repairs`
 
 
@@ -53,5 +53,5 @@ def price_repairs(problem: Problem, cursor: Cursor, after_repair: Floats) -> flo
         x = unsigned(cursor.conditions[i])
         future = problem.discount * after_repair[unsigned(cursor.entry[i])]
         cursor.repair[unsigned(problem.node_of[i])] = problem.repair[i, x] + future
-        downtime += problem.downtime[i] * (cursor.conditions[i] == problem.sizes[i] - 1)
+        downtime += problem.downtime[i] if cursor.conditions[i] == problem.sizes[i] - 1 else 0.0
     return downtime

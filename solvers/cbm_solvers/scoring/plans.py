@@ -1,7 +1,7 @@
-"""All that scoring does differently for discounted and for average cost.
+"""How episodes are simulated under each criterion.
 
-Above all, a criterion says how long an episode lasts and what each of its periods weighs, so that
-the weighted sum of the costs has the policy's cost as its mean.
+A *plan* says how long an episode lasts and what each of its periods weighs, so that the weighted
+sum of the costs has the policy's cost as its mean.
 """
 
 import math
@@ -25,10 +25,10 @@ _MOST_DOUBLINGS = 5
 _ROUNDING = 1e-6  # as a share of the cost
 _DOUBT = "so the long run may lie outside the interval"
 
-Run = Callable[["Criterion"], SampleMean]  # a whole simulation
+Run = Callable[["Plan"], SampleMean]  # a whole simulation
 
 
-class Discounted:
+class DiscountedPlan:
     """No horizon is cut off. Periods count with the weight λ^t until that has fallen to a tenth.
 
     From then on the weight stays, and the episode survives each period with the chance λ. The
@@ -38,7 +38,6 @@ class Discounted:
 
     warm_up = 0  # periods without weight
     first_episodes, episodes_without_noise, episodes_for_details = 256, 16_384, 1024
-    needs_mixing = False  # whether an exact cost rests on the chain's forgetting its start
     horizons_to_recover = 1  # from a failed fleet
     trap_advice = f"so its cost may lie above the interval; play {EPISODES_FOR_EVENTS:,} or more"
 
@@ -73,8 +72,8 @@ class Discounted:
         return 0.99 * abandoned if by_regret and is_good and is_short else math.inf
 
 
-class Average:
-    """An episode is a warm-up and then a *window* of equal length.
+class WindowPlan:
+    """For average cost. An episode is a warm-up and then a *window* of equal length.
 
     The window's weights sum to 1, and fade in and out so that the phase of a periodic chain leaves
     no trace. Episodes are independent, so an interval over them allows for all correlation in time,
@@ -82,7 +81,6 @@ class Average:
     """
 
     first_episodes, episodes_without_noise, episodes_for_details = 64, 0, 64  # as they are long
-    needs_mixing = True
     horizons_to_recover = 5
     trap_advice = _DOUBT
     per_period = 1.0
@@ -106,7 +104,7 @@ class Average:
         found, window = run(self), self.warm_up
         for _ in range(_MOST_DOUBLINGS):
             window *= 2
-            before, found = found, run(Average(self.instance, window))
+            before, found = found, run(WindowPlan(self.instance, window))
             drift, cost = abs(found.means[0] - before.means[0]), abs(found.means[1])
             if drift <= found.half_width + before.half_width + _ROUNDING * cost:
                 break
@@ -126,9 +124,9 @@ class Average:
         return 1.1 * found.means[0] + found.half_width
 
 
-Criterion = Discounted | Average
+Plan = DiscountedPlan | WindowPlan
 
 
-def criterion_of(instance: Instance) -> Criterion:
-    """The one that the instance asks for."""
-    return Average(instance) if instance.is_average else Discounted(instance)
+def plan_for(instance: Instance) -> Plan:
+    """The one for the instance's criterion."""
+    return WindowPlan(instance) if instance.is_average else DiscountedPlan(instance)

@@ -1,0 +1,150 @@
+"""What an exact method provides.
+
+To add one:
+
+1. Give it a folder, whose `method.py` has a subclass of `Method` and one of `StateAnswers`.
+   `teams/method.py` is a short example.
+2. In `solve`, write the backup as a `fixed_point.Bellman`, over any layout of states. Then
+   `accelerate` and `prove` iterate it, under either criterion, and give the error bound. Do that
+   within `run.watching`, which adds progress and checkpoints. Return plain fields and arrays.
+3. In `choosing.py`, say when `method_for` takes it, and how `method_of` knows its files.
+
+The cache, `Solution` with its files, and scoring by regret then work with it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cbm_gym import Instance
+from cbm_gym.process.actions import TRAVEL, destinations
+from cbm_gym.process.states import conditions_of, make_states, nodes_of
+from cbm_gym.process.tables import Actions
+from cbm_gym.runtime.arrays import Flags, Floats, Integers
+from cbm_solvers.exact.fixed_point import ConvergenceError
+from cbm_solvers.exact.run import Run, warn_if_loose
+from cbm_solvers.runtime.storage import Entry
+
+BEYOND_ANY_MACHINE = 2**44  # states, from which on a size need not be worked out in detail
+
+
+class Size(NamedTuple):
+    """What a solve would take."""
+
+    states: int  # that the method tells apart
+    memory: int  # the bytes that it cannot do without
+    affordable: bool  # whether to solve when the user has not asked for that
+
+
+class Answers(ABC):
+    """What a solution knows. `entry` is all of it, as files and the cache hold it."""
+
+    format_version = 2
+
+    def __init__(self, instance: Instance, entry: Entry) -> None:
+        self.instance, self.entry = instance, entry
+        self.error_bound = float(entry.fields["error_bound"])
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """The optimum from the start."""
+
+    @property
+    @abstractmethod
+    def policy(self) -> Callable[..., Integers]:
+        """One that attains it, within the error bound."""
+
+
+class StateAnswers(Answers):
+    """Those of a fully observable instance. Each takes a batch of the environment's own states."""
+
+    tables: tuple[Floats, Actions] | None = None  # the values and actions of all states
+    why_no_tables = ""
+
+    @abstractmethod
+    def values(self, states: Integers) -> Floats:
+        """The optimal values."""
+
+    @abstractmethod
+    def act(self, observations: ArrayLike) -> Integers:
+        """The optimal actions. The observations are a user's, so this checks them."""
+
+    @abstractmethod
+    def q_table(self, observations: ArrayLike) -> Floats:
+        """The Q-values of all actions, infinite where one is not allowed. This checks too."""
+
+    @abstractmethod
+    def indices(self, states: Integers) -> Integers:
+        """A number for each state, the same for states that the method does not tell apart."""
+
+    @abstractmethod
+    def rounding(self) -> float:
+        """A bound on what float64 does to one Q-value."""
+
+    @cached_property
+    def cost(self) -> float:
+        return max(float(self.values(self.instance.state()[None])[0]), 0.0)
+
+    @property
+    def policy(self) -> Callable[..., Integers]:
+        return _OptimalPolicy(self)
+
+    def regrets(self, states: Integers, rows: Integers, actions: Integers) -> Floats:
+        """Q − v of the allowed `actions` in `states[rows]`."""
+        q = self.q_table(states)
+        return q[rows, actions] - q.min(axis=1)[rows]
+
+    def outcomes(self, states: Integers, actions: Integers) -> Integers:
+        """A number for each action, the same for those that it does not tell apart in a state."""
+        instance = self.instance
+        ends = destinations(instance, nodes_of(instance, states))[np.arange(len(states)), actions]
+        there = self.indices(make_states(conditions_of(instance, states), ends))
+        return np.where(actions < TRAVEL, -1 - actions, there)
+
+
+@dataclass(frozen=True)
+class _OptimalPolicy:
+    answers: StateAnswers
+    _repeatable = True
+
+    def __call__(self, observations: ArrayLike, masks: Flags | None = None) -> Integers:
+        return self.answers.act(observations)
+
+
+@dataclass
+class Method(ABC):
+    """One way to the optimum of one instance."""
+
+    instance: Instance
+
+    @abstractmethod
+    def size(self) -> Size:
+        """Nothing large is allocated to find it."""
+
+    @abstractmethod
+    def solve(self, run: Run) -> Entry:
+        """The fields hold the `error_bound`, and why the iteration came to a `stop`.
+
+        Raises `TooLargeError` before it allocates more than there is.
+        """
+
+    @abstractmethod
+    def open(self, entry: Entry) -> Answers:
+        """From what `solve` returned. That may come from a file, so this checks its shapes."""
+
+    def check(self, answers: Answers, run: Run) -> None:
+        """Refuse an error bound above the tolerance, or warn of it if the run does not insist."""
+        if not run.insist:
+            warn_if_loose("the optimum", self.instance, answers.cost, answers.error_bound)
+        elif answers.error_bound > run.tolerance:
+            raise ConvergenceError(
+                f"tolerance: {run.tolerance:g} cannot be proven in float64 at discount "
+                f"{self.instance.discount} with these costs, as {answers.entry.fields['stop']}; "
+                f"the bound reached is {answers.error_bound:.1e}, so ask for a larger tolerance"
+            )

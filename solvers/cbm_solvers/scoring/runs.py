@@ -1,1 +1,0 @@
-from cbm_solvers.scoring.player import play as play  # OLD NAME

@@ -1,0 +1,28 @@
+from contextlib import contextmanager
+
+import pytest
+
+from cbm_solvers.exact import run
+
+
+class Solves(list):
+    """The errors that each solve showed. The next to show one below this gets Ctrl-C."""
+
+    interrupt_below = 0
+
+    @contextmanager
+    def showing(self, *_):
+        self.append([])
+        yield self.show
+
+    def show(self, error):
+        self[-1].append(error)
+        if error < self.interrupt_below:
+            self.interrupt_below = 0
+            raise KeyboardInterrupt
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    monkeypatch.setattr(run, "showing", (solves := Solves()).showing)
+    return solves
