@@ -73,6 +73,7 @@ class EnvBase:
     observation: str = _fixed("observation")
     actions: str = _fixed("actions")
     cbm_source = RandomSource()  # a name that no wrapper has
+    cbm_recording = None  # nothing reads it, but release 0.2 has it
     _spec: EnvSpec | None = None
 
     def _set_up(

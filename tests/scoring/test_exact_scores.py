@@ -11,7 +11,7 @@ import cbm_gym
 import naive
 from cbm_gym import Asset, InputError, Instance
 from cbm_solvers import PolicyError, TooLargeError, baseline, score, solve
-from cbm_solvers.scoring import enumeration, scores
+from cbm_solvers.scoring import scores
 
 
 def random_policy(instance, seed, stochastic):
@@ -212,5 +212,5 @@ def test_a_policy_that_depends_on_its_batch_is_not_called_exact():
 
 
 def test_probabilities_that_do_not_fit_in_memory_are_simulated(monkeypatch):
-    monkeypatch.setattr(enumeration, "available_memory", lambda: 1000)
+    monkeypatch.setattr("cbm_solvers.exact.chains.available_memory", lambda: 1000)
     assert score(baseline("random", "banana"), "banana", episodes=16).method == "regret"

@@ -138,7 +138,7 @@ def test_intervals_cover_a_policy_that_loses_rarely_and_much():
 
 
 def test_intervals_cover_losses_that_a_first_sample_misses(brisk):
-    player = as_player(baseline("idle", brisk), brisk)
+    player = as_player(baseline("optimal", brisk), brisk)
 
     def covers(seed):
         rng = np.random.default_rng(seed)

@@ -65,7 +65,7 @@ def test_an_agent_learns_without_the_solution_and_fits_other_instances(
     agent, steps, settings, most, tmp_path
 ):
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
-        patch.setattr(cbm_solvers.Solution, "__post_init__", lambda _: pytest.fail("solved"))
+        patch.setattr("cbm_solvers.exact.solving.method_for", lambda *_: pytest.fail("solved"))
         warnings.simplefilter("error", ShortfallWarning)
         trained = train(BRISK, agent, steps=steps, settings=settings)
     assert gap(trained, BRISK) < most < gap(cbm_solvers.baseline("reactive", BRISK), BRISK) / 4

@@ -277,7 +277,7 @@ class Chain:
         return self.transition.push(self._matrix.T @ shares)
 
     @cached_property
-    def _pieces(self) -> list[tuple[slice, Floats, Any]]:
+    def _pieces(self) -> list[tuple[slice, Array, Any]]:
         """For batches of states: their mean costs, and their rows of the matrix."""
         from scipy.sparse import csr_matrix  # slow to import
 

@@ -61,7 +61,7 @@ class Solution:
     instance: Instance
     values: Floats = _table(0)  # noqa: RUF009
     actions: Actions = _table(1)  # noqa: RUF009
-    error_bound: float
+    error_bound: float  # type: ignore[misc]
 
     def __init__(
         self, instance: Instance, values: Floats, actions: Actions, error_bound: float

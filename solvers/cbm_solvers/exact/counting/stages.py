@@ -113,13 +113,14 @@ def build_stages(matrix: Floats, assets: int) -> Stages:
     """The stages of so many twins."""
     counts, moves = all_counts(assets, len(matrix)), moves_for(matrix, assets)
     if moves is None:
-        one_line = np.arange(len(counts)), np.array([len(counts)])
-        stages = [(*one_line, _banded(_whole_matrix(matrix, assets)))]
+        lines = [(np.arange(len(counts)), np.array([len(counts)]))]
+        rows = [_banded(_whole_matrix(matrix, assets))]
         roundings = assets * (len(matrix) + 2.0)
     else:
-        stages = [(*_lines(counts, m), _banded(_binomials(assets, m.chance))) for m in moves[::-1]]
+        lines = [_lines(counts, move) for move in moves[::-1]]
+        rows = [_banded(_binomials(assets, move.chance)) for move in moves[::-1]]
         roundings = assets * (_misfit(matrix, moves) + 3 * len(moves) * _LONG_ROUNDING)
-    ranks, lengths, rows = ([stage[part] for stage in stages] for part in range(3))
+    ranks, lengths = [order for order, _ in lines], [sizes for _, sizes in lines]
     roundings += sum(max(len(row) for _, row in bands) + 1 + 2 * _DROPPED for bands in rows)
     all_lengths = np.concatenate([[0], *lengths])
     return Stages(

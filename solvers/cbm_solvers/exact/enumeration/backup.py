@@ -1,5 +1,6 @@
 """The Bellman backup T of a table of all states: for the best actions, or for given ones."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,11 +69,13 @@ class TableBellman:
         self.problem, self.criterion, self.followed = problem, criterion, followed
         self.largest_cost = largest_cost(problem)
         self.actions = idle_everywhere(problem) if followed is None else followed
-        (rows, nodes), self._slabs = table_shape(problem), slab_count(problem)
-        # The system gives the memory only once it is written to.
-        self._ahead = Lookahead(
-            np.empty((rows // self._slabs, nodes)), np.empty(problem.first_repair[-1])
-        )
+        self._slabs = slab_count(problem)
+
+    @cached_property
+    def _ahead(self) -> Lookahead:
+        """It is made late, once the sweeps have let go of their memory."""
+        (rows, nodes), repairs = table_shape(self.problem), self.problem.first_repair[-1]
+        return Lookahead(np.empty((rows // self._slabs, nodes)), np.empty(repairs))
 
     def rounding(self, largest_value: float) -> float:
         return rounding_error(self.problem, largest_value)

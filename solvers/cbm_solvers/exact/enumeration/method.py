@@ -67,12 +67,12 @@ class Enumeration(Method):
         problem, states = build_problem(self.instance), self.instance.num_states
         repairs = int(problem.first_repair[-1])
         tables = 2 if criterion_of(self.instance).damping else 1
-        proof = 8 * (tables * states + states // slab_count(problem)) + 16 * repairs
+        proof = 8 * (tables * states + states // slab_count(problem) + repairs)
         if not can_sweep(problem):
             return proof
         sweeps = 8 * ring_entries(problem, plan_sweep(problem), thread_count()) + 8 * repairs
         history = anderson_bytes(repairs, WINDOW) + 8 * repairs
-        return max(proof, sweeps + max(history, 8 * states))
+        return max(proof + 8 * repairs, sweeps + max(history, 8 * states))
 
 
 @dataclass(frozen=True, eq=False)
