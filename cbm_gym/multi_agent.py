@@ -52,6 +52,10 @@ class MaintenanceParallelEnv(ParallelEnv):
     It never terminates, and is truncated for all after `max_cycles` periods. `reset` takes the
     options of `MaintenanceEnv`, and ignores others with a warning.
 
+    ## Copies
+    A pickled or deep copy plays out the episode under way as its original would. Its first `reset`
+    without a seed takes a new one, as SuperSuit makes its many environments by copying one.
+
     ## Info
     The team's `repair_cost`, `downtime_cost` and `travel_cost`; and `invalid_action`, which says
     that this agent's action was replaced by idling.
@@ -64,6 +68,7 @@ class MaintenanceParallelEnv(ParallelEnv):
         "name": "cbm_mobile_v0",
         "is_parallelizable": True,
     }
+    _inherited_generator: np.random.Generator | None = None  # in a copy, that of its original
 
     def __init__(
         self,
@@ -100,6 +105,15 @@ class MaintenanceParallelEnv(ParallelEnv):
         """What `render` returns."""
         return self._env.render_mode
 
+    @property
+    def np_random(self) -> np.random.Generator:
+        """The source of all that is random."""
+        return self._env.np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._env.np_random = generator
+
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         """The same object on every call."""
         return self.observation_spaces[agent]
@@ -116,6 +130,8 @@ class MaintenanceParallelEnv(ParallelEnv):
         for key in (options or {}).keys() - {*known, "options"}:  # PettingZoo's tests pass that one
             hint = suggestion(str(key), OPTIONS)
             warnings.warn(f"options: {key!r} is unknown, and is ignored{hint}", stacklevel=2)
+        if self.np_random is self._inherited_generator:
+            self.np_random = np.random.default_rng()
         observation, info = self._env.reset(seed=seed, options=known)
         self.agents, self._period = list(self.possible_agents), 0
         return self._split(observation, info)
@@ -145,6 +161,9 @@ class MaintenanceParallelEnv(ParallelEnv):
     def close(self) -> None:
         """Close the window of the mode "human"."""
         self._env.close()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _inherited_generator=state["_env"].np_random)
 
     def _split(self, observation: Any, info: dict[str, Any]) -> tuple[ByAgent, ByAgent]:
         masks = info["action_mask"] if self.instance.action_shape else [info["action_mask"]]

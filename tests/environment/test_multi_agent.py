@@ -1,3 +1,5 @@
+import copy
+import pickle
 import subprocess
 import sys
 
@@ -94,6 +96,39 @@ def test_the_time_limit_truncates_all_agents():
         assert env.agents == []
         with pytest.raises(InputError, match="call reset"):
             env.step(idle)
+
+
+def idle_rewards(env):
+    rewards = []
+    while env.agents:
+        rewards.append(env.step(dict.fromkeys(env.agents, 0))[1]["resource_0"])
+    return tuple(rewards)
+
+
+@pytest.mark.parametrize("how", ["one pickle", "deepcopy"])
+def test_copies_finish_the_episode_alike_and_then_go_their_own_ways(how):
+    env = parallel_env("grid6-team", max_cycles=200)
+    env.reset(seed=0)
+    data = pickle.dumps(env)
+    copies = [pickle.loads(data) if how == "one pickle" else copy.deepcopy(env) for _ in range(4)]
+    envs = [env, *copies]
+    (first,) = set(map(idle_rewards, envs))
+    for each in envs:
+        each.reset()
+    assert len({first, *map(idle_rewards, envs)}) == 6
+
+    seeded, given = pickle.loads(data), pickle.loads(data)
+    given.np_random = np.random.default_rng(0)
+    seeded.reset(seed=0), given.reset()
+    assert idle_rewards(seeded) == idle_rewards(given) == first
+    seeded.reset(), given.reset()
+    assert idle_rewards(seeded) == idle_rewards(given)
+
+
+def test_wrappers_find_the_seeded_generator():
+    env = parallel_to_aec(parallel_env(TEAM))
+    env.reset(seed=4)
+    assert env.unwrapped.np_random.random() == np.random.default_rng(4).random()
 
 
 def test_rendering_is_handed_on():
