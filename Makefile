@@ -5,14 +5,22 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 
 LOWEST := .venv/lowest
 PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+ECOSYSTEMS := $(basename $(notdir $(wildcard tests/ecosystem/*.txt)))
+SITE_PACKAGES := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 
-.PHONY: demo docs test test-lowest lint
+.PHONY: demo docs test test-ecosystem $(ECOSYSTEMS:%=test-ecosystem-%) test-lowest lint
 
 demo: .venv/train-installed
 	$(BIN)/cbm train banana --agent ppo --seed 0
 
 test: .venv/dev-installed
 	$(BIN)/$(PYTEST)
+
+# Other libraries' agents: tests/ecosystem/test_NAME.py runs with the packages of NAME.txt there.
+test-ecosystem: $(ECOSYSTEMS:%=test-ecosystem-%)
+
+$(ECOSYSTEMS:%=test-ecosystem-%): test-ecosystem-%: .venv/ecosystem/%/installed
+	$(<D)/bin/python -m pytest tests/ecosystem/test_$*.py
 
 # The manual, as site/index.html. Any warning is an error.
 docs: .venv/dev-installed
@@ -42,3 +50,12 @@ $(BIN)/python:
 .venv/dev-installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) ".[train,jax,multi-agent,examples,cluster,dev]"
 	touch $@ .venv/train-installed
+
+# It sees the packages of .venv behind its own, so torch and JAX are installed only once.
+# NAME.txt lists all else that the tests import, and nothing more is installed.
+.venv/ecosystem/%/installed: tests/ecosystem/%.txt .venv/dev-installed
+	$(BIN)/python -m venv --clear --without-pip $(@D)
+	echo "import site; site.addsitedir('$$($(BIN)/python $(SITE_PACKAGES))')" \
+		> "$$($(@D)/bin/python $(SITE_PACKAGES))/shared.pth"
+	$(@D)/bin/python -m pip install --quiet --no-compile --no-deps --requirement $<
+	touch $@
