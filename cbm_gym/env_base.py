@@ -1,18 +1,20 @@
 """What the single and the vector environment share."""
 
 import dataclasses
-import os
+from copy import deepcopy
+from enum import Enum
 from typing import Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from cbm_gym import Instance, from_dict, load, to_dict
+from cbm_gym import BUILT_IN, Instance, from_dict, load, to_dict
 from cbm_gym.encodings.actions import ActionEncoding, Origin
 from cbm_gym.encodings.observations import ExactBeliefs, observation_encoding
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import InputError
 from cbm_gym.model.instance import graph_fingerprint
+from cbm_gym.process.clocks import Clocks
 from cbm_gym.process.period import build_process
 from cbm_gym.process.sight import signal_table, translate
 from cbm_gym.process.states import Options, are_drawn, start_states
@@ -75,6 +77,7 @@ class EnvBase:
     cbm_source = RandomSource()  # a name that no wrapper has
     cbm_recording = None  # nothing reads it, but release 0.2 has it
     _spec: EnvSpec | None = None
+    _clocks: Clocks | None = None  # those of `fast_random`, once wound
 
     def _set_up(
         self,
@@ -85,7 +88,7 @@ class EnvBase:
         random_start: bool,
         render_mode: str | None,
     ) -> None:
-        self._instance = given_instance(instance)
+        self._given, self._instance = instance, given_instance(instance)
         self._observation, self._actions = observation, actions
         self.random_start, self.render_mode = random_start, render_mode
         self._renderer = Renderer(self.instance, render_mode, self.metadata["render_modes"])
@@ -105,22 +108,40 @@ class EnvBase:
 
     @property
     def spec(self) -> EnvSpec | None:
-        """Gymnasium's record of how the environment was made. It can be written as JSON."""
+        """Gymnasium's record of how the environment was made. It can be written as JSON.
+
+        It holds any instance that is not built in whole, as a file may change or be lost.
+        """
         return self._spec
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        if spec and isinstance(given := spec.kwargs.get("instance"), Instance | os.PathLike):
-            plain = to_dict(given) if isinstance(given, Instance) else os.fspath(given)
-            spec = dataclasses.replace(spec, kwargs=spec.kwargs | {"instance": plain})
+        if spec:
+            arguments = {name: self._as_json(value) for name, value in spec.kwargs.items()}
+            spec = dataclasses.replace(spec, kwargs=arguments)
         self._spec = spec
+
+    def _as_json(self, argument: Any) -> Any:
+        if argument is self._given and argument not in BUILT_IN:
+            argument = self.instance
+        if isinstance(argument, Instance):
+            return to_dict(argument)
+        if isinstance(argument, Enum):
+            return argument.value
+        return argument.item() if isinstance(argument, np.generic) else argument
 
     def __getstate__(self) -> dict[str, Any]:
         """A planner's copy of the environment must not foresee the random numbers of a score."""
         return vars(self) | {"cbm_source": RandomSource()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickled arrays may be read-only, or the original's: copy those that steps write to."""
         vars(self).update(state)
+        self._states, self._draws, self._clocks = deepcopy(
+            (self._states, self._draws, self._clocks)
+        )
+        if self._beliefs:
+            self._beliefs.chances = self._beliefs.chances.copy()
         self._make_views()
 
     def _make_views(self) -> None:

@@ -15,7 +15,7 @@ from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError
 from cbm_gym.process.actions import IDLE
-from cbm_gym.process.clocks import Clocks, new_clocks
+from cbm_gym.process.clocks import new_clocks
 from cbm_gym.process.states import Options
 from cbm_gym.process.stepping import BoundKernel, step_by_clocks, step_many
 from cbm_gym.rendering import FRAMES_PER_SECOND
@@ -139,7 +139,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
 
     def _begin(self, options: Options) -> tuple[Array, dict[str, Any]]:
         self.cbm_source.start(self, options)
-        self._clocks: Clocks | None = None
+        self._clocks = None
         self._period, self._last_actions = 0, np.full((self.num_envs, *self._team), IDLE, np.int64)
         info = {
             key: np.repeat([value], self.num_envs, axis=0) for key, value in self._no_step.items()

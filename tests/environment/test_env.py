@@ -186,9 +186,51 @@ def test_the_start_and_the_render_mode_can_be_set():
 def test_a_spec_with_ones_own_instance_goes_through_json(maker, tmp_path):
     mine = naive.random_instance(2)
     cbm_gym.save(mine, path := tmp_path / "mine.json")
-    for given in (mine, path, cbm_gym.to_dict(mine)):
-        text = maker("CBMMobile-v0", instance=given).spec.to_json()
-        assert maker(gym.envs.registration.EnvSpec.from_json(text)).unwrapped.instance == mine
+    document = cbm_gym.to_dict(mine)
+    envs = [maker("CBMMobile-v0", instance=given) for given in (mine, path, str(path), document)]
+    cbm_gym.save(mine.replace(travel=99), path, overwrite=True)
+    document["travel"] = 99
+    for env in envs:
+        assert maker(stored(env.spec)).unwrapped.instance == mine
+    assert maker("CBMMobile-v0", instance="grid6").spec.kwargs["instance"] == "grid6"
+
+
+def stored(spec):
+    return gym.envs.registration.EnvSpec.from_json(spec.to_json())
+
+
+def test_a_spec_with_enums_and_numpy_scalars_goes_through_json():
+    mode = gym.vector.AutoresetMode.SAME_STEP
+    envs = gym.make_vec("CBMMobile-v0", np.int64(3), autoreset_mode=mode, random_start=np.True_)
+    again = gym.make_vec(stored(envs.spec))
+    assert (again.num_envs, again.autoreset_mode, again.random_start) == (3, mode, True)
+
+
+@pytest.mark.parametrize("read_only", [True, False])
+@pytest.mark.parametrize(
+    ("maker", "arguments"),
+    [
+        (gym.make, {}),
+        (gym.make, {"instance": "grid6-team", "actions": "assets"}),
+        (gym.make, {"instance": "banana-alerts", "observation": "belief"}),
+        (gym.make_vec, {"num_envs": 3, "instance": "grid6-team", "observation": "features"}),
+        (gym.make_vec, {"num_envs": 3, "fast_random": True}),
+    ],
+)
+def test_a_copy_from_buffers_plays_on_alike_and_leaves_them_alone(maker, arguments, read_only):
+    """Ray and Dask send arrays beside the pickle, as protocol 5 allows."""
+    env, buffers = maker("CBMMobile-v0", **arguments), []
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    first, *actions = (env.action_space.sample() for _ in range(60))
+    env.step(first)
+    data = pickle.dumps(env, 5, buffer_callback=buffers.append)
+    before = [bytes(buffer.raw()) for buffer in buffers]
+    given = [bytes(buffer.raw()) for buffer in buffers] if read_only else buffers
+    twin = pickle.loads(data, buffers=given)
+    played = [*map(twin.step, actions), twin.reset()]
+    assert [bytes(pickle.PickleBuffer(buffer).raw()) for buffer in given] == before
+    np.testing.assert_equal(played, [*map(env.step, actions), env.reset()])
 
 
 @pytest.mark.parametrize("maker", [gym.make, gym.make_vec])
