@@ -6,6 +6,7 @@ They go to Minari's own folder, which `MINARI_DATASETS_PATH` moves.
 """
 
 import argparse
+import re
 
 import gymnasium as gym
 import minari
@@ -25,14 +26,15 @@ options = parser.parse_args()
 instance, rng = cbm_gym.load(options.instance), np.random.default_rng(options.seed)
 if instance.variants:
     parser.error(f"this example is not written for {', '.join(instance.variants)}")
+name = re.sub(r"[^\w-]+", "-", instance.name) or "own"  # as Minari's ids allow
 
 
 def noisy(rule, noise):
     """It returns probabilities, so it is scored exactly."""
 
     def policy(observations, masks):
-        own = np.eye(instance.num_actions)[rule(observations, masks)]
-        return (1 - noise) * own + noise * masks / masks.sum(axis=1, keepdims=True)
+        chosen = np.eye(instance.num_actions)[rule(observations, masks)]
+        return (1 - noise) * chosen + noise * masks / masks.sum(axis=1, keepdims=True)
 
     return policy
 
@@ -47,7 +49,7 @@ for level, (rule, noise) in LEVELS.items():
             (chances,) = policy(observation[None], info["action_mask"][None].astype(bool))
             observation, _, _, truncated, info = env.step(rng.choice(len(chances), p=chances))
     data = env.create_dataset(
-        f"cbm/{instance.name or 'own'}/{level}-v0",
+        f"cbm/{name}/{level}-v0",
         algorithm_name=f"{rule}, with a random action at the chance {noise}",
         description=f"The policy behind this data: {found}",
     )

@@ -15,7 +15,9 @@ from cbm_solvers import baseline, score, solve
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 WEAR = [[0.8, 0.2, 0], [0, 0.7, 0.3], [0, 0, 1]]
-PAIR = cbm_gym.generators.path(2, deterioration=WEAR, repair=[1, 2, 6], discount=0.9, name="pair")
+PAIR = cbm_gym.generators.path(
+    2, deterioration=WEAR, repair=[1, 2, 6], discount=0.9, name="a pair (v1.0/Köln)"
+)
 SCORE = re.compile(r"cost (\S+) \(exact\), (\S+)% above the optimum (\S+)")
 
 
@@ -51,7 +53,7 @@ def test_q_learning_learns_and_plots(run, tmp_path):
 def test_the_offline_data_has_the_cost_that_it_states(run):
     costs, gaps = run("offline_data.py", "--episodes", "3")
     assert gaps[0] == 0 < gaps[1] < gaps[2]
-    data = minari.load_dataset("cbm/pair/expert-v0")
+    data = minari.load_dataset("cbm/a-pair-v1-0-Köln-/expert-v0")
     assert data.storage.metadata["cost"] == pytest.approx(costs[0], rel=1e-5)
     q = naive.optimal_q_values(PAIR)
     for episode in data:
