@@ -1,7 +1,9 @@
 """The environment as pure functions."""
 
 import math
+import warnings
 from functools import partial
+from importlib import metadata
 from typing import Any
 
 import jax
@@ -27,13 +29,19 @@ from cbm_gym.runtime.arrays import padded
 
 Step = tuple[Array, State, Array, Array, dict[str, Array]]
 
+_RAREST_IN_FLOAT32 = 1e-5  # its draws lie 2⁻²³ apart, which is 1.2% of this chance
+
 
 class JaxEnv:
     """One copy of `MaintenanceEnv`, with its arguments, in gymnax's convention.
 
     Episodes are truncated after `max_episode_steps`: by default where a built-in id's are, and
     with -1 never. Where a method's `params` is left out, it is `default_params`.
+
+    `gymnax_api` is the major version of gymnax whose `step` is followed: 0, the default, or 1.
     """
+
+    name = "CBMMobile-v0"
 
     def __init__(
         self,
@@ -43,7 +51,9 @@ class JaxEnv:
         actions: str = "moves",
         random_start: bool = False,
         max_episode_steps: int | None = None,
+        gymnax_api: int | None = None,
     ) -> None:
+        self._gymnax_api = _checked_api(gymnax_api)
         self.instance: Instance = given_instance(instance)  # learn with its `discount`
         self._random_start, self._process = random_start, build_process(self.instance)
         self._encode = observation_encoding(observation, self.instance)
@@ -100,11 +110,12 @@ class JaxEnv:
             state = self._seeing(state, jnp.ones_like(sure) if self._random_start else sure)
         return self.observe(state, params), state
 
-    def step(self, key: Array, state: State, action: Any, params: Params | None = None) -> Step:
+    def step(self, key: Array, state: State, action: Any, params: Params | None = None) -> Any:
         """Play one period. Returns `(observation, state, reward, done, info)`.
 
         An episode that is `done` has been truncated, and the observation and the state are then
         the next one's first. `info["final_obs"]` is the observation to bootstrap from.
+        With `gymnax_api=1`, `terminated` and `truncated` take the place of `done`.
         """
         key, start = jax.random.split(key) if self._random_start else (key, key)
         draws = jax.random.uniform(key, state.conditions.shape)
@@ -112,7 +123,11 @@ class JaxEnv:
         first = self.reset(start, params)
         observation, state = jax.tree.map(partial(jnp.where, done), first, (last, state))
         info |= {"final_obs": last, "final_action_mask": info["action_mask"]}
-        return observation, state, reward, done, info | {"action_mask": self.action_masks(state)}
+        info["action_mask"] = self.action_masks(state)
+        if self._gymnax_api == 1:
+            info["final_observation"] = last
+            return observation, state, reward, info["terminated"], done, info
+        return observation, state, reward, done, info
 
     def step_with_draws(
         self, draws: Array, state: State, action: Any, params: Params | None = None
@@ -196,6 +211,20 @@ class JaxEnv:
         return Params(**arrays, max_steps_in_episode=limit)
 
 
+def _checked_api(api: int | None) -> int:
+    """Nothing tells which is wanted: Rejax unpacks five values, also beside gymnax 1."""
+    if api not in (None, 0, 1):
+        raise InputError(f"gymnax_api: must be 0 or 1, not {api!r}")
+    installed = next((found.version for found in metadata.distributions(name="gymnax")), "0.")
+    if api is None and not installed.startswith("0."):
+        warnings.warn(
+            f"gymnax {installed} is installed, whose wrappers expect six values from step: pass "
+            "gymnax_api=1 for those, or gymnax_api=0 for the five that Rejax and PureJaxRL expect",
+            stacklevel=3,
+        )
+    return api or 0
+
+
 def _shaped(value: Any, shape: tuple[int, ...], field: str) -> Array:
     """JAX would broadcast a wrong shape, or read past its end, without a word."""
     if (array := jnp.asarray(value, float)).shape != shape:
@@ -205,11 +234,19 @@ def _shaped(value: Any, shape: tuple[int, ...], field: str) -> Array:
 
 def _numbers(instance: Instance) -> dict[str, Any]:
     """The costs and P of the `Params`, in NumPy's double precision."""
+    matrices = padded([asset.deterioration for asset in instance.assets])
+    rarest = matrices[matrices > 0].min()
+    if rarest < _RAREST_IN_FLOAT32 and jnp.result_type(float) == jnp.float32:
+        warnings.warn(
+            f"instance: has a chance of {rarest:.2g}, but float32 resolves chances only to 1e-07; "
+            'set jax.config.update("jax_enable_x64", True) first',
+            stacklevel=3,
+        )
     return {
         "repair": padded([asset.repair for asset in instance.assets]),
         "downtime": np.array([asset.downtime for asset in instance.assets]),
         "travel": instance.travel,
-        "deterioration": padded([asset.deterioration for asset in instance.assets]),
+        "deterioration": matrices,
     }
 
 

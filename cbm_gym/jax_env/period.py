@@ -1,6 +1,7 @@
 """The rules of `cbm_gym.process.period` as JAX arrays, for one copy of the process."""
 
 import dataclasses
+from contextlib import suppress
 from typing import Any, Self
 
 import jax
@@ -40,6 +41,13 @@ class State(_Replaceable):
     busy: Array  # [resources], the periods that each one's repair still takes
     time: Array  # the periods since the episode began
     beliefs: Array | None  # [assets, most conditions], if the observation is "belief"
+
+
+with suppress(ImportError):  # flax's checkpoints take only the classes that it has been told of
+    from flax.serialization import register_serialization_state
+
+    for _kind in Params, State:
+        register_serialization_state(_kind, dataclasses.asdict, lambda old, new: type(old)(**new))
 
 
 def settle(state: State, masks: Array, actions: Array) -> Array:

@@ -1,7 +1,9 @@
 """The JAX environment against the compiled one, and JAX policies in `score`."""
 
+import contextlib
 import dataclasses
 import functools
+import warnings
 
 import gymnasium as gym
 import jax
@@ -33,6 +35,15 @@ CASES = [
     (HIDDEN_TEAM, "features", "moves"),
     (cbm_gym.load("banana-average"), "one_hot", "moves"),
 ]
+
+
+@contextlib.contextmanager
+def x64():
+    jax.config.update("jax_enable_x64", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", False)
 
 
 def dearer(instance):
@@ -136,6 +147,35 @@ def test_no_draw_reaches_a_condition_that_has_no_chance():
         assert step(np.full(3, draw), state, 0)[1].conditions.tolist() == expected
 
 
+@pytest.mark.parametrize("chance", [1e-7, 1e-6])
+def test_a_rare_change_is_warned_of_in_float32_and_has_its_chance_in_float64(chance):
+    rare = generators.path(1, deterioration=[[1 - chance, chance], [0, 1]])
+    ordinary = jax_env.make(generators.path(1, deterioration=[[0.9, 0.1], [0, 1]]))
+    for make in jax_env.make, ordinary.params_of:
+        with pytest.warns(UserWarning, match=f"chance of {chance}.*jax_enable_x64") as caught:
+            make(rare)
+        assert caught[0].filename == __file__
+    with x64(), warnings.catch_warnings(action="error"):
+        env = jax_env.make(rare)
+        state = env.reset(KEY)[1]
+        for share, expected in (1.0001, 0), (0.9999, 1):
+            after = env.step_with_draws(np.array([1 - share * chance]), state, 0)[1]
+            assert after.conditions.tolist() == [expected]
+
+
+@pytest.mark.parametrize(("instance", "observation", "actions"), CASES)
+def test_in_float64_a_step_keeps_the_types_of_the_start(instance, observation, actions):
+    """Or else `jax.lax.scan` could not carry them."""
+    with x64():
+        env = jax_env.make(instance, observation=observation, actions=actions, random_start=True)
+        first = jax.eval_shape(env.reset, KEY)
+        *later, reward, _, _ = jax.eval_shape(
+            env.step, KEY, first[1], env.action_space().sample(KEY)
+        )
+        assert jax.tree.map(jnp.result_type, later) == jax.tree.map(jnp.result_type, list(first))
+        assert (first[0].dtype, reward.dtype) == (env.observation_space().dtype, jnp.float64)
+
+
 @pytest.mark.parametrize("actions", ["moves", "assets"])
 def test_an_action_outside_the_space_idles_and_is_flagged(actions):
     env = jax_env.make("banana", actions=actions)
@@ -169,6 +209,8 @@ def test_what_jax_would_pass_over_is_refused():
         env.step_with_draws(np.zeros(1), state, 0)
     with pytest.raises(InputError, match="needs jax_enable_x64"):
         jax_env.make("sites20", observation="index")
+    with pytest.raises(InputError, match=r"gymnax_api: must be 0 or 1, not '1\.1'"):
+        jax_env.make(gymnax_api="1.1")
 
 
 @pytest.mark.parametrize("kind", [jnp.float32, jnp.bfloat16])
