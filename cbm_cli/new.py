@@ -1,8 +1,8 @@
 """`cbm new`: a graph, a deterioration matrix and costs become one instance file."""
 # ruff: noqa: B008  (Typer reads an option's description from its default)
 
+import inspect
 import re
-from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from cbm_cli.options import Json, Overwrite
 from cbm_cli.understood import Understood, evidence_note, print_understood
 from cbm_gym import BUILT_IN, InputError, Instance, estimate_deterioration, generators, load
 from cbm_gym.files.matrices import read_matrix
-from cbm_gym.files.network import NetworkOptions
+from cbm_gym.files.network import NETWORK_ROLES, NetworkOptions
 from cbm_gym.files.network_files import read_network
 from cbm_gym.files.syntax import FORMATS
 from cbm_gym.files.text import as_number
@@ -24,21 +24,16 @@ from cbm_gym.runtime.atomic import refuse_existing
 
 Options = dict[str, Any]  # those that were given, by their names in Python
 
-# Each generator's --size: its meaning, and the default.
-_GENERATORS = {
-    "banana-tree": ("BUNCHESxLEAVESxSTEM", "2x2x2"),
-    "path": ("NODES", "5"),
-    "cycle": ("NODES", "5"),
-    "star": ("LEAVES", "4"),
-    "grid": ("ROWSxCOLUMNS", "3x3"),
-    "complete": ("NODES", "4"),
-    "random-geometric": ("NODES", "8"),
-}
+# Each generator with its default --size, which gives its positional arguments.
+_GENERATORS = {"banana-tree": "2x2x2", "path": "5", "cycle": "5", "star": "4", "grid": "3x3"}
+_GENERATORS |= {"complete": "4", "random-geometric": "8"}
 _FOR_NETWORK = ("length", "speed", "reach", "degrees", "largest_part")
-_FOR_LOG = ("period", "date_format", "column", "unknown", "infer_repairs")
+_FOR_LOG = ("period", "date_format", "unknown", "infer_repairs")
 _EXCLUSIVE = [("assets", "asset"), ("resources", "resource"), ("start", "resource")]
 _EXCLUSIVE += [("deterioration", "log"), ("deterioration", "conditions")]
-_DEFAULTED = ("deterioration", "repair", "downtime", "travel", "discount")
+_DEFAULTED = ("deterioration", "repair", "downtime", "travel")
+_COUNT = "[0-9]{1,9}"
+_COLUMN = "A heading in your network or log: from=InputID, asset=bridge; repeat for more."
 
 
 def _option(panel: str, text: str, *flags: str, **more: Any) -> Any:
@@ -78,7 +73,6 @@ def new(
     scale: str | None = _wear("Your conditions from new to failed: good,fair,poor or 9..0."),
     period: str | None = _log("The length of a period, for dates: year, or '6 months'."),
     date_format: str | None = _log("For ambiguous dates: %d/%m/%Y."),
-    column: list[str] | None = _log("Your heading for a column: asset=bridge; repeat for more."),
     unknown: str | None = _log("Codes for an unknown condition: 99,X."),
     infer_repairs: bool | None = _log("Take every improvement as a repair.", "--infer-repairs"),
     repair: str | None = _costs("One cost, or one per condition: 2,3,4,8."),
@@ -86,6 +80,7 @@ def new(
     travel: float | None = _costs("Per period travelled."),
     discount: float | None = _costs("At least 0 and below 1."),
     objective: str | None = _costs("discounted, or average: the cost per period."),
+    column: list[str] | None = typer.Option(None, help=_COLUMN, metavar="ROLE=HEADING"),
     name: str | None = typer.Option(None, help="The instance's name; the file's by default."),
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -98,16 +93,18 @@ def new(
             raise InputError(f"give either --{one} or --{other}, not both")
 
     understood = Understood()
-    settings = _deterioration(given, understood) | _settings(given)
-    graph = _among(given, "size", "roads", *_FOR_NETWORK)
+    graph, for_log = _among(given, "size", "roads", *_FOR_NETWORK), _among(given, *_FOR_LOG)
+    for role, heading in map(_role_and_heading, column or ()):
+        options = for_log if log and role not in NETWORK_ROLES else graph
+        options.setdefault("columns", {})[role] = heading
+    settings = _deterioration(given, for_log, understood) | _settings(given)
     if source in BUILT_IN or Path(source).suffix.lower() in FORMATS:
-        _refuse(graph | settings, "a copy of an instance; edit the new file instead")
         instance = load(source)
+        _refuse(graph | settings, "a copy of an instance; edit the new file instead")
     else:
         instance, understood.network = _build(source, graph, settings)
-        understood.defaults = [key for key in _DEFAULTED if key not in settings]
-        if instance.is_average:
-            understood.defaults.remove("discount")
+        needed = _DEFAULTED if instance.is_average else (*_DEFAULTED, "discount")
+        understood.defaults = [key for key in needed if key not in settings]
 
     instance = instance.replace(name=out.stem if name is None else name)
     evidence = evidence_note(understood.estimate) if understood.estimate else ""
@@ -119,26 +116,27 @@ def _among(given: Options, *keys: str) -> Options:
     return {key: given[key] for key in keys if key in given}
 
 
-def _refuse(options: Options, what: str, but: Collection[str] = ()) -> None:
-    if refused := [key for key in options if key not in but]:
-        raise InputError(f"--{refused[0].replace('_', '-')} does not apply to {what}")
+def _refuse(options: Options, what: str) -> None:
+    """Refuse any of these options, since they do not apply to `what`."""
+    if options:
+        flag = next(iter(options)).replace("_", "-").replace("columns", "column")
+        raise InputError(f"--{flag} does not apply to {what}")
 
 
-def _deterioration(given: Options, understood: Understood) -> Options:
+def _deterioration(given: Options, for_log: Options, understood: Understood) -> Options:
     """The setting of that name, if any option gives it. `understood` learns how it was read."""
+    scale, conditions = given.get("scale"), given.get("conditions")
     if "log" in given:
-        options = _among(given, "conditions", "scale", *_FOR_LOG)
-        columns = dict(map(_role_and_heading, options.pop("column", ())))
-        estimate = estimate_deterioration(given["log"], columns=columns, **options)
-        understood.estimate, understood.labels = estimate, estimate.labels
-        return {"deterioration": estimate.deterioration}
+        found = estimate_deterioration(given["log"], conditions=conditions, scale=scale, **for_log)
+        understood.estimate, understood.labels = found, found.labels
+        return {"deterioration": found.deterioration}
+    _refuse(for_log, "an instance without --log")
     if "deterioration" in given:
-        _refuse(_among(given, *_FOR_LOG), "a matrix; it is for --log")
-        matrix, understood.labels = read_matrix(Path(given["deterioration"]), given.get("scale"))
+        matrix, understood.labels = read_matrix(Path(given["deterioration"]), scale)
         return {"deterioration": matrix}
-    _refuse(_among(given, *_FOR_LOG, "scale"), "an instance without --log")
-    if "conditions" in given:
-        return {"deterioration": generators.stepwise_deterioration(given["conditions"])}
+    _refuse(_among(given, "scale"), "an instance without --log or --deterioration")
+    if conditions is not None:
+        return {"deterioration": generators.stepwise_deterioration(conditions)}
     return {}
 
 
@@ -146,14 +144,14 @@ def _role_and_heading(text: str) -> tuple[str, str]:
     role, _, heading = text.partition("=")
     if not heading:
         raise InputError(f"--column: must be like asset=bridge, not {text!r}")
-    return role.strip(), heading
+    return role.strip().lower(), heading
 
 
 def _settings(given: Options) -> Options:
     """The options on assets, resources and costs, as the generators take them."""
     settings = _among(given, "seed", "start", "resources", "downtime", "travel", "discount")
     settings |= _among(given, "objective", "assets")
-    if re.fullmatch("[0-9]{1,9}", count := given.get("assets", "all")):
+    if re.fullmatch(_COUNT, count := given.get("assets", "all")):
         settings["assets"] = int(count)
     elif count != "all":
         raise InputError(f"--assets: must be a count or all, not {count!r}; --asset takes a node")
@@ -168,34 +166,39 @@ def _build(source: str, graph: Options, settings: Options) -> tuple[Instance, st
     """The instance, and how its network was understood."""
     if source == "sites":
         return _sites(graph, settings)
-    if source.replace("_", "-") in _GENERATORS:
-        meaning, default = _GENERATORS[source.replace("_", "-")]
-        generator = getattr(generators, source.replace("-", "_"))
-        size = graph.pop("size", default)
-        takes = ["reach"] if generator is generators.random_geometric else []
-        _refuse(graph, f"the generator {source}", but=takes)
-        if not (sizes := _sizes(size)) or len(sizes) > len(default.split("x")):
-            raise InputError(f"--size: for {source} it is {meaning}, as in {default}, not {size!r}")
-        return generator(*sizes, **graph, **settings), f"the generator {source}"
+    if (name := source.replace("_", "-")) in _GENERATORS:
+        return _generated(name, graph, settings), f"the generator {source}"
     if not Path(source).suffix and not Path(source).exists():
-        hint = suggestion(source, [*_GENERATORS, "sites", *BUILT_IN])
-        hint = hint or f"; the generators are {', '.join(_GENERATORS)}, sites"
+        known = [*_GENERATORS, "sites"]
+        hint = suggestion(source, [*known, *BUILT_IN]) or f"; the generators are {', '.join(known)}"
         raise InputError(f"{source!r} is neither a generator nor a file{hint}")
-    _refuse(graph, "a network file", but=_FOR_NETWORK)
+    _refuse(_among(graph, "size", "roads"), "a network file")
     network = read_network(Path(source), NetworkOptions(**graph))
     return populate(network, **settings), network.reading
 
 
+def _generated(name: str, graph: Options, settings: Options) -> Instance:
+    generator, default = getattr(generators, name.replace("-", "_")), _GENERATORS[name]
+    sizes = _sizes(size := graph.pop("size", default))
+    if name == "random-geometric" and "reach" in graph:
+        settings = settings | {"reach": graph.pop("reach")}
+    _refuse(graph, f"the generator {name}")
+    if not 0 < len(sizes) <= len(_sizes(default)):
+        meaning = "x".join(map(str.upper, inspect.getfullargspec(generator).args))
+        raise InputError(f"--size: for {name} it is {meaning}, as in {default}, not {size!r}")
+    return generator(*sizes, **settings)
+
+
 def _sizes(text: str) -> list[int]:
     """The numbers in 6x10, or none if the text has another form."""
-    parts = text.split("x")
-    return list(map(int, parts)) if all(re.fullmatch("[0-9]{1,9}", part) for part in parts) else []
+    is_valid = re.fullmatch(f"{_COUNT}(x{_COUNT})*", text)
+    return list(map(int, text.split("x"))) if is_valid else []
 
 
 def _sites(graph: Options, settings: Options) -> tuple[Instance, str]:
     size = graph.pop("size", "6x10")
     sizes: list[int] | dict[str, int] = _sizes(size)
-    if re.fullmatch(r"([^,]+=[0-9]{1,9}(,|$))+", size):
+    if re.fullmatch(f"([^,]+={_COUNT}(,|$))+", size):
         pairs = [(hub.strip(), int(count)) for hub, count in re.findall(r"([^,]+)=([0-9]+)", size)]
         if len(sizes := dict(pairs)) < len(pairs):
             raise InputError(f"--size: names a site twice: {size!r}")

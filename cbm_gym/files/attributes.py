@@ -2,21 +2,20 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from cbm_gym.files.coordinates import ON_EARTH, PLANAR, Coordinates
+from cbm_gym.files.columns import candidates, choose_columns
+from cbm_gym.files.coordinates import ON_EARTH, PLANAR, SAY_IF_DEGREES, Coordinates
 from cbm_gym.files.network import Link, Network, NetworkOptions, likely_lengths, simple_network
-from cbm_gym.files.tables import Layout, find_columns
-from cbm_gym.files.text import NUMBER, as_number, check_count, folded, option
+from cbm_gym.files.text import NUMBER, as_number, folded, option
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError, suggestion
 from cbm_gym.model.graph import check_size
-from cbm_gym.model.limits import MAX_EDGES, MAX_NODES
 
 Attributes = Mapping[str, Any]  # by folded name
 _Edge = tuple[str, str, Attributes, str]  # its ends, attributes, and place for messages
@@ -39,32 +38,26 @@ class AttributedGraph:
     crs: str = ""  # the coordinate reference system
 
     def add_node(self, name: Any, attributes: Attributes, place: str) -> None:
-        """Add a node of a file."""
-        node = checks.node_name(name, f"{place}: id")
-        if node in self.nodes:
+        """Add a node."""
+        if (node := checks.node_name(name, f"{place}: id")) in self.nodes:
             raise InstanceError(f"{place}: duplicate node {node!r}")
         self.nodes[node] = attributes
-        check_count(len(self.nodes), MAX_NODES, "nodes")
 
     def add_edge(self, source: Any, target: Any, attributes: Attributes, place: str) -> None:
-        """Add an edge of a file. Its ends may come later."""
-        u = checks.node_name(source, f"{place}: source")
-        self.edges.append((u, checks.node_name(target, f"{place}: target"), attributes, place))
-        check_count(len(self.edges), MAX_EDGES, "edges")
+        """Add an edge. Its ends may come later."""
+        u, v = (checks.node_name(end, f"{place}: source or target") for end in (source, target))
+        self.edges.append((u, v, attributes, place))
 
 
 def attributed(graph: Any) -> AttributedGraph:
     """A networkx graph of any kind. A node's name is `str(node)`, and its `pos` is its x and y."""
     check_size("graph", nodes=len(graph), edges=graph.number_of_edges())
-    names = {node: checks.node_name(str(node), "graph") for node in graph}
     result = AttributedGraph(directed=graph.is_directed(), crs=str(graph.graph.get("crs", "")))
     for node, data in graph.nodes(data=True):
-        if names[node] in result.nodes:
-            raise InstanceError(f"graph: two nodes have the name {names[node]!r}")
-        position = data["pos"] if np.shape(data.get("pos")) == (2,) else ()
-        result.nodes[names[node]] = dict(zip("xy", position, strict=False)) | folded_keys(data)
+        xy = zip("xy", data["pos"], strict=True) if np.shape(data.get("pos")) == (2,) else ()
+        result.add_node(str(node), dict(xy) | folded_keys(data), "graph")
     for u, v, data in graph.edges(data=True):
-        result.edges.append((names[u], names[v], folded_keys(data), f"edge ({u!r}, {v!r})"))
+        result.add_edge(str(u), str(v), folded_keys(data), f"edge ({u!r}, {v!r})")
     return result
 
 
@@ -79,9 +72,8 @@ def labelled_network(graph: AttributedGraph, options: NetworkOptions) -> Network
     A label is clear if it could not mean another node.
     """
     for u, v, _, place in graph.edges:
-        for end in (u, v):
-            if end not in graph.nodes:
-                raise InstanceError(f"{place}: the edge ends at the unknown node {end!r}")
+        if unknown := [end for end in (u, v) if end not in graph.nodes]:
+            raise InstanceError(f"{place}: the edge ends at the unknown node {unknown[0]!r}")
     labels = {}
     for node, attributes in graph.nodes.items():
         with suppress(InstanceError):
@@ -89,23 +81,20 @@ def labelled_network(graph: AttributedGraph, options: NetworkOptions) -> Network
     uses = Counter(labels.values())
     clear = {n: x for n, x in labels.items() if uses[x] == 1 and (x == n or x not in graph.nodes)}
     if len(clear) < len(graph.nodes):
-        aliases = {label: node for node, label in clear.items()}
-    else:
-        aliases = clear
-        graph.nodes = {clear[node]: attributes for node, attributes in graph.nodes.items()}
-        graph.edges = [(clear[u], clear[v], data, place) for u, v, data, place in graph.edges]
-    return replace(to_network(graph, options), aliases=aliases)
+        return replace(to_network(graph, options), aliases={x: node for node, x in clear.items()})
+    graph.nodes = {clear[node]: attributes for node, attributes in graph.nodes.items()}
+    graph.edges = [(clear[u], clear[v], data, place) for u, v, data, place in graph.edges]
+    return replace(to_network(graph, options), aliases=clear)
 
 
 def to_network(graph: AttributedGraph, options: NetworkOptions) -> Network:
     """Take the trips from the attribute `periods`, or with a speed from `length` or coordinates."""
-    coordinates, by_crs = _coordinates(graph, options.degrees)
+    coordinates, by_crs = _coordinates(graph, options)
     links = [Link(*edge[:2], _length(edge, coordinates, options), edge[3]) for edge in graph.edges]
     sample = {name: value for edge in graph.edges for name, value in edge[2].items()}
     if options.speed is None:
         source = "'periods'" if "periods" in sample else None
-        if source is None or options.length:
-            options.warn_of_unused_lengths(sample)
+        options.warn_of_unused_lengths({} if source else sample)
     elif options.length is None:
         source = "straight lines"
         if by_crs:
@@ -127,16 +116,10 @@ def _query_unit_of_speed(links: list[Link], lengths: list[str], speed: float) ->
     longest = max((link.length for link in links if link.u != link.v), default=speed)
     in_km = "by the graph's crs its coordinates are degrees, so speed is in km"
     if lengths and longest < speed / 2:
-        raise InstanceError(
-            f"{in_km}, and {speed:g} dwarfs every straight line; the edges have "
-            f"{checks.shown(lengths)}, so set "
-            + option("length", "length" if "length" in lengths else lengths[0])
-        )
+        remedy = option("length", "length" if "length" in lengths else lengths[0])
+        raise InstanceError(f"{in_km}, and {speed:g} dwarfs every straight line; set {remedy}")
     if longest > _LONG_TRIP * speed:
-        checks.warn(
-            f"{in_km}, and a trip takes {longest / speed:,.0f} periods; confirm that with "
-            f"{option('degrees')}, or set degrees=False (--planar)"
-        )
+        checks.warn(f"{in_km}, and a trip takes {longest / speed:,.0f} periods; {SAY_IF_DEGREES}")
 
 
 def _length(edge: _Edge, coordinates: Coordinates, options: NetworkOptions) -> Any:
@@ -152,7 +135,7 @@ def _length(edge: _Edge, coordinates: Coordinates, options: NetworkOptions) -> A
     return as_number(attributes[folded(name)])
 
 
-def _coordinates(graph: AttributedGraph, degrees: bool | None) -> tuple[Coordinates, bool]:
+def _coordinates(graph: AttributedGraph, options: NetworkOptions) -> tuple[Coordinates, bool]:
     """Those under the pair of names that most nodes have, and whether the crs made them degrees."""
 
     def points(x: str, y: str) -> dict[str, tuple[float, float]]:
@@ -162,25 +145,26 @@ def _coordinates(graph: AttributedGraph, degrees: bool | None) -> tuple[Coordina
             if x in attributes and all(NUMBER.fullmatch(str(attributes.get(a))) for a in (x, y))
         }
 
+    degrees, given = options.degrees, options.columns
     pairs = _PLANAR + _ON_EARTH if degrees is False else _ON_EARTH + _PLANAR
-    if not any(points(*axes) for axes in pairs):  # other spellings come second
-        names = list({name for node in graph.nodes.values() for name in node} - {*_DRAWN})
-        pairs = [*_spelt(names, ON_EARTH), *_spelt(names, PLANAR)]
+    if given or not any(points(*axes) for axes in pairs):
+        pairs = list(_other_spellings(graph, options))
     axes = max([*pairs, _DRAWN], key=lambda axes: len(points(*axes)))
     found, by_crs = points(*axes), False
     could_be_degrees = all(abs(x) <= 360 and abs(y) <= 90 for x, y in found.values())
     if degrees is None and axes != _DRAWN and could_be_degrees:
-        by_name = bool(_spelt(list(axes), ON_EARTH))
+        by_name = bool(given.keys() & ON_EARTH.keys() or all(candidates(axes, ON_EARTH).values()))
         by_crs = not by_name and bool(_CRS_IN_DEGREES.search(folded(graph.crs)))
         degrees = by_name or by_crs
     on_earth = axes in _ON_EARTH if degrees is None else degrees
     return Coordinates(found, on_earth, ", ".join(map(repr, axes))), by_crs
 
 
-def _spelt(names: list[str], layout: Layout) -> list[tuple[str, str]]:
-    """The pair of names that fits a layout, if just one does."""
-    with suppress(InstanceError):
-        if columns := find_columns((0, names), layout, loosely=True):
-            x, y = columns.values()
-            return [(names[x], names[y])]
-    return []
+def _other_spellings(graph: AttributedGraph, options: NetworkOptions) -> Iterator[tuple[str, str]]:
+    """The pairs of attributes that the rule for columns takes as coordinates."""
+    names = sorted({name for node in graph.nodes.values() for name in node} - {*_DRAWN})
+    for layout in options.layouts(ON_EARTH, PLANAR):
+        needed = options.speed and not options.length and all(candidates(names, layout).values())
+        with nullcontext() if options.columns or needed else suppress(InstanceError):
+            x, y = choose_columns((0, names), layout, "for the nodes' coordinates").values()
+            yield names[x], names[y]

@@ -7,7 +7,7 @@ from decimal import ROUND_CEILING, Context
 
 import numpy as np
 
-from cbm_gym.files.tables import Layout
+from cbm_gym.files.columns import Role
 from cbm_gym.files.text import option, repeats
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.graph import check_size
@@ -15,11 +15,12 @@ from cbm_gym.model.graph import check_size
 Point = tuple[float, float]
 
 EARTH_RADIUS_KM = 6371.0
-PLANAR: Layout = {"x": ("x", "easting"), "y": ("y", "northing")}
-ON_EARTH: Layout = {
-    "longitude": ("longitude", "lon", "lng", "long", "xlong", "xlon", "longitud"),
-    "latitude": ("latitude", "lat", "ylat", "latitud"),
+PLANAR = {"x": Role(("x", "easting")), "y": Role(("y", "northing"))}
+ON_EARTH = {
+    "longitude": Role(("longitude", "lon", "lng", "long", "xlong", "xlon", "longitud")),
+    "latitude": Role(("latitude", "lat", "ylat", "latitud")),
 }
+SAY_IF_DEGREES = f"set {option('degrees')} for distances in km, or degrees=False (--planar)"
 
 _MOST_COMPARED = 5000  # points; the distances between more take hundreds of megabytes
 
@@ -47,10 +48,7 @@ class Coordinates:
         """Why distances between these points may be wrong. `degrees` is what the user said."""
         found = []
         if degrees is None and not self.on_earth and _look_like_degrees(self.points):
-            found.append(
-                f"{self.axes} look like degrees, but are taken as planar; set {option('degrees')} "
-                "for distances in km, or degrees=False (--planar)"
-            )
+            found.append(f"{self.axes} look like degrees, but count as planar; {SAY_IF_DEGREES}")
         if same := repeats(self.points.items()):
             example = "such as {1!r} with {0!r}".format(*same[0])
             found.append(f"points coincide with an earlier one ({len(same):,}), {example}")
@@ -68,10 +66,8 @@ class Coordinates:
         """The straight-line distance; on earth, along the great circle in kilometres."""
         for node in (u, v):
             if node not in self.points:
-                raise InstanceError(
-                    f"speed needs a length for each edge, but {node!r} has no coordinates; "
-                    "set length to the attribute or column that holds it"
-                )
+                remedy = "set length to an attribute of the edges, or name x and y as columns"
+                raise InstanceError(f"speed: {node!r} has no coordinates; {remedy}")
         return self.along_ground(math.dist(self.in_space(u), self.in_space(v)))
 
     def along_ground(self, chord: float) -> float:

@@ -5,9 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from cbm_gym.files.matrices import Matrix, read_deterioration, runs_backwards
+from cbm_gym.files.matrices import read_deterioration, runs_backwards
 from cbm_gym.files.network import Network, NetworkOptions
 from cbm_gym.files.network_files import read_network
 from cbm_gym.files.syntax import format_of, parse
@@ -18,6 +16,7 @@ from cbm_gym.model.errors import InstanceError, suggestion
 from cbm_gym.model.fields import check_asset_count
 from cbm_gym.model.graph import checked_edges, named_nodes
 from cbm_gym.model.instance import Instance
+from cbm_gym.runtime.arrays import Floats
 from cbm_gym.runtime.atomic import StrPath
 
 FORMAT_VERSION = 2  # for an instance with a variant; the others are written as 1
@@ -27,16 +26,21 @@ _KEYS = {
     "": "format_version name description discount costs deterioration assets edges network start "
     "positions resources repair_periods signals objective",
     "costs": "repair downtime travel",
-    "network": "file length speed reach degrees largest_part",
+    "network": "file length speed reach degrees largest_part columns",
     "deterioration": "file scale",
     "assets": "node condition deterioration repair downtime repair_periods signals",
 }
+_NEEDED = ("format_version", "discount", "costs", "assets")  # no instance lacks them all
 
 
 def read_instance(path: Path) -> Instance:
     """The instance in a JSON, YAML or TOML file."""
     with checks.within(path):
-        return from_dict(parse(read_text(path), format_of(path)), folder=path.parent)
+        document = parse(read_text(path), form := format_of(path))
+        if not isinstance(document, dict) or {*map(folded, document)}.isdisjoint(_NEEDED):
+            cause = f"{form} is read only as an instance; export a matrix or edges as CSV"
+            raise InstanceError(f"must be a mapping with keys such as assets, since {cause}")
+        return from_dict(document, folder=path.parent)
 
 
 def from_dict(document: Mapping[str, Any], *, folder: StrPath = ".") -> Instance:
@@ -184,13 +188,13 @@ class AssetReader:
         self, network: Network, defaults: Mapping[str, tuple[Any, str]], folder: Path = Path()
     ) -> None:
         self.network, self.defaults, self.folder = network, defaults, folder
-        self.matrices: dict[object, Matrix] = {}
+        self.matrices: dict[object, Floats] = {}
         self.repairs: dict[object, checks.RepairCosts] = {}
         for key, (value, field) in defaults.items():  # checked even if no asset relies on them
             if key == "deterioration" and value is not None:
                 self.matrix(value, field)
             elif value is not None:
-                is_list = key != "downtime" and isinstance(value, list | tuple | np.ndarray)
+                is_list = key != "downtime" and checks.is_list(value)
                 for entry in as_numbers(value) if is_list else [as_number(value)]:
                     if key in ("repair_periods", "signals"):
                         checks.whole_number(entry, field, 0 if key == "signals" else 1)
@@ -226,7 +230,7 @@ class AssetReader:
         with checks.within(field):
             return Asset(node, matrix, repair, downtime, condition, periods, signals)
 
-    def matrix(self, value: Any, field: str) -> Matrix:
+    def matrix(self, value: Any, field: str) -> Floats:
         is_path = isinstance(value, str | os.PathLike)
         key = _path_in(self.folder, os.fspath(value)) if is_path else id(value)
         if key in self.matrices:  # a default or an alias may be large, and repeat for every asset

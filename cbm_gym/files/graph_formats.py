@@ -7,12 +7,12 @@ import re
 from typing import Any
 
 from cbm_gym.files.attributes import AttributedGraph, folded_keys
-from cbm_gym.files.text import NUMBER, check_count, folded
+from cbm_gym.files.text import NUMBER, as_number, check_count, folded
 from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.limits import MAX_NESTING
+from cbm_gym.model.limits import MAX_EDGES, MAX_NESTING, MAX_NODES
 
-# networkx takes 1e+05 for 1 and a key e. The first alternative steps over strings.
-_NO_POINT = re.compile(r'"[^"]*"|(?<=\s)([-+]?\d+)(?=[eE][-+]?\d)')
+# networkx misreads 1e+05, and R's Inf, NaN, NA and NULL. They are quoted, unless in a string.
+_ODD = re.compile(r'(?i)"[^"]*"|\b([a-z]\w*+\s++)([-+]?(?:\d++e[-+]?\d+|inf\w*|nan?|null))\b')
 _MOST_DEFAULTS = 20  # each is copied to every node or edge
 # How yEd and yEd Live tag an element's text and a node's box.
 _LABELS = ("NodeLabel", "EdgeLabel", "Label.Text")
@@ -23,7 +23,8 @@ def read_gml(text: str) -> AttributedGraph:
     """The graph in a GML text."""
     import networkx  # slow to import
 
-    text = _NO_POINT.sub(lambda found: f"{found[1]}.0" if found[1] else found[0], text)
+    _check_size(text, r"{}\s*\[")
+    text = _ODD.sub(lambda found: f'{found[1]}"{found[2]}"' if found[1] else found[0], text)
     try:
         # As an attribute of an empty graph it is only parsed. networkx would otherwise reorder
         # its edges, and refuse the parallel ones that published files have.
@@ -35,14 +36,20 @@ def read_gml(text: str) -> AttributedGraph:
     graph = AttributedGraph(directed=data.get("directed") == 1, crs=str(data.get("crs", "")))
     for number, node in enumerate(_entries(data, "node"), start=1):
         drawn = node.get("graphics")
-        if isinstance(drawn, dict) and isinstance(drawn.get("y"), int | float):
-            node = {"pixel_x": drawn.get("x"), "pixel_y": -drawn["y"]} | node
+        if isinstance(drawn, dict) and isinstance(y := as_number(drawn.get("y")), int | float):
+            node = {"pixel_x": drawn.get("x"), "pixel_y": -y} | node
         if not node.get("isgroup"):
             graph.add_node(node.get("id"), node, f"node number {number}")
     for number, edge in enumerate(_entries(data, "edge"), start=1):
         ends = edge.pop("source", None), edge.pop("target", None)
         graph.add_edge(*ends, edge, f"edge number {number}")
     return graph
+
+
+def _check_size(text: str, opening: str) -> None:
+    """Count the nodes and edges by how they open, since parsing them takes far longer."""
+    for kind, most in (("node", MAX_NODES), ("edge", MAX_EDGES)):
+        check_count(len(re.findall(opening.format(kind), text)), most, f"{kind}s")
 
 
 def _entries(data: dict[str, Any], key: str) -> list[dict[str, Any]]:
@@ -57,8 +64,8 @@ def read_graphml(text: str) -> AttributedGraph:
     """The graph in a GraphML text. Groups are opened, and are nodes only if an edge ends there."""
     from xml.parsers import expat  # most programs never need it
 
-    parser = expat.ParserCreate()
-    reader = _GraphMLReader(parser)
+    _check_size(text, r"[<:]{}\s")
+    reader = _GraphMLReader(parser := expat.ParserCreate())
     try:
         parser.Parse(text.lstrip(" \t"), True)
     except expat.ExpatError as error:
@@ -87,16 +94,12 @@ class _GraphMLReader:
         parser.StartElementHandler, parser.EndElementHandler = self.start, self.end
         parser.StartDoctypeDeclHandler = self.doctype
 
-    @property
-    def place(self) -> str:
-        return f"line {self.parser.CurrentLineNumber}"
-
     def doctype(self, name: Any, system: Any, public: Any, has_declarations: int) -> None:
         if has_declarations:
-            raise InstanceError(f"{self.place}: XML entities and other declarations are refused")
+            raise InstanceError("XML entities and other declarations are refused")
 
     def start(self, tag: str, given: dict[str, str]) -> None:
-        tag = tag.rpartition(":")[2]
+        tag, place = tag.rpartition(":")[2], f"line {self.parser.CurrentLineNumber}"
         parent, of_parent = self.open[-1]
         self.label(parent)  # its text comes before its children
         self.open.append((tag, given))
@@ -108,17 +111,17 @@ class _GraphMLReader:
             self.graph.directed |= given.get("edgedefault") == "directed"
             self.graphs += parent != "node"
             if self.graphs > 1:
-                raise InstanceError(f"{self.place}: a second graph; keep just one")
+                raise InstanceError(f"{place}: a second graph; keep just one")
             if parent == "node":
                 self.groups.add(of_parent.get("id", ""))
         elif tag == "hyperedge":
-            raise InstanceError(f"{self.place}: a hyperedge; an edge must join two nodes")
+            raise InstanceError(f"{place}: a hyperedge; an edge must join two nodes")
         elif parent == "graph" and tag == "node":
             self.owners.append(attributes := dict(self.defaults[tag]))
-            self.graph.add_node(given.get("id"), attributes, self.place)
+            self.graph.add_node(given.get("id"), attributes, place)
         elif parent == "graph" and tag == "edge":
             self.owners.append(attributes := dict(self.defaults[tag]))
-            self.graph.add_edge(given.get("source"), given.get("target"), attributes, self.place)
+            self.graph.add_edge(given.get("source"), given.get("target"), attributes, place)
             self.graph.directed |= given.get("directed") == "true"
         elif tag in _BOXES and self.owners:
             self.box(folded_keys(given))

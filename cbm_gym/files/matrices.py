@@ -10,27 +10,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cbm_gym.files import tables
-from cbm_gym.files.scales import Labels, label, read_scale
+from cbm_gym.files.scales import GOOD, POOR, Labels, label, read_scale, severity
 from cbm_gym.files.tables import DASHES, TOTALS, Row, is_figure, padded
 from cbm_gym.files.text import NUMBER, check_count, folded, option, read_text
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.lifetime import mean_time_to_failure
 from cbm_gym.model.limits import MAX_CONDITIONS
+from cbm_gym.runtime.arrays import Floats
 
-Matrix = NDArray[np.float64]
 _Labelled = tuple[list[int], Sequence[str]]  # the matrix's columns, and its conditions' labels
-_Ordered = tuple[Matrix, Sequence[str]]  # a matrix and its labels, from new to failed
+_Ordered = tuple[Floats, Sequence[str]]  # a matrix and its labels, from new to failed
 
 _MOST_LABELS = 50  # rows or columns around the matrix
-_NEW = re.compile(r"(very |as )?(new|good|excellent|perfect|best|healthy)$")
-_FAILED = re.compile(r"(very )?(fail|broken|dead|down|poor|bad|worst|critical)")
 
 
-def read_deterioration(value: Any, field: str = "deterioration", scale: Any = None) -> Matrix:
+def read_deterioration(value: Any, field: str = "deterioration", scale: Any = None) -> Floats:
     """A checked matrix, from its rows or from the path of a CSV file, in the order of a scale."""
     if isinstance(value, str | os.PathLike):
         with checks.within(field):
@@ -52,12 +49,12 @@ def read_matrix(path: Path, scale: Labels | None = None) -> _Ordered:
         return _in_order(checks.stochastic_matrix(_probabilities(block), "matrix"), labels, scale)
 
 
-def _in_order(matrix: Matrix, labels: Sequence[str], scale: Labels | None) -> _Ordered:
+def _in_order(matrix: Floats, labels: Sequence[str], scale: Labels | None) -> _Ordered:
     """A matrix and its labels from new to failed. Rows without labels are numbered from 0."""
     if len(set(labels) - {""}) < len(matrix):
         labels = list(map(str, range(len(matrix))))
     if scale is not None:
-        names, conditions = read_scale(scale)
+        names, conditions, _ = read_scale(scale)
         places = [conditions.get(label(name), -1) for name in labels]
         if sorted(places) != list(range(len(names))):
             raise InstanceError(f"scale: must list each row of {checks.shown(labels)} on its own")
@@ -68,35 +65,45 @@ def _in_order(matrix: Matrix, labels: Sequence[str], scale: Labels | None) -> _O
         counts_down = list(labels) == sorted(labels, key=float, reverse=True)
         if not (counts_down and runs_backwards(matrix[::-1, ::-1])):
             raise InstanceError(
-                f"{listed}, so it is not clear which is new; "
-                "give their order from new to failed as the scale (--scale)"
+                f"{listed}, so it is not clear which is new; set the scale (--scale)"
             )
-        checks.warn(
-            f"{listed}, a scale that runs backwards, and {labels[0]} is taken as new; "
-            f"to confirm that, set {option('scale', ','.join(labels))}"
-        )
-    _warn_of_doubtful_wear(matrix, labels)
+        confirm = f"to confirm that, set {option('scale', ','.join(labels))}"
+        checks.warn(f"{listed}, a scale that runs backwards, and {labels[0]} is new; {confirm}")
+    _warn_of_doubtful_wear(matrix, labels, is_confirmed=scale is not None)
     return matrix, labels
 
 
-def runs_backwards(matrix: Matrix) -> bool:
+def runs_backwards(matrix: Floats) -> bool:
     """Whether assets wear towards the first condition, and stay there or are renewed."""
     down, up = np.tril(matrix, -1).sum(axis=1), np.triu(matrix, 1).sum(axis=1)
     renews_first = matrix[0, -1] == 1 and down[1:].all() and not up[1:].any() and len(matrix) > 2
     return bool(renews_first or (matrix[0, 0] > matrix[-1, -1] and down.sum() > up.sum()))
 
 
-def _warn_of_doubtful_wear(matrix: Matrix, names: Sequence[str]) -> None:
+def _warn_of_doubtful_wear(matrix: Floats, names: Sequence[str], is_confirmed: bool) -> None:
     """Say so if, by its numbers or its names, a matrix does not lead from new to failed."""
-    first, last = folded(names[0]), folded(names[-1])
+    size, follows = len(matrix), matrix + np.eye(len(matrix)) > 0
+    for _ in range(size.bit_length()):
+        follows = follows.astype(np.float32) @ follows > 0
+    ahead = follows.sum(axis=1).tolist()  # how many conditions can ever follow each
     never_fails = np.isinf(mean_time_to_failure(matrix))
-    reversed_wear = (never_fails or matrix[0, -1] == 1) and runs_backwards(matrix)
-    if _FAILED.match(first) or _NEW.match(last) or reversed_wear:
-        checks.warn(
-            f"the failed condition seems to come first, but {names[0]!r} is taken as new"
-            f"{', and may never fail' if never_fails else ''}; reverse the matrix, or set "
-            + option("scale", ",".join(reversed(names)))
-        )
+    is_reversed = (never_fails or matrix[0, -1] == 1) and runs_backwards(matrix)
+    is_shuffled = np.tril(follows & ~follows.T).any()  # some change for the better is never undone
+    ranks = [rank for rank in map(severity, names) if rank is not None]
+    has_odd_ends = (severity(names[0]) or 0) >= POOR or severity(names[-1]) in range(GOOD + 1)
+    is_alphabetical = list(names) == sorted(filter(_is_text, names), key=folded)
+    is_sorted_by_name = is_alphabetical and len(ranks) < size and np.tril(matrix[:-1], -1).any()
+    is_misnamed = (has_odd_ends or ranks != sorted(ranks) or is_sorted_by_name) and not is_confirmed
+    if is_reversed or (is_shuffled and size in ahead) or is_misnamed:
+        is_chain = len(set(ahead)) == size
+        by_name = len(ranks) == size and is_misnamed and (has_odd_ends or not is_chain)
+        order = sorted(range(size), key=lambda x: (ranks[x] if by_name else 0, -ahead[x], -x))
+        is_clear = by_name or is_reversed or is_chain
+        scale = option("scale", ",".join(names[x] for x in order) if is_clear else "NEW,...,FAILED")
+        is_first = is_clear and order[-1] == 0
+        doubt = "the failed condition seems to come first" if is_first else "the rows seem mixed up"
+        taken = f"{names[0]!r} is taken as new and {names[-1]!r} as failed"
+        checks.warn(f"{doubt}, but {taken}; order the matrix from new to failed, or set {scale}")
     elif never_fails:
         checks.warn("by this matrix a new asset may never fail")
 
@@ -128,8 +135,7 @@ def _is_heading(cells: Sequence[str], rows_below: int) -> bool:
 
 def _header_and_body(text: str, delimiter: str) -> tuple[list[str], list[Row]]:
     """The labels of the columns, blank if there are none, and the rows of the matrix."""
-    most = MAX_CONDITIONS + _MOST_LABELS
-    body = list(islice(tables.rows(text, delimiter), most + 1))
+    body = list(islice(tables.rows(text, delimiter), MAX_CONDITIONS + _MOST_LABELS + 1))
     width = max((len(cells) for _, cells in body), default=0)
     check_count(max(len(body), width) - _MOST_LABELS, MAX_CONDITIONS, "conditions")
     while body and (folded(body[-1][1][0]) in TOTALS or not any(map(is_figure, body[-1][1]))):
@@ -158,10 +164,7 @@ def _columns_by_label(header: Sequence[str], body: Sequence[Row]) -> _Labelled |
             columns = {label(cell): y for y, cell in enumerate(header) if y != label_column}
             return [columns[x] for x in labels], [cells[label_column] for _, cells in body]
         if any(_is_text(x) and counts[x] for x in labels):
-            raise InstanceError(
-                f"the row {checks.shown(missing[0])} needs one column of that name, as other "
-                "rows have; label rows and columns alike"
-            )
+            raise InstanceError(f"the row {checks.shown(missing[0])} needs one column of that name")
     return None
 
 
@@ -178,10 +181,8 @@ def _columns_by_position(header: Sequence[str], body: Sequence[Row]) -> _Labelle
     if len(columns) == len(body) + 1 and _is_label_column(values[columns[0]]):
         sides.insert(0, values[columns.pop(0)])
     if len(columns) != len(body):
-        raise InstanceError(
-            f"the matrix must be square, but has {len(body)} rows (lines {body[0][0]} to "
-            f"{body[-1][0]}) and {len(columns)} columns of numbers"
-        )
+        shape = f"{len(body)} rows (lines {body[0][0]} to {body[-1][0]}) and {len(columns)} columns"
+        raise InstanceError(f"the matrix must be square, but has {shape} of numbers")
     return columns, sides[0] if sides else [header[y] for y in columns]
 
 

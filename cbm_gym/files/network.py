@@ -6,12 +6,15 @@ from dataclasses import dataclass, field, replace
 from statistics import fmean
 from typing import Any, NamedTuple
 
+from cbm_gym.files.columns import Layout, given_headings, with_headings, words
 from cbm_gym.files.coordinates import Coordinates, Point
-from cbm_gym.files.tables import SUMMARIES, is_number, words
+from cbm_gym.files.tables import SUMMARIES, is_number
 from cbm_gym.files.text import option, warn_of_similar_names
 from cbm_gym.model import checks, graph
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.graph import Edge
+
+NETWORK_ROLES = ("from", "to", "id", "x", "y", "longitude", "latitude")  # of the columns
 
 _LENGTH = re.compile(
     r"len|\w*length|dist|distance|weight|(travel|drive)?time|duration|cost|period|k?m|mi|ft|feet"
@@ -55,12 +58,22 @@ class NetworkOptions:
     reach: float | None = None
     degrees: bool | None = None
     largest_part: bool = False
+    columns: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         by_key = {"length": checks.text, "speed": checks.positive, "reach": checks.positive}
         for key, value in vars(self).items():
-            if value is not None:
+            if key == "columns":
+                vars(self)[key] = given_headings(value, NETWORK_ROLES)
+            elif value is not None:
                 vars(self)[key] = by_key.get(key, _truth)(value, key)
+
+    def layouts(self, *known: Layout) -> list[Layout]:
+        """Those that have all the columns that the user named, with the user's headings."""
+        given = {key: heading for key, heading in self.columns.items() if key != "id"}
+        if not (found := [with_headings(x, given) for x in known if given.keys() <= x.keys()]):
+            raise InstanceError(f"columns: takes {', or '.join(map(' and '.join, known))}")
+        return found
 
     def trips(self, source: str | None) -> str:
         """How long trips are, in words, if their lengths come from `source`."""
@@ -111,10 +124,8 @@ def simple_network(
     if options.speed and {edge[2] for edge in edges} == {1}:
         lengths = [link.length for link in trips]
         if fmean(lengths) < 0.9 * options.speed:  # not just a speed that matches the spacing
-            checks.warn(
-                f"every trip was rounded to one period: lengths are {min(lengths):.3g} to "
-                f"{max(lengths):.3g}, and speed, in the same unit, is {options.speed:g}"
-            )
+            sizes = f"lengths are {min(lengths):.3g} to {max(lengths):.3g}"
+            checks.warn(f"every trip was rounded to one period: {sizes}; is speed in their unit?")
     kept = set(nodes := _connected(nodes, simple, options.largest_part))
     simple = graph.CheckedEdges(edge for edge in simple if edge[0] in kept)
     graph.check_size("with trips expanded", nodes=len(nodes) + sum(edge[2] - 1 for edge in simple))
@@ -141,11 +152,9 @@ def _connected(nodes: Sequence[str], edges: Sequence[Edge], may_cut: bool) -> Se
         if not may_cut:
             raise InstanceError(f"{error}; {option('largest_part')} keeps the largest") from None
         kept = max(graph.connected_parts(nodes, edges), key=len)
-        lost = set(nodes) - set(kept)
-        checks.warn(
-            f"only the largest connected part stays, with {len(kept):,} of {len(nodes):,} nodes; "
-            f"dropped: {checks.shown(sorted(lost))}"
-        )
+        lost = checks.shown(sorted(set(nodes) - set(kept)))
+        share = f"{len(kept):,} of {len(nodes):,} nodes"
+        checks.warn(f"only the largest connected part stays, with {share}; dropped: {lost}")
         return kept
     return nodes
 

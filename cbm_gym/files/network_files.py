@@ -6,23 +6,24 @@ from pathlib import Path
 
 from cbm_gym.files import tables
 from cbm_gym.files.attributes import labelled_network
+from cbm_gym.files.columns import Role, Row, candidates, choose_columns, fits
 from cbm_gym.files.coordinates import ON_EARTH, PLANAR, Coordinates, least_reach, pairs_within
 from cbm_gym.files.graph_formats import read_gml, read_graphml
 from cbm_gym.files.network import Link, Network, NetworkOptions, simple_network
-from cbm_gym.files.tables import Layout, Table, find_column, find_columns, find_table
+from cbm_gym.files.tables import Table
 from cbm_gym.files.text import option, read_text
 from cbm_gym.files.travel_matrix import read_travel_matrix
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.limits import MAX_EDGES, MAX_NODES
 
-_EDGE_LISTS: list[Layout] = [
-    {"from": ("from", "source", "src"), "to": ("to", "target", "dst")},
-    {"from": ("origin",), "to": ("destination", "dest")},
-    {"from": ("start",), "to": ("end",)},
-    {"from": ("u",), "to": ("v",)},
-    {"from": ("node1", "node_1", "node_a"), "to": ("node2", "node_2", "node_b")},
-]
+_FROM = ("from", "source", "src", "origin", "u", "node1|node_1|node 1|node_a|nodea")
+_TO = ("to", "target", "dst", "destination|dest", "v", "node2|node_2|node 2|node_b|nodeb")
+_ENDS = {
+    "from": Role(_FROM, "start input", never="date time year rank", paired=True),
+    "to": Role(_TO, "end", never="date time year rank", paired=True),
+}
+_WANTED = "'from,to' or 'id,x,y' or 'id,longitude,latitude', unless it is a square matrix"
 _GML = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE)
 
 _EDGES = "its links as a CSV with the columns from,to,length"
@@ -36,6 +37,7 @@ _OTHER_FORMATS = (
     ("GeoJSON", ".geojson", rb'"FeatureCollection"', _MAP),
     ("Geography Markup Language", "", rb"opengis\.net/gml", _MAP),
     ("OpenStreetMap data", ".osm .pbf", rb"<osm\b", "it as GraphML, with OSMnx"),
+    ("JSON", ".json", rb'\A\s*{\s*"', f"{_EDGES}, or its matrix as CSV"),
     ("GEXF", ".gexf", rb"<gexf\b", "it as GraphML or GML"),
 )
 
@@ -71,29 +73,22 @@ def _refuse_other_format(path: Path) -> None:
 
 
 def _from_csv(text: str, options: NetworkOptions) -> Network:
-    edges = [(layout, MAX_EDGES) for layout in _EDGE_LISTS]
-    points = [(PLANAR, MAX_NODES), (ON_EARTH, MAX_NODES)]
-    if options.degrees:
-        points.reverse()
-    table = find_table(text, points + edges if options.reach else edges + points)
-    if _may_be_matrix(table, text) and (network := read_travel_matrix(text, options)):
+    points = [ON_EARTH, PLANAR] if options.degrees else [PLANAR, ON_EARTH]
+    layouts = options.layouts(*points, _ENDS) if options.reach else options.layouts(_ENDS, *points)
+    delimiter, header, layout = tables.find_header(text, layouts)
+    has_header = all(candidates(header[1], layout).values())
+    may_be_matrix = not has_header or _may_label_matrix(text, delimiter, header)
+    if may_be_matrix and not options.columns and (network := read_travel_matrix(text, options)):
         return network
-    if table is None:
-        raise tables.no_header(
-            text,
-            "'from,to' or 'id,x,y' or 'id,longitude,latitude', unless it is GraphML, GML, or a "
-            "square matrix with the same labels on both sides or with zeros on its diagonal",
-        )
-    return _edge_list(table, options) if "from" in table.columns else _joined_points(table, options)
+    columns = choose_columns(header, layout, _WANTED)
+    read, most = (_edge_list, MAX_EDGES) if "to" in layout else (_joined_points, MAX_NODES)
+    return read(tables.read_table(text, delimiter, header, columns, most), options)
 
 
-def _may_be_matrix(table: Table | None, text: str) -> bool:
+def _may_label_matrix(text: str, delimiter: str, header: Row) -> bool:
     """The header may only be a title with the words from and to, or nodes named start and end."""
-    return (
-        table is None
-        or table.delimiter == " " != tables.delimiter_of_numbers(text)
-        or {cells[0] for _, cells in table.body} <= set(table.header[1][1:])
-    )
+    side = {cells[0] for line, cells in tables.first_rows(text, delimiter) if line > header[0]}
+    return delimiter == " " != tables.delimiter_of_numbers(text) or side <= set(header[1][1:])
 
 
 def _refuse_reach(options: NetworkOptions) -> None:
@@ -103,44 +98,41 @@ def _refuse_reach(options: NetworkOptions) -> None:
 
 def _edge_list(table: Table, options: NetworkOptions) -> Network:
     _refuse_reach(options)
-    ends = table.columns.values()
+    ends, headings = table.columns.values(), table.header[1]
     if options.speed is None:
-        column = find_column(table.header, ("periods", "period"))
+        column = table.column("periods", "period")
         lengths = [1.0] * len(table.body) if column is None else table.numbers(column, blank="1")[0]
-        if column is None or options.length:
-            first = enumerate(zip(table.header[1], table.body[0][1], strict=False))
-            options.warn_of_unused_lengths(dict(cell for y, cell in first if y not in ends))
+        sample = {x: table.body[0][1][y] for y, x in enumerate(headings) if y not in ends}
+        options.warn_of_unused_lengths(sample if column is None else {})
     elif options.length is None:
-        raise InstanceError(
-            "speed: needs length, the name of the column with the edges' lengths; "
-            f"there are {checks.shown(table.header[1])}"
-        )
+        wanted = "the name of the column with the edges' lengths"
+        raise InstanceError(f"speed: needs length, {wanted}; there are {checks.shown(headings)}")
     else:
-        (lengths,) = table.numbers(column := table.column(options.length))
-    sources, targets = map(table.names, ends)
+        (lengths,) = table.numbers(column := table.named_column(options.length))
+    sources, targets = table.names(*ends)
     nodes = tuple(dict.fromkeys(end for pair in zip(sources, targets, strict=True) for end in pair))
     links = list(map(Link, sources, targets, lengths, (f"line {line}" for line, _ in table.body)))
-    trips = options.trips(None if column is None else repr(table.header[1][column]))
-    return simple_network(nodes, links, options).described(
-        f"edges from {table.headings()}; {trips}"
-    )
+    trips = options.trips(None if column is None else repr(headings[column]))
+    reading = f"edges from {table.headings()}; {trips}"
+    return simple_network(nodes, links, options).described(reading)
 
 
 def _joined_points(table: Table, options: NetworkOptions) -> Network:
     if options.length is not None:
         raise InstanceError("length: a list of coordinates has no edge attribute; leave it out")
-    nodes, naming = _point_names(table)
+    nodes, naming = _point_names(table, options.columns.get("id"))
     points: dict[str, tuple[float, float]] = {}
     axes = table.numbers(*table.columns.values())
     for (line, _), node, x, y in zip(table.body, nodes, *axes, strict=True):
-        if node in points:
-            raise InstanceError(f"line {line}: duplicate id {node!r}")
-        points[node] = x, y
+        if points.setdefault(node, (x, y)) != (x, y):
+            raise InstanceError(f"line {line}: duplicate id {node!r}, at another point")
+    if len(points) < len(nodes):
+        checks.warn(f"repeated points were dropped ({len(nodes) - len(points):,})")
     on_earth = "latitude" in table.columns if options.degrees is None else options.degrees
     coordinates = Coordinates(points, on_earth, table.headings())
     doubts = coordinates.doubts(options.degrees)
-    has_both = "x" in table.columns and find_columns(table.header, ON_EARTH, loosely=True)
-    if has_both and options.degrees is None:
+    has_both = "x" in table.columns and all(candidates(table.header[1], ON_EARTH).values())
+    if has_both and options.degrees is None and "x" not in options.columns:
         doubts.append(f"{coordinates.axes} are used; {option('degrees')} takes those in degrees")
     if options.reach is None:
         advice = _advice(coordinates, doubts)
@@ -150,15 +142,14 @@ def _joined_points(table: Table, options: NetworkOptions) -> Network:
     reading = f"points named by {naming}, at {coordinates}, joined within {within}; {trips}"
     with checks.within(f"with reach {within}"):
         try:
-            pairs = pairs_within(coordinates, options.reach)
             links = [
                 Link(u, v, coordinates.distance(u, v) if options.speed else 1, f"{u!r} to {v!r}")
-                for u, v in pairs
+                for u, v in pairs_within(coordinates, options.reach)
             ]
-            network = simple_network(nodes, links, options).described(reading, coordinates)
+            network = simple_network([*points], links, options).described(reading, coordinates)
         except InstanceError as error:
             raise InstanceError(f"{error}{_advice(coordinates, doubts)}") from None
-        if len(nodes) > 2 and 2 * len(pairs) == len(nodes) * (len(nodes) - 1):
+        if len(points) > 2 and 2 * len(links) == len(points) * (len(points) - 1):
             checks.warn(f"every pair of points is joined{_advice(coordinates, [])}")
     for doubt in doubts:
         checks.warn(doubt)
@@ -172,15 +163,20 @@ def _advice(coordinates: Coordinates, doubts: list[str]) -> str:
     return "; ".join([f"; reach is {unit}{enough}", *doubts])
 
 
-def _point_names(table: Table) -> tuple[list[str], str]:
-    """The column id, node or name; or else the first that tells the points apart."""
-    column = find_column(table.header, ("id", "node", "name"))
-    others = (y for y in range(len(table.header[1])) if y not in table.columns.values())
-    for y in others if column is None else ():
-        cells = {text for _, text in table.cells(y, blank="0.0")}
-        if len(cells) == len(table.body) and not any(re.match(r"-?\d+[.,]\d", c) for c in cells):
-            column = y
-            break
-    if column is None:
+def _point_names(table: Table, heading: str | None) -> tuple[list[str], str]:
+    """The first column that tells the points apart: among id, node and name, if one is there."""
+
+    def tells_apart(column: int) -> bool:
+        cells = {cells[column] for _, cells in table.body} - {""}
+        is_measure = column != named and any(re.match(r"-?\d+[.,]\d", cell) for cell in cells)
+        return len(cells) == len(table.body) and not is_measure
+
+    role = Role(("id", "node", "name"))
+    named = table.named_column(heading) if heading else table.column(*role.names)
+    if named is None:
+        columns = [y for y in range(len(table.header[1])) if y not in table.columns.values()]
+    else:
+        columns = [named] if heading else [fit.column for fit in fits(table.header[1], role)]
+    if (column := next(filter(tells_apart, columns), named)) is None:
         return list(map(str, range(len(table.body)))), "their order, from 0"
-    return table.names(column), repr(table.header[1][column])
+    return table.names(column)[0], repr(table.header[1][column])

@@ -4,6 +4,7 @@ import json
 import re
 import tomllib
 from pathlib import Path
+from statistics import mode
 from typing import Any
 
 from cbm_gym.files.text import check_count
@@ -20,7 +21,7 @@ _STRING_OR_COMMENT = re.compile(
 )
 _DOTS = re.compile(r"(?:\.[^.,=\n]*+){2,}+")  # in a key of three parts or more, never valid
 _MOST_DOTS = 100  # the parser's memory grows with the square of a key's parts
-_LONG_WORD = re.compile(r"\b\w{5000}")  # the parser takes over 100 bytes for each digit
+_LONG_WORD = re.compile(r"\b\w{4000}")  # Python reads up to 4,300 digits, and TOML slowly
 
 
 def format_of(path: Path) -> str:
@@ -47,21 +48,14 @@ def _parse_json(text: str) -> Any:
     _check_structure(_STRING_OR_COMMENT.sub("", text), ":")
     try:
         return json.loads(text, object_pairs_hook=_without_duplicates, strict=False)
-    except InstanceError:
-        raise
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         raise InstanceError(f"{place}: not valid JSON: {error.msg}") from None
-    except ValueError:
-        raise InstanceError("holds a number with thousands of digits") from None
 
 
 def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    mapping = {}
-    for key, value in pairs:
-        if key in mapping:
-            raise InstanceError(f"duplicate key {checks.shown(key)}")
-        mapping[key] = value
+    if len(mapping := dict(pairs)) < len(pairs):
+        raise InstanceError(f"duplicate key {checks.shown(mode(key for key, _ in pairs))}")
     return mapping
 
 
@@ -70,8 +64,6 @@ def _parse_toml(text: str) -> Any:
     _check_structure(bare, r"=|\][ \t]*+\n")  # a table counts as a key
     dots = sum(key[0].count(".") for key in _DOTS.finditer(bare))
     check_count(dots, _MOST_DOTS, "dots in keys, or in numbers that lack a comma between them")
-    if _LONG_WORD.search(bare):
-        raise InstanceError("holds a number or a key with thousands of characters")
     try:
         return tomllib.loads(text)
     except ValueError as error:
@@ -83,6 +75,8 @@ def _check_structure(bare: str, end_of_key: str) -> None:
     """Refuse what would exhaust the parser's memory or stack. `bare` is the text outside quotes."""
     check_count(bare.count("[") + bare.count("{"), MAX_LISTS, "lists, such as edges")
     check_count(len(re.findall(end_of_key, bare)), MAX_KEYS, "keys")
+    if _LONG_WORD.search(bare):
+        raise InstanceError("holds a number with thousands of digits, or a key as long")
     depth = 0
     for bracket in re.finditer(r"[\[\]{}]", bare):
         depth += 1 if bracket[0] in "[{" else -1

@@ -6,9 +6,10 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice, product
+from itertools import chain, islice, product
 
-from cbm_gym.files.text import NUMBER, check_count, folded
+from cbm_gym.files.columns import EXACT, Layout, Role, Row, candidates, fits
+from cbm_gym.files.text import NUMBER, check_count, whole
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError, suggestion
 from cbm_gym.model.limits import MAX_CELLS
@@ -17,12 +18,10 @@ DELIMITERS = ("\t", ";", ",", "|", " ")
 TOTALS = ("sum", "total", "row sum", "grand total")
 SUMMARIES = (*TOTALS, "totals", "subtotal", "average", "avg", "mean", "median")
 DASHES = ("", "-", "–", "—")
+MISSING = (*DASHES, ".", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "<null>", "\\n")
 
-Row = tuple[int, list[str]]  # the line, and the cells without surrounding spaces
 Cell = tuple[int, str]  # the line, and the text
-Layout = Mapping[str, Sequence[str]]  # for each column that is needed, its possible headings
 
-_UNIT = re.compile(r"(\([^()]*\)|\[[^\[\]]*\])$")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -77,24 +76,16 @@ def delimiter_of_numbers(text: str) -> str:
     return max(DELIMITERS, key=rows_of_figures)
 
 
-def words(heading: str) -> list[str]:
-    """The folded words in turbine_id, TurbineID or "Length (km)". Both xcoord and x are just x."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?i:coord[a-z]*)", " ", heading[:100])
-    return re.findall(r"[^\W_]+", folded(spaced))
-
-
-def _check_decimal_marks(cells: Sequence[Cell], delimiter: str) -> None:
+def _check_decimal_marks(lines: Mapping[str, int], delimiter: str) -> None:
     """Refuse a number such as 1,234 unless the file shows that its mark is the decimal one."""
     usual = "," if delimiter == ";" else "."
-    marked = {mark: [cell for cell in cells if mark in cell[1]] for mark in ".,"}
+    marked = {mark: [text for text in lines if mark in text] for mark in ".,"}
     for mark, other in (".,", ",."):
-        doubtful = all(_MAYBE_THOUSANDS.fullmatch(text) for _, text in marked[mark])
+        doubtful = all(map(_MAYBE_THOUSANDS.fullmatch, marked[mark]))
         if marked[mark] and doubtful and (mark != usual or marked[other]):
-            line, text = marked[mark][0]
-            raise InstanceError(
-                f"line {line}: {text!r} is ambiguous: it may be {text.replace(mark, '')} or a "
-                "decimal number; save numbers without thousands separators, or add a decimal place"
-            )
+            text, line = marked[mark][0], lines[marked[mark][0]]
+            remedy = "save numbers without thousands separators, or add a decimal place"
+            raise InstanceError(f"line {line}: {text!r} is ambiguous; {remedy}")
 
 
 @dataclass(frozen=True)
@@ -106,11 +97,17 @@ class Table:
     columns: Mapping[str, int]
     body: Sequence[Row]
 
-    def column(self, name: str) -> int:
-        """The position of a column that the user named."""
+    def column(self, *names: str) -> int | None:
+        """The position of the first of `names` that is a heading, with or without a unit."""
+        exact = [fit for fit in fits(self.header[1], Role(names)) if fit.grade == EXACT]
+        if exact[1:] and exact[0][:-1] == exact[1][:-1]:
+            raise InstanceError(f"line {self.header[0]}: duplicate column {names[exact[0].rank]!r}")
+        return exact[0].column if exact else None
+
+    def named_column(self, name: str) -> int:
+        """The same for a column that the user named, which must be there."""
         line, headings = self.header
-        position = find_column(self.header, [name])
-        if position is None:
+        if (position := self.column(name)) is None:
             hint = suggestion(name, headings[:100]) or f"; there are {checks.shown(headings)}"
             raise InstanceError(f"line {line}: there is no column {checks.shown(name)}{hint}")
         return position
@@ -126,89 +123,62 @@ class Table:
     def cells(self, column: int, *, blank: str = "") -> list[Cell]:
         """One column. An empty cell is an error, unless `blank` stands in for it."""
         cells = [(line, row[column] or blank) for line, row in self.body]
-        for line, text in cells:
-            if not text:
-                raise self.refusal(line, column, "is empty")
+        if empty := [line for line, text in cells if not text]:
+            raise self.refusal(empty[0], column, "is empty")
         return cells
 
-    def names(self, column: int) -> list[str]:
-        """One column, as names."""
-        return [checks.node_name(text, f"line {line}") for line, text in self.cells(column)]
+    def names(self, *columns: int) -> list[list[str]]:
+        """Several columns as names. If they hold both 1 and 1.0, all are written like the first."""
+        read = [[checks.node_name(x, f"line {line}") for line, x in self.cells(y)] for y in columns]
+        names = dict.fromkeys(chain(*read))
+        if twins := [name for name in names if whole(name) != name and whole(name) in names]:
+            checks.warn(f"names such as {twins[0]!r} and {whole(twins[0])!r} are taken as the same")
+            return [list(map(whole, column)) for column in read]
+        return read
 
     def numbers(self, *columns: int, blank: str = "") -> list[list[float]]:
         """Several columns as numbers. Together they show which mark is the decimal one."""
-        read = [self.cells(column, blank=blank) for column in columns]
-        for column, cells in zip(columns, read, strict=True):
-            for line, text in cells:
-                if not is_number(text):
+        lines: dict[str, int] = {}  # where each text comes first
+        for column in columns:
+            for line, text in self.cells(column, blank=blank):
+                if lines.setdefault(text, line) == line and not is_number(text):
                     rule = "must be a number, without a unit or thousands separators"
                     raise self.refusal(line, column, f"{rule}, not {checks.shown(text)}")
-        _check_decimal_marks([cell for cells in read for cell in cells], self.delimiter)
-        return [[float(text.replace(",", ".")) for _, text in cells] for cells in read]
+        _check_decimal_marks(lines, self.delimiter)
+        number = {text: float(text.replace(",", ".")) for text in lines}
+        return [[number[row[column] or blank] for _, row in self.body] for column in columns]
 
 
-def find_table(text: str, layouts: Sequence[tuple[Layout, int]]) -> Table | None:
-    """The table under a header of the first layout that has one. Each has its limit on rows."""
-    starts = {mark: first_rows(text, mark) for mark in DELIMITERS}
-    for loosely, delimiter, (layout, most) in product((False, True), DELIMITERS, layouts):
-        for header in starts[delimiter]:
-            if columns := find_columns(header, layout, loosely):
-                return Table(delimiter, header, columns, _body(text, delimiter, header, most))
-    return None
+def find_header(text: str, layouts: Sequence[Layout]) -> tuple[str, Row, Layout]:
+    """The delimiter, the row and the layout that fit together best, or else the widest row.
+
+    A title may hold the same words as the header, but it seldom fits as well.
+    """
+
+    def misfit(choice: tuple[str, Row, Layout]) -> tuple[int, ...]:
+        delimiter, (_, cells), layout = choice
+        best = [each[0] for each in candidates(cells, layout).values() if each]
+        if len(best) < len(layout):
+            return 1, delimiter == " " or len(cells) < 2, -sum(map(bool, cells[1:])), -len(best)
+        is_inexact, has_synonym = max(best).grade > EXACT, any(fit.rank for fit in best)
+        return 0, delimiter == " ", is_inexact, layouts.index(layout), has_synonym
+
+    starts = (product([mark], first_rows(text, mark), layouts) for mark in DELIMITERS)
+    return min(chain(*starts), key=misfit, default=(",", (1, []), layouts[0]))
 
 
-def no_header(text: str, wanted: str) -> InstanceError:
-    """The error for a text in which `find_table` finds nothing."""
-    first = checks.shown(text[:1000].strip().partition("\n")[0])
-    return InstanceError(f"needs a header with the columns {wanted}; it starts {first}")
-
-
-def _body(text: str, delimiter: str, header: Row, most: int) -> list[Row]:
+def read_table(text: str, delimiter: str, header: Row, columns: dict[str, int], most: int) -> Table:
+    """The table below a header, with a cell for each heading in each of at most `most` rows."""
     headings, body = header[1], []
     width = max(position for position, heading in enumerate(headings) if heading) + 1
     for line, cells in rows(text, delimiter):
         if line <= header[0] or cells == headings:
             continue
         if len(cells) > width and any(cells[width:]):
-            raise InstanceError(
-                f"line {line}: has more cells than the header has headings; "
-                f"quote a name or number that contains {delimiter!r}"
-            )
+            remedy = f"quote a name or number that contains {delimiter!r}"
+            raise InstanceError(f"line {line}: has more cells than there are headings; {remedy}")
         body.append((line, padded(cells, len(headings))))
         check_count(len(body), most, "rows")
     if not body:
         raise InstanceError(f"line {header[0]}: there are no rows below the header")
-    return body
-
-
-def find_column(header: Row, names: Sequence[str]) -> int | None:
-    """The position of the first of `names` that is a heading, with or without a unit."""
-    line, cells = header
-    exact = [folded(cell.lstrip("#")) for cell in cells]
-    bare = [_UNIT.sub("", heading).rstrip() if len(heading) < 100 else "" for heading in exact]
-    for name in map(folded, names):
-        for headings in (exact, bare):
-            if headings.count(name) > 1:
-                raise InstanceError(f"line {line}: duplicate column {name!r}")
-            if name in headings:
-                return headings.index(name)
-    return None
-
-
-def find_columns(header: Row, layout: Layout, loosely: bool) -> dict[str, int] | None:
-    """The position of each column of a layout, if the header has them all.
-
-    Loosely, a name may also be a word of just one heading, as x is of utm_x.
-    """
-    columns: dict[str, int] = {}
-    for key, names in layout.items():
-        position = find_column(header, names)
-        if position is None and loosely:
-            split = list(map(words, header[1]))
-            having = ([y for y, found in enumerate(split) if name in found] for name in names)
-            position, *rivals = next(filter(None, having), [None])
-            position = None if rivals else position
-        if position is None or position in columns.values():
-            return None
-        columns[key] = position
-    return columns
+    return Table(delimiter, header, columns, body)

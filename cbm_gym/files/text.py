@@ -14,6 +14,7 @@ from cbm_gym.model.limits import MAX_FILE_BYTES
 
 NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d{1,4})?", re.ASCII)
 
+_WHOLE = re.compile(r"(-?\d+)[.,]0+")
 # Those that a byte-order mark shows. UTF-32 comes first, since its mark starts like UTF-16's.
 _MARKED = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!(?i:utf))([\w-]+)""")
@@ -43,11 +44,10 @@ def read_text(path: Path) -> str:
 
 def check_bytes(data: bytes) -> None:
     """Refuse the content of a file that is too large."""
-    if len(data) > MAX_FILE_BYTES:
-        raise InstanceError(f"is larger than the limit of {MAX_FILE_BYTES // 2**20} MB")
+    check_count(len(data) / 2**20, MAX_FILE_BYTES // 2**20, "MB")
 
 
-def check_count(count: int, limit: int, what: str) -> None:
+def check_count(count: float, limit: int, what: str) -> None:
     """Refuse a file that holds too much of something."""
     if count > limit:
         raise InstanceError(f"holds more than the limit of {limit:,} {what}")
@@ -68,12 +68,17 @@ def folded(name: str) -> str:
     return name.strip().casefold()
 
 
+def whole(text: str) -> str:
+    """7 for 7.0, as pandas writes the whole numbers of a column with a gap. Other text stays."""
+    return found[1] if (found := _WHOLE.fullmatch(text)) else text
+
+
 def option(name: str, value: str | None = None) -> str:
     """An option as a message offers it: for Python, then for the command."""
     flag = "--" + name.replace("_", "-")
     if value is None:
         return f"{name}=True ({flag})"
-    return f"{name}={checks.shown(value)} ({flag} {shlex.quote(value[:200])})"
+    return f"{name}={value[:1000]!r} ({flag} {shlex.quote(value[:1000])})"
 
 
 def repeats(items: Iterable[tuple[str, Hashable]]) -> list[tuple[str, str]]:
@@ -83,10 +88,10 @@ def repeats(items: Iterable[tuple[str, Hashable]]) -> list[tuple[str, str]]:
 
 
 def warn_of_similar_names(names: Iterable[str]) -> None:
-    """Say so if distinct names differ only in their letter case."""
-    if alike := repeats((name, folded(name)) for name in names):
-        example = "such as {!r} and {!r}".format(*alike[0])
-        checks.warn(f"names that differ only in case are kept apart ({len(alike):,}), {example}")
+    """Say so if distinct names differ only in their letter case, or in zeros that pad a number."""
+    if alike := repeats((name, folded(whole(name)).lstrip("0")) for name in names):
+        example = "such as {!r} and {!r} ({:,} in all)".format(*alike[0], len(alike))
+        checks.warn(f"names that differ only in case or zeros stay apart, {example}")
 
 
 def _decode(data: bytes) -> str:

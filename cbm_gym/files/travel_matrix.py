@@ -1,58 +1,77 @@
 """A matrix of travel times or distances in a CSV file, with or without labels."""
 
-import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
-from itertools import combinations, dropwhile
+from collections.abc import Iterator, Sequence
+from itertools import dropwhile
 
 import numpy as np
 
 from cbm_gym.files import tables
 from cbm_gym.files.network import Link, Network, NetworkOptions, simple_network
 from cbm_gym.files.tables import Row, is_number
-from cbm_gym.files.text import check_count, folded
+from cbm_gym.files.text import check_count, folded, whole
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.graph import check_size
-from cbm_gym.model.limits import MAX_CELLS
+from cbm_gym.model.limits import MAX_CELLS, MAX_EDGES
 
-_NO_TRIP = (*tables.DASHES, "x", "na", "n/a", "nan", "inf", "infinity", "∞")
+_NO_TRIP = {*tables.MISSING, "x", "none", "inf", "infinity", "∞"}
 _STAND_IN = re.compile(r"9{3,}")  # for infinity
+_NUMBERED = re.compile(r"[A-Za-z]*[ ._]?(\d{1,18})")  # as R's V1, or Column 1
+_LEAVE_BLANK = "if it means no direct trip, leave it blank"
+_EDGES = "edges; keep only the short trips, by their greatest length as the reach (--reach)"
+
+_Square = tuple[Sequence[str], list[Row]]  # the nodes, and their rows with columns in that order
 
 
 def read_travel_matrix(text: str, options: NetworkOptions) -> Network | None:
     """The network with an edge for each entry, or None if the text is no such matrix."""
     delimiter = tables.delimiter_of_numbers(text)
     start = (cell for _, cells in tables.first_rows(text, delimiter) for cell in cells)
-    if not any(map(is_number, start)) or not (found := _square(list(tables.rows(text, delimiter)))):
+    if not any(map(is_number, start)) or not (found := _square(_rows(text, delimiter, options))):
         return None
-    nodes, body = found
+    nodes = [checks.node_name(name, "the matrix's labels") for name in found[0]]
+    if twice := [key for key, count in Counter(map(_key, nodes)).items() if count > 1]:
+        raise InstanceError(f"duplicate label {twice[0]!r}")
     if options.length is not None:
         raise InstanceError("length: a matrix holds nothing but lengths; leave it out")
-    apart = (cell for x, (_, cells) in enumerate(body) for cell in cells[:x] + cells[x + 1 :])
-    if zeros := sum(is_number(cell) and not _is_trip(cell) for cell in apart):
+    body = [(line, ["" if x.lower() in _NO_TRIP else x for x in row]) for line, row in found[1]]
+    table = tables.Table(delimiter, (0, nodes), {}, body)
+    lengths = np.array(table.numbers(*range(len(nodes)), blank="1e999"))  # which is infinite
+    np.fill_diagonal(lengths, np.inf)
+    if zeros := np.count_nonzero(lengths == 0):
         checks.warn(f"zeros off the diagonal ({zeros:,}) were taken to mean no direct trip")
-    body = [(line, [cell if _is_trip(cell) else "0" for cell in cells]) for line, cells in body]
-    columns = tables.Table(delimiter, (0, nodes), {}, body).numbers(*range(len(nodes)))
-    links, differ = [], False
-    for i, j in combinations(range(len(nodes)), 2):
-        lengths = {columns[j][i], columns[i][j]} - {0}
-        differ |= len(lengths) > 1
-        if lengths and min(lengths) <= (options.reach or math.inf):
-            links.append(Link(nodes[i], nodes[j], min(lengths), f"{nodes[i]!r} to {nodes[j]!r}"))
-            check_size("the matrix", edges=len(links))
+    for i, j in np.argwhere(lengths < 0)[:1]:
+        raise table.refusal(body[j][0], i, f"{lengths[i, j]:g} is no length; {_LEAVE_BLANK}")
+    lengths[lengths == 0] = np.inf
+    shorter = np.minimum(lengths, lengths.T)
+    differ = bool((np.isfinite(lengths) & (lengths > shorter)).any())
+    pairs = np.argwhere(np.triu(np.isfinite(shorter) & (shorter <= (options.reach or np.inf))))
+    check_count(len(pairs), MAX_EDGES, _EDGES)
+    links = [
+        Link(nodes[i], nodes[j], shorter[i, j], f"{nodes[i]!r} to {nodes[j]!r}") for i, j in pairs
+    ]
     if _STAND_IN.fullmatch(longest := f"{max((link.length for link in links), default=0):.0f}"):
-        checks.warn(f"{longest} is taken as a length; if it means no direct trip, leave it blank")
+        checks.warn(f"{longest} is taken as a length; {_LEAVE_BLANK}")
     reading = f"a matrix of {len(nodes):,} nodes; {options.trips('its entries')}"
     with checks.within(f"with speed {options.speed:g}" if options.speed else "without a speed"):
         return simple_network(nodes, links, options, directed=differ).described(reading)
 
 
-def _square(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
-    """The nodes and their rows, with the columns in the same order."""
-    rows = list(dropwhile(lambda row: sum(map(bool, row[1])) < 2 and _is_text(row[1][0]), rows))
+def _rows(text: str, delimiter: str, options: NetworkOptions) -> Iterator[Row]:
+    """The rows, but only until they are sure to hold too many trips."""
+    entries = 0
+    for line, cells in tables.rows(text, delimiter):
+        if options.reach is None and len(cells) ** 2 > 2 * MAX_EDGES:
+            entries += sum(map(_is_trip, cells)) - 3  # labels and the diagonal
+            check_count((entries - len(cells)) // 2, MAX_EDGES, _EDGES)
+        yield line, cells
+
+
+def _square(lines: Iterator[Row]) -> _Square | None:
+    """The nodes and their rows, without titles, notes and blank margins."""
+    rows = list(dropwhile(lambda row: sum(map(bool, row[1])) < 2 and _is_text(row[1][0]), lines))
     while rows and not any(rows[-1][1][1:]) and rows[-1][1][0] not in rows[0][1]:
         rows.pop()  # a note
     filled = {y for _, cells in rows for y, cell in enumerate(cells) if cell}
@@ -60,24 +79,33 @@ def _square(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
         return None
     left, right = min(filled), max(filled) + 1
     check_count(len(rows) * right, MAX_CELLS, "cells")
-    rows = [(line, (cells + [""] * right)[left:right]) for line, cells in rows]
-    if not (found := _by_label(rows) or _by_shape(rows)):
-        return None
-    nodes = [checks.node_name(name, "the matrix's labels") for name in found[0]]
-    for node, count in Counter(map(_key, nodes)).items():
-        if count > 1:
-            raise InstanceError(f"duplicate label {node!r}")
-    return nodes, found[1]
-
-
-def _by_label(rows: list[Row]) -> tuple[Sequence[str], list[Row]] | None:
-    """The matrix whose header repeats the labels in a column, if there is one."""
+    rows = [(line, tables.padded(cells, right)[left:right]) for line, cells in rows]
     (_, header), *body = rows
-    if len(body) < 2 or not _starts_with_labels(header, body[-1][1]):
+    if len(body) < 2 or not _starts_with_labels(header, body):
+        return _by_shape(rows)
+    if not header[-1] and (len(header) == len(rows) or any(x[0] == header[0] for _, x in body)):
+        header = ["", *header[:-1]]  # R leaves out the corner
+    return _by_margins(header[1:], body) or _by_label(header, body) or _by_shape(rows)
+
+
+def _by_margins(top: list[str], body: list[Row]) -> _Square | None:
+    """The matrix whose rows and columns have different labels, such as names and numbers."""
+    side = [cells[0] for _, cells in body]
+    inner = [(line, cells[1:]) for line, cells in body]
+    shared = len(set(map(_key, top)) & set(map(_key, side)))
+    if not shared < len(top) == len(side) or not all(top + side) or _has_diagonal(inner):
         return None
+    if _first_number(top) in (0, 1) or _first_number(side) in (0, 1):
+        return side if _first_number(top) in (0, 1) else top, inner
+    if 2 * shared >= len(top):  # a mistyped label, for `_by_label` to name
+        return None
+    checks.warn(f"the columns {checks.shown(top)} are taken for the rows {checks.shown(side)}")
+    return side, inner
+
+
+def _by_label(header: list[str], body: list[Row]) -> _Square | None:
+    """The matrix whose header repeats the labels in a column, in any order."""
     for side, labels in enumerate(zip(*(cells for _, cells in body), strict=True)):
-        if side == 0 and not header[-1] and header[0] in labels:  # R leaves out the corner
-            header = ["", *header[:-1]]
         columns = {_key(cell): y for y, cell in enumerate(header) if cell and y != side}
         keys = list(map(_key, labels))
         if (side and not any(map(_is_text, labels))) or 2 * len(columns.keys() & keys) < len(keys):
@@ -91,7 +119,7 @@ def _by_label(rows: list[Row]) -> tuple[Sequence[str], list[Row]] | None:
     return None
 
 
-def _by_shape(rows: list[Row]) -> tuple[Sequence[str], list[Row]] | None:
+def _by_shape(rows: list[Row]) -> _Square | None:
     """The matrix with no labels, or with one more row or column of them.
 
     Only a diagonal of zeros tells it from a list without a header.
@@ -102,23 +130,39 @@ def _by_shape(rows: list[Row]) -> tuple[Sequence[str], list[Row]] | None:
         (_, labels), *rows = rows
     elif width == height + 1:
         labels, rows = [cells[0] for _, cells in rows], [(line, cells[1:]) for line, cells in rows]
-    if abs(height - width) > 1 or any(_is_trip(cells[x]) for x, (_, cells) in enumerate(rows)):
+    if abs(height - width) > 1 or _has_diagonal(rows):
         return None
+    if height == width > 2 and _counts_up(rows[0][1][1:]):
+        doubt = f"the first row, {checks.shown(rows[0][1])}, is taken as trips"
+        checks.warn(f"{doubt}; if it and the first column are labels, write a word in the corner")
     return labels, rows
 
 
+def _has_diagonal(rows: list[Row]) -> bool:
+    return any(_is_trip(cells[x]) for x, (_, cells) in enumerate(rows))
+
+
+def _first_number(labels: Sequence[str]) -> int | None:
+    """The number from which labels count up, if they do."""
+    found = [_NUMBERED.fullmatch(whole(label)) for label in labels]
+    starts = {match and int(match[1]) - k for k, match in enumerate(found)}
+    return starts.pop() if len(starts) == 1 else None
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """Two trips may do so by chance, so they must start at 0 or 1."""
+    return (first := _first_number(cells)) is not None and (len(cells) > 2 or first < 2)
+
+
 def _key(label: str) -> str:
-    return folded(unicodedata.normalize("NFC", label))
+    return folded(unicodedata.normalize("NFC", whole(label)))
 
 
-def _starts_with_labels(first: list[str], last: list[str]) -> bool:
+def _starts_with_labels(first: list[str], body: list[Row]) -> bool:
     """Whether the first row names the nodes. Numbers do if the corner is not like the diagonal."""
-    corner, *rest = first
-    if any(map(_is_text, first)):
-        return True
-    counts_up = all(map(str.isdecimal, rest)) and set(np.diff(list(map(float, rest)))) <= {1}
-    counts_up &= len(rest) > 2 or rest[:1] in (["0"], ["1"])  # two trips may do so by chance
-    return not is_number(corner) and (counts_up or corner != last[-1])
+    corner, *top = first
+    is_margin = _counts_up(top) or _counts_up([x[0] for _, x in body]) or corner != body[-1][1][-1]
+    return (is_margin and not is_number(corner)) or any(map(_is_text, first))
 
 
 def _is_text(cell: str) -> bool:
@@ -126,4 +170,4 @@ def _is_text(cell: str) -> bool:
 
 
 def _is_trip(cell: str) -> bool:
-    return float(cell.replace(",", ".")) != 0 if is_number(cell) else _is_text(cell)
+    return float(cell.replace(",", ".")) > 0 if is_number(cell) else _is_text(cell)

@@ -97,6 +97,7 @@ def from_networkx(
     speed: float | None = None,
     degrees: bool | None = None,
     largest_part: bool = False,
+    columns: Mapping[str, str] | None = None,
     **settings: Unpack[Settings],
 ) -> Instance:
     """An instance on any kind of networkx graph. A node's name is `str(node)`.
@@ -106,10 +107,11 @@ def from_networkx(
     distance between the nodes. Their attributes `pos`, or `x` and `y`, or `longitude` and
     `latitude` give that distance and the positions. `degrees` says whether they are in degrees,
     where their names or the graph's `crs` do not. `largest_part` cuts a graph that is not connected
-    to its largest part. The settings are those of the generators.
+    to its largest part. `columns` names other attributes, as {"x": "east", "y": "north"}. The
+    settings are those of the generators.
     """
     converted = attributed(graph)
-    options = NetworkOptions(length, speed, degrees=degrees, largest_part=largest_part)
+    options = NetworkOptions(length, speed, None, degrees, largest_part, columns or {})
     with checks.within("graph"):
         network = to_network(converted, options)
     settings.setdefault("name", str(graph.name))

@@ -1,5 +1,6 @@
 import json
 import re
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -205,3 +206,38 @@ def test_log_that_records_the_condition_after_the_repair(write):
 def test_bad_logs(write, rows, message):
     with pytest.raises(InstanceError, match=message):
         estimate_deterioration(write("log.csv", "asset,period,condition,repaired\n" + rows))
+
+
+@pytest.mark.parametrize("renews", [False, True])
+@pytest.mark.parametrize("order", list(permutations(range(3)))[1:])
+@pytest.mark.parametrize(
+    "labels", ["Good Fair Poor", "good worn failed", "VeryGood ok 3_bad", "green amber red"]
+)
+def test_known_words_out_of_order_are_named_with_the_right_scale(write, labels, order, renews):
+    matrix = [*P[:2], [1, 0, 0]] if renews else P
+    assert_right_scale_is_offered(write, matrix, labels.split(), order)
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3)))[1:])
+def test_other_words_are_ordered_by_the_matrix(write, order):
+    assert_right_scale_is_offered(write, P, ["gut", "abgenutzt", "kaputt"], order)
+
+
+def test_other_words_in_the_order_of_the_alphabet_are_doubted(write):
+    path = write("p.csv", "alt,0.8,0,0.2\nfrisch,0.1,0.9,0\nkaputt,0,1,0")
+    with pytest.warns(InstanceWarning, match=r"'alt' is taken as new.*--scale"):
+        read_matrix(path)
+    assert read_matrix(path, "frisch,alt,kaputt").tolist() == [
+        [0.9, 0.1, 0],
+        [0, 0.8, 0.2],
+        [1, 0, 0],
+    ]
+
+
+def assert_right_scale_is_offered(write, matrix, labels, order):
+    rows = ([labels[x], *(str(matrix[x][y]) for y in order)] for x in order)
+    path = write("p.csv", "\n".join(map(",".join, rows)))
+    scale = ",".join(labels)
+    with pytest.warns(InstanceWarning, match=rf"--scale {scale}\)"):
+        read_matrix(path)
+    assert read_matrix(path, scale).tolist() == matrix

@@ -65,7 +65,7 @@ def test_from_networkx_takes_its_own_nodes_and_positions():
         (lambda: generators.path(3, downtim=1), "did you mean 'downtime'"),
         (lambda: generators.random_geometric(9, seed=-1), "seed"),
         (lambda: generators.random_geometric(9, reach=0.01), "not connected"),
-        (lambda: from_networkx(nx.Graph([(1, "1")])), "two nodes have the name '1'"),
+        (lambda: from_networkx(nx.Graph([(1, "1")])), "duplicate node '1'"),
         (lambda: from_networkx(nx.empty_graph(2)), "not connected"),
         (lambda: from_networkx(nx.Graph()), "assets"),
     ],

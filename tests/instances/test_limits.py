@@ -21,7 +21,7 @@ FILES = {
     "dotted.toml": (lambda: "a" + ".a" * 100_000 + " = 1", "100 dots"),
     "all-dotted.toml": (lambda: "".join(f"[k{k}.'a'.a]\n" for k in range(100)), "100 dots"),
     "headers.toml": (lambda: "[k]\n" * 300_001, "300,000 keys"),
-    "digits.toml": (lambda: "a = 0." + "1" * 5000, "thousands of characters"),
+    "digits.toml": (lambda: "a = 0." + "1" * 5000, "thousands of digits"),
     "laughs.yaml": (lambda: LAUGHS, "aliases"),
     "lists.json": (lambda: "[" + "[]," * 600_000 + "[]]", "500,000 lists"),
     "keys.json": (lambda: "{" + '"k":0,' * 300_001, "300,000 keys"),
@@ -59,8 +59,12 @@ def test_instances_past_the_limits(document, change, message):
         ("<graphml>" + "<a>" * 40, {}, "32 levels"),
         ("from,to,km\na,b,1e300", {"length": "km", "speed": 1e-300}, "limit is 100,000"),
         ("id,x,y\n" + "".join(f"{k},0,0\n" for k in range(999)), {"reach": 1}, "is 250,000"),
+        # The rest are cut off, which shows that they are counted before they are parsed.
+        ("graph [" + " node [" * 100_001, {}, "100,000 nodes"),
+        ("<graphml>" + "<edge " * 250_001, {}, "250,000 edges"),
+        (("1," * 1500 + "1\n") * 400 + '"', {}, "250,000 edges.*--reach"),
     ],
-    ids=["entities", "nesting", "trip", "dense"],
+    ids=["entities", "nesting", "trip", "dense", "gml", "graphml", "matrix"],
 )
 def test_networks_past_the_limits(load_network, content, options, message):
     with pytest.raises(InstanceError, match=message):

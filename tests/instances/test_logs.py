@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from datetime import date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta, timezone
 
 import numpy as np
 import pytest
@@ -186,7 +186,7 @@ def test_likely_typing_errors_are_queried(estimate):
 @pytest.mark.parametrize(
     ("header", "columns"),
     [
-        ("Bridge ID;InspectionYear;deck_rating", None),
+        ("Bridge ID;InspectionYear;rating_value", None),
         ("Brücke;Jahr;Note", {"asset": "brücke", "period": "Jahr", "condition": "Note"}),
         ("asset;year;condition;year_built", None),
         ("asset;period;deck;condition", {"condition": "deck"}),
@@ -230,3 +230,109 @@ def test_headings(estimate, header, columns):
 def test_logs_that_need_a_word_from_the_user(estimate, options, message):
     with pytest.raises(InstanceError, match=re.escape(message)):
         estimate(**options)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *("%Y/%m/%d %H:%M:%S+00", "%Y-%m-%d %H:%M:%S.%f UTC", "%m/%d/%Y %I:%M:%S %p -05:00"),
+        *("%a %b %d %Y %H:%M:%S GMT-0500 (Eastern Standard Time)", "%a %b %d %H:%M:%S EST %Y"),
+        *("%a, %d %b %Y %H:%M:%S GMT", "%d%b%Y:%H:%M:%S", "%Y%m%d.0", "%m%Y", "%d%m%Y", "%YM%m"),
+        *("%Y-%m-%d %H:%M Europe/Berlin", "%Y-%m-%dT%H:%M+01:00[Europe/Paris]", "%Y-%m-%d UTC"),
+        *("%B %d, %Y at %I:%M %p", "%Y%j"),
+    ],
+)
+def test_dates_as_other_programs_write_them(estimate, form):
+    test_dates_a_few_days_off_the_month(estimate, form)
+
+
+def test_clocks_and_offsets_count(estimate):
+    zones = [timezone(timedelta(minutes=150 * (t % 3 - 1))) for t in PERIODS]
+    start = datetime(2024, 1, 13, 9, tzinfo=UTC)
+    times = [
+        (start + timedelta(hours=t)).astimezone(z) for t, z in zip(PERIODS, zones, strict=True)
+    ]
+    texts = [f"{time:%d/%m/%Y %I:%M %p GMT%z} (Somewhere)" for time in times]
+    for form in (None, "%d/%m/%Y %I:%M %p GMT%z (%Z)"):
+        assert estimate(texts, period="hour", date_format=form).deterioration == P
+    with pytest.raises(InstanceError, match=r"not a date of the form %Y; set .*%d/%m/%Y"):
+        estimate(texts, period="hour", date_format="%Y")
+
+
+@pytest.mark.parametrize("period", [None, 12])
+@pytest.mark.parametrize("form", ["%Y%m", "%Y%m%d", "%m%Y", "%m%y"])
+@pytest.mark.parametrize("kind", [str, int])
+def test_packed_dates_do_not_count_periods(estimate, form, kind, period):
+    times = [kind(date(1995 + t, 4 + t % 2, 15).strftime(form)) for t in PERIODS]
+    header = "asset;date;condition"
+    with pytest.raises(InstanceError, match="looks like a date") as refusal:
+        estimate(times, header=header, period=period)
+    offer = re.search(r"--date-format (\S+)\)", str(refusal.value))
+    assert (
+        estimate(times, header=header, period="year", date_format=offer and offer[1]).deterioration
+        == P
+    )
+
+
+def test_numbers_that_only_resemble_packed_dates(estimate):
+    days = [195 + t for t in PERIODS]
+    assert estimate(days).deterioration == P
+    assert estimate(days, header="asset;date;condition", period=1).deterioration == P
+    assert estimate([200105 + 100 * t for t in PERIODS], period=100).deterioration == P
+    assert estimate([f"{2001 + t}.0" for t in PERIODS], period="year").deterioration == P
+
+
+def test_known_words_need_no_scale(estimate):
+    words = [("Very good", "fair", "POOR")[x] for x in CONDITIONS]
+    assert estimate(conditions=words).deterioration == P
+    more = "a;1;closed\na;3;not rated"
+    with pytest.raises(InstanceError, match="--unknown 'closed,not rated'"):
+        estimate(conditions=words, more=more, unknown="closed")
+    known = estimate(conditions=words, more=more, unknown="closed,not rated", warns=["skipped"])
+    assert known.deterioration == P
+
+
+def test_ranges_hold_decimals(estimate):
+    index = [91.5, "84,2", 80, 79, 60.5, 52.1, 0.5]
+    assert estimate(conditions=index, scale="[100..80],[79..60],[59..0]").deterioration == P
+    index[3] = 79.5
+    for scale in (None, "[100..80],[79..60],[59..0]"):
+        with pytest.raises(InstanceError, match=r"ranges that meet.*\[100..80\],\[80..60\]"):
+            estimate(conditions=index, scale=scale)
+    assert estimate(conditions=index, scale="[100..80],[80..60],[60..0]").deterioration == P
+    roughness = [0.8, 1, 1.5, 1.51, 2.6, 2.8, 4]
+    assert estimate(conditions=roughness, scale="[0..1.5],[1.5..2.7],[2.7..9]").deterioration == P
+
+
+def test_repeated_and_undated_rows_add_nothing(estimate):
+    assert estimate(more="a;5;0\na;5.0;0", warns=["were dropped (2)"]).deterioration == P
+    assert estimate(more="a;;1\na;NA;2", warns=["skipped (2)"]).deterioration == P
+
+
+@pytest.mark.parametrize("heading", ["{}", "X{}", "rating_{}", "{}-05-14", "{}05", "year {}"])
+@pytest.mark.parametrize("first", ["id,year_built", ",Bauwerk"])
+def test_one_column_for_each_year(write, first, heading):
+    header = ",".join([first, *(heading.format(2001 + t) for t in PERIODS)])
+    path = write("log.csv", f"{header}\na,1990,{','.join(map(str, CONDITIONS))}")
+    assert estimate_deterioration(path, period="year").deterioration == P
+
+
+def test_several_columns_for_each_year(write):
+    header = ",".join(f"pier_{2001 + t},deck_{2001 + t}" for t in PERIODS)
+    path = write("log.csv", f"id,{header}\na," + ",".join(f"0,{x}" for x in CONDITIONS))
+    with pytest.raises(InstanceError, match=r"\['pier', 'deck'\].*--column condition="):
+        estimate_deterioration(path)
+    assert estimate_deterioration(path, columns={"condition": "deck"}).deterioration == P
+
+
+def test_yearly_columns_beside_an_unknown_heading_are_not_the_conditions(write):
+    rows = "".join(f"a,{t},{x},1,2\n" for t, x in zip(PERIODS, CONDITIONS, strict=True))
+    path = write("log.csv", f"id,year,deck,cost_2019,cost_2020\n{rows}")
+    with pytest.raises(InstanceError, match="--column condition="):
+        estimate_deterioration(path)
+    assert estimate_deterioration(path, columns={"condition": "deck"}).deterioration == P
+
+
+def test_a_date_format_needs_a_period_with_a_unit(estimate):
+    with pytest.raises(InstanceError, match="needs a unit"):
+        estimate(period=12, date_format="%Y%m")

@@ -257,3 +257,56 @@ def test_a_matrix_with_one_way_and_missing_trips(load_network):
 def test_files_that_are_refused_by_name_or_cause(load_network, name, content, message):
     with pytest.raises(InstanceError, match=re.escape(message)):
         load_network(name, content)
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        (",0,1,2\na,0,2,3\nb,2,0,4\nc,3,4,0", "abc"),
+        (",a,b,c\n0,0,2,3\n1,2,0,4\n2,3,4,0", "abc"),
+        ('"","V1","V2","V3"\n"1",0,2,3\n"2",2,0,4\n"3",3,4,0', "123"),
+        ("V1 V2 V3\na NA 2 3\nb 2 NA 4\nc 3 4 NA", "abc"),
+        (",0,1,2\n7,0,2,3\n8,2,0,4\n9,3,4,0", "789"),
+        (",0,1,2\n1,0,2,3\n2,2,0,4\n3,3,4,0", "123"),
+        (",7,2,5\n0,,2,3\n1,2,,4\n2,3,4,", "725"),
+        (",7.0,2.0,5.0\n7,0,2,3\n2,2,0,4\n5,3,4,0", "725"),
+    ],
+)
+def test_matrices_that_are_named_on_one_side_and_numbered_on_the_other(load_network, text, names):
+    test_matrices_of_travel_times(load_network, text, names)
+
+
+def test_margins_that_do_not_match_are_named(load_network):
+    with pytest.warns(InstanceWarning, match=r"\['X7', 'X8', 'X9'\] are taken for the rows"):
+        test_matrices_of_travel_times(load_network, ",X7,X8,X9\n7,0,2,3\n8,2,0,4\n9,3,4,0", "789")
+
+
+@pytest.mark.parametrize("names", ["123", "567"])
+def test_a_first_row_that_may_number_the_nodes(load_network, names):
+    text = ",{0},{1},{2}\n{0},0,2,3\n{1},2,0,4\n{2},3,4,0".format(*names)
+    with pytest.warns(InstanceWarning, match="write a word in the corner"):
+        assert len(load_network("m.csv", "0" + text).assets) == 4
+    test_matrices_of_travel_times(load_network, "node" + text, names)
+
+
+@pytest.mark.parametrize("gap", ["null", "None", "#N/A", "<NA>", "\\N"])
+def test_words_for_no_direct_trip(load_network, gap):
+    text = f",a,b,c\na,0,11,{gap}\nb,11,0,6\nc,{gap},6,0"
+    assert load_network("m.csv", text).edges == TRIPS
+    with pytest.raises(InstanceError, match=r"line 4: a: -1 is no length; .* leave it blank"):
+        load_network("m.csv", text.replace(gap, "-1"))
+
+
+def test_whole_numbers_with_a_decimal_point_are_the_same_nodes(load_network):
+    with pytest.warns(InstanceWarning, match="'2.0' and '2' are taken as the same"):
+        assert load_network("e.csv", "from,to\n1,2.0\n2,3.0").nodes == ("1", "2", "3")
+    assert load_network("e.csv", "from,to\n1.0,2.0").nodes == ("1.0", "2.0")
+    with pytest.warns(InstanceWarning, match="'1' and '01'"):
+        assert load_network("e.csv", "from,to\n1,2\n2,01").nodes == ("1", "2", "01")
+
+
+@pytest.mark.parametrize("value", ["Inf", "-Inf", "NaN", "NA", "NULL"])
+def test_gml_as_r_writes_it(load_network, value):
+    edge = f"edge [ source 0 target 1 capacity {value} km 3 ]"
+    text = f'graph [ node [ id 0 label "to Inf" ] node [ id 1 label "b" ] {edge} ]'
+    assert load_network("g.gml", text, length="km", speed=1).edges == (("to Inf", "b", 3),)

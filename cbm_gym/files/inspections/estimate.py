@@ -6,17 +6,17 @@ from itertools import chain, pairwise
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cbm_gym.files.inspections import likelihood
 from cbm_gym.files.inspections.dates import Period, read_times
 from cbm_gym.files.inspections.log import Log, read_log, successive
-from cbm_gym.files.scales import Labels, Scale, label_groups, read_scale
-from cbm_gym.files.text import option, read_text
+from cbm_gym.files.scales import Labels, Scale, label_groups, read_scale, severity
+from cbm_gym.files.text import NUMBER, option, read_text
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.lifetime import mean_time_to_failure
 from cbm_gym.model.limits import MAX_CONDITIONS
+from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.atomic import StrPath
 
 # The fit holds every power of P up to the longest gap, and goes through them in each iteration.
@@ -36,10 +36,10 @@ class Estimate:
     and `reading` says which columns were used, and how.
     """
 
-    deterioration: NDArray[np.float64]
-    counts: NDArray[np.int64]
-    pairs: NDArray[np.int64] = field(default_factory=lambda: np.empty((0, 0), np.int64))
-    standard_errors: NDArray[np.float64] = field(default_factory=lambda: np.empty((0, 0)))
+    deterioration: Floats
+    counts: Integers
+    pairs: Integers = field(default_factory=lambda: np.empty((0, 0), np.int64))
+    standard_errors: Floats = field(default_factory=lambda: np.empty((0, 0)))
     labels: tuple[str, ...] = ()
     reading: str = ""
 
@@ -68,7 +68,8 @@ def estimate_deterioration(
     assumed to worsen by one step each period, and the failed one to stay, with a warning.
 
     conditions      the size of the matrix, if the log counts from 0 but never reaches failure
-    scale           the log's conditions from new to failed: "good,fair,poor", "9..0" or a list
+    scale           the log's conditions from new to failed: "a,b,c", "9..0", "[9..6],[6..0]" or a
+                    list; known words such as good, fair and poor need none
     unknown         codes for a condition that is not known, besides blanks and NA
     period          the length of a period if the log has dates, such as "6 months"
     date_format     as for `strptime`, if the dates are ambiguous
@@ -84,9 +85,10 @@ def estimate_deterioration(
     with checks.within(log):
         rows = read_log(read_text(Path(log)), columns or {}, codes, given)
         times, timing = read_times(rows.table, period, date_format)
-        used = given or _numbered_scale(rows, conditions)
+        stated = given or (None if conditions else _scale_of_words(rows))
+        used = stated or _numbered_scale(rows, conditions)
         gap, before, after = stretches = successive(rows, times, _conditions(rows, used))
-        _check_direction(before, after, used, is_given=given is not None, repairs=infer_repairs)
+        _check_direction(before, after, used, is_given=stated is not None, repairs=infer_repairs)
         pairs = _pairs(stretches[:, after >= before] if infer_repairs else stretches, used)
         matrix = checks.stochastic_matrix(likelihood.most_likely_matrix(pairs), "deterioration")
         errors = likelihood.standard_errors(matrix, pairs)
@@ -99,76 +101,82 @@ def estimate_deterioration(
     return estimate
 
 
+def _scale_of_words(log: Log) -> Scale | None:
+    """The scale of a log in known words, such as good, fair and poor, if their order is clear."""
+    found = sorted(set(log.labels) - {""})
+    known = {rank: name for name in found if (rank := severity(name)) is not None}
+    if len(known) > 1 and (odd := [name for name in found if severity(name) is None]):
+        raise _off_scale(log, odd, "must be a known word for a condition")
+    return read_scale([known[x] for x in sorted(known)]) if len(known) == len(found) > 1 else None
+
+
 def _numbered_scale(log: Log, size: int | None) -> Scale:
     """The scale of a log that counts upwards: from 0, or from 1 if only that fits the size."""
     found = list(filter(None, dict.fromkeys(log.labels)))
     if odd := [name for name in found if not (name.isascii() and name.isdigit())]:
-        raise _off_scale(log, odd[0], "must be a whole number from 0")
+        raise _off_scale(log, odd, "must be a whole number from 0")
     numbers = sorted(map(int, found))
     for lower, upper in () if size else pairwise(numbers):
         if upper >= max(_LEAST_CODE, 2 * lower):
-            raise _off_scale(log, str(upper), f"must be near the next lower value, {lower}")
+            raise _off_scale(log, [str(upper)], f"must be near the next lower value, {lower}")
         if upper - lower > 2:
             checks.warn(
                 f"no condition between {lower} and {upper} was seen; if {upper} is a code for "
-                f"unknown, set {option('unknown', str(upper))}"
+                f"unknown, set {option('unknown', ','.join([*log.unknown, str(upper)]))}"
             )
     first = 1 if numbers[0] == 1 and size == numbers[-1] else 0
     names = range(first, first + (size or min(numbers[-1] + 1, MAX_CONDITIONS)))
     if len(names) < 2:
         raise InstanceError("every asset is always new; say how many conditions there are")
     if 0 < numbers[0] < names[-1]:
-        checks.warn(
-            f"the log's conditions start at {numbers[0]}, and {first} is taken as new; "
-            f"to say that {numbers[0]} is, set {option('scale', f'{numbers[0]}..{names[-1]}')}"
-        )
+        remedy = f"if {numbers[0]} is, set {option('scale', f'{numbers[0]}..{names[-1]}')}"
+        checks.warn(f"the conditions start at {numbers[0]}, and {first} is taken as new; {remedy}")
     return read_scale(names)
 
 
-def _conditions(log: Log, scale: Scale) -> NDArray[np.int64]:
-    for name in dict.fromkeys(log.labels):
-        if name and name not in scale.conditions:
-            raise _off_scale(log, name, f"must be on the scale {checks.shown(list(scale.names))}")
-    return np.array([scale.conditions.get(name, 0) for name in log.labels])
+def _conditions(log: Log, scale: Scale) -> Integers:
+    conditions = {name: scale.condition(name) for name in dict.fromkeys(log.labels) if name}
+    if odd := [name for name, condition in conditions.items() if condition is None]:
+        raise _off_scale(log, odd, f"must be on the scale {checks.shown(list(scale.names))}")
+    return np.array([conditions.get(name, 0) for name in log.labels])
 
 
-def _off_scale(log: Log, name: str, rule: str) -> InstanceError:
+def _off_scale(log: Log, odd: list[str], rule: str) -> InstanceError:
+    """The error for labels that break a rule. Only a few among others can be codes for unknown."""
     found = sorted(set(log.labels) - {""})
-    line = log.table.body[list(log.labels).index(name)][0]
-    return InstanceError(
-        f"line {line}: {log.table.header[1][log.table.columns['condition']]}: {rule}, "
-        f"not {checks.shown(name)}; if that is a code for unknown, set {option('unknown', name)}; "
-        f"otherwise order {checks.shown(found)} from new to failed as the scale (--scale)"
-    )
+    remedy = f"order {checks.shown(found)} from new to failed as the scale (--scale)"
+    if NUMBER.fullmatch(odd[0]) and "." in odd[0]:
+        ranges = option("scale", "[100..80],[80..60],[60..0]")
+        remedy = f"for decimals give ranges that meet, from new to failed, as in {ranges}"
+    elif len(odd) < min(len(found), 5):
+        codes = option("unknown", ",".join([*log.unknown, *odd]))
+        remedy = f"if that is a code for unknown, set {codes}; otherwise {remedy}"
+    line, column = log.table.body[list(log.labels).index(odd[0])][0], log.table.columns["condition"]
+    return log.table.refusal(line, column, f"{rule}, not {checks.shown(odd[0])}; {remedy}")
 
 
 def _check_direction(
-    before: NDArray[np.int64], after: NDArray[np.int64], scale: Scale, is_given: bool, repairs: bool
+    before: Integers, after: Integers, scale: Scale, is_given: bool, repairs: bool
 ) -> None:
     """Unmarked repairs improve an asset about as often as it fails, so more means a wrong scale."""
     better, worse = int((after < before).sum()), int((after > before).sum())
     if better > worse:
-        lowest = scale.names[min(before.min(), after.min())]
-        backwards = (
-            f"the scale seems to run backwards: with {scale.names[-1]} as failed, conditions "
-            f"improve {better:,} times and worsen {worse:,} times"
-        )
+        lowest, failed = scale.names[min(before.min(), after.min())], scale.names[-1]
+        counts = f"improve {better:,} times and worsen {worse:,} times"
+        backwards = f"the scale seems to run backwards: with {failed} as failed, assets {counts}"
         if not is_given:
-            backwards += f"; if it is new, set {option('scale', f'{scale.names[-1]}..{lowest}')}"
+            backwards += f"; if it is new, set {option('scale', f'{failed}..{lowest}')}"
         if not is_given and better > 2 * worse:
             raise InstanceError(backwards)
         checks.warn(backwards)
     if better and repairs:
         checks.warn(f"improvements were taken as repairs, and left out ({better:,})")
     elif better:
-        checks.warn(
-            f"conditions improve without a repair ({better:,} times), which counts as part of "
-            "deterioration; mark repairs in a column named repaired, or set "
-            + option("infer_repairs")
-        )
+        remedy = f"mark repairs in a column named repaired, or set {option('infer_repairs')}"
+        checks.warn(f"conditions improve without a repair ({better:,} times); {remedy}")
 
 
-def _pairs(stretches: NDArray[np.int64], scale: Scale) -> likelihood.Pairs:
+def _pairs(stretches: Integers, scale: Scale) -> Integers:
     if (too_long := stretches[0] > _LONGEST_GAP).any():
         checks.warn(f"pairs over {_LONGEST_GAP:,} periods apart were left out ({too_long.sum():,})")
     gap, before, after = stretches[:, ~too_long]
@@ -178,10 +186,9 @@ def _pairs(stretches: NDArray[np.int64], scale: Scale) -> likelihood.Pairs:
         )
     shape = int(gap.max()), len(scale.names), len(scale.names)
     if np.prod(shape) > _MOST_ENTRIES:
-        raise InstanceError(
-            f"gaps of up to {shape[0]:,} periods are too long for {shape[1]:,} conditions; take a "
-            f"longer period, or group conditions as in {option('scale', '[0..9],[10..19]')}"
-        )
+        cause = f"gaps of up to {shape[0]:,} periods are too long for {shape[1]:,} conditions"
+        groups = option("scale", "[0..9],[10..19]")
+        raise InstanceError(f"{cause}; take a longer period, or group conditions as in {groups}")
     if shape[0] > _ODD_GAP * np.median(gap):
         checks.warn(f"one gap is {shape[0]:,} periods, far more than most; is a period mistyped?")
     pairs = np.zeros(shape, dtype=np.int64)
@@ -190,11 +197,8 @@ def _pairs(stretches: NDArray[np.int64], scale: Scale) -> likelihood.Pairs:
 
 
 def _warn_of_doubts(estimate: Estimate) -> None:
-    if estimate.unobserved:
-        checks.warn(
-            "conditions never observed for a period without repair: "
-            f"{', '.join(estimate.labels[x] for x in estimate.unobserved)}; each is assumed to "
-            f"worsen by one step a period, and the last, {estimate.labels[-1]}, to stay failed"
-        )
+    if unseen := ", ".join(estimate.labels[x] for x in estimate.unobserved):
+        assumed = f"to worsen by one step a period, and {estimate.labels[-1]} to stay failed"
+        checks.warn(f"conditions never observed without repair: {unseen}; each is taken {assumed}")
     if np.isinf(mean_time_to_failure(estimate.deterioration)):
         checks.warn("by this estimate a new asset may never fail; the log may be too short")

@@ -7,23 +7,19 @@ divided by its sum. Repeating that division is the EM algorithm.
 """
 
 from itertools import accumulate, repeat
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
-
-Matrix = NDArray[np.float64]
-Pairs = NDArray[np.int64]
+from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 
 _LEAST_STEPS = 1e-4  # a step that is expected less often than this in the whole log has chance 0
 _MOST_ITERATIONS = 5000
 _LEAST_CHANCE = 1e-250  # of a pair; below it, weights overflow
 
 
-def most_likely_matrix(pairs: Pairs) -> Matrix:
+def most_likely_matrix(pairs: Integers) -> Floats:
     """The maximum-likelihood P, in which conditions improve only if some pair shows it.
 
     A condition that starts no pair worsens by one step each period, or stays if it is the last.
@@ -38,14 +34,12 @@ def most_likely_matrix(pairs: Pairs) -> Matrix:
     steps = _climb(_expected_steps(matrix, pairs, rounds=3), pairs)
     matrix = _matrix(np.where(steps < _LEAST_STEPS, 0, steps), pairs)
     if _chances(matrix, pairs).min() < _LEAST_CHANCE:
-        raise InstanceError(
-            f"some inspections, up to {len(pairs):,} periods apart, cannot come from the same "
-            "deterioration as the rest; is a period or a date mistyped?"
-        )
+        cause = f"some inspections, up to {len(pairs):,} periods apart, contradict the rest"
+        raise InstanceError(f"{cause}; is a period or a date mistyped?")
     return _matrix(_expected_steps(matrix, pairs, rounds=20), pairs)
 
 
-def standard_errors(matrix: Matrix, pairs: Pairs) -> Matrix:
+def standard_errors(matrix: Floats, pairs: Integers) -> Floats:
     """Each entry's standard error, from the inverse of the likelihood's curvature at its maximum.
 
     Entries of 0 are held there. A row is NaN if the curvature says nothing about it: it is
@@ -75,23 +69,23 @@ def standard_errors(matrix: Matrix, pairs: Pairs) -> Matrix:
     return np.where(known[:, None], np.sqrt(variances), np.nan)
 
 
-def _fitted(pairs: Pairs) -> NDArray[np.bool_]:
+def _fitted(pairs: Integers) -> Flags:
     """For each row, as a column: whether its condition starts a pair."""
     return pairs.sum(axis=(0, 2))[:, None] > 0
 
 
-def _matrix(steps: NDArray[Any], pairs: Pairs) -> Matrix:
+def _matrix(steps: Array, pairs: Integers) -> Floats:
     size, totals = len(steps), steps.sum(axis=1, keepdims=True)
     assumed = np.eye(size)[np.minimum(np.arange(size) + 1, size - 1)]
     return np.divide(steps, totals, out=assumed, where=_fitted(pairs))
 
 
-def _chances(matrix: NDArray[Any], pairs: Pairs) -> NDArray[Any]:
+def _chances(matrix: Array, pairs: Integers) -> Array:
     """(P^k)[x, y] where there are such pairs, and 1 elsewhere."""
     return np.where(pairs > 0, list(accumulate(repeat(matrix, len(pairs)), np.matmul)), 1)
 
 
-def _gradient(matrix: NDArray[Any], pairs: Pairs) -> NDArray[Any]:
+def _gradient(matrix: Array, pairs: Integers) -> Array:
     """The sum over k and s < k of Q^s · (pairs / P^k) · Q^(k-1-s), for Q = Pᵀ, by Horner's rule."""
     later = gradient = np.zeros_like(matrix)
     for weights in (pairs / (_chances(matrix, pairs) + _LEAST_CHANCE))[::-1]:
@@ -100,14 +94,14 @@ def _gradient(matrix: NDArray[Any], pairs: Pairs) -> NDArray[Any]:
     return gradient
 
 
-def _expected_steps(matrix: Matrix, pairs: Pairs, *, rounds: int) -> Matrix:
+def _expected_steps(matrix: Floats, pairs: Integers, *, rounds: int) -> Floats:
     for _ in range(rounds):
         steps = matrix * _gradient(matrix, pairs)
         matrix = _matrix(steps, pairs)
     return steps
 
 
-def _climb(steps: Matrix, pairs: Pairs) -> Matrix:
+def _climb(steps: Floats, pairs: Integers) -> Floats:
     """The expected steps at the maximum. EM alone can need many thousands of rounds to get there.
 
     The search is over the steps' square roots, which need no bounds and are about equally certain.
@@ -116,7 +110,7 @@ def _climb(steps: Matrix, pairs: Pairs) -> Matrix:
 
     steps = steps + np.diag(steps.sum(axis=1) == 0)  # nothing depends on such a row
 
-    def loss(flat: Matrix) -> tuple[float, Matrix]:
+    def loss(flat: Floats) -> tuple[float, Floats]:
         roots = flat.reshape(steps.shape)
         matrix = _matrix(roots**2, pairs)
         gradient = _gradient(matrix, pairs)

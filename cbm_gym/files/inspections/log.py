@@ -1,27 +1,41 @@
 """A log of inspections in a CSV file, as pairs of successive inspections of the same asset."""
 
-import dataclasses
 import re
-from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cbm_gym.files import columns
+from cbm_gym.files.columns import Layout, Role, choose_columns, column_option, fits, words
 from cbm_gym.files.scales import Scale, label
-from cbm_gym.files.tables import DASHES, TOTALS, Table, find_column, find_table, no_header, words
-from cbm_gym.files.text import folded, option, warn_of_similar_names
+from cbm_gym.files.tables import MISSING, TOTALS, Table, find_header, read_table
+from cbm_gym.files.text import folded, warn_of_similar_names
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.limits import MAX_CELLS
+from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 
 _CALENDAR = ("day", "week", "month", "quarter", "year")
-_HEADINGS = {
-    "asset": ("asset", "id", "unit", "name"),
-    "period": ("period", "date", "timestamp", "time", *_CALENDAR),
-    "condition": ("condition", "rating", "grade", "state"),
+_LAYOUT = {
+    "asset": Role(
+        ("asset", "id", "unit", "name"),
+        "bridge structure section segment culvert pipe pump turbine machine equipment component",
+        never="inspector inspection engineer crew user owner report record order",
+    ),
+    "period": Role(
+        ("period", "date", "timestamp", "time", *_CALENDAR),
+        "inspected surveyed observed datetime",
+        never="next due previous planned scheduled built construction install installed",
+    ),
+    "condition": Role(("condition", "rating", "grade", "state"), "cond score pci"),
 }
-_MISSED = (*DASHES, ".", "?", "n", "na", "n/a", "#n/a", "nan", "null", "unknown", "missing")
+_MOST_ROWS = MAX_CELLS // len(_LAYOUT)
+_MISSED = (*MISSING, "n", "unknown", "missing")
+# In a heading, as in 2019, rating_2019, 2019Q1 or 14/05/2019.
+_DATE = re.compile(r"(?<!\d)(\d\d?[-/.]){0,2}(19|20)\d\d(\W?Q[1-4]|([-/.]\d\d?|\d\d){1,2})?(?!\d)")
+_ONLY_DATE = re.compile(r"(?i)^(x|f?y|yr|year|)$")  # what is left of X2019, as R writes it
 _REPAIRS = re.compile(r"(?i)repair|replace|renew|rehab|maint|overhaul|interven")
 _YES = ("1", "true", "yes", "y", "x")
 _NO = ("0", "false", "no", "n")
@@ -31,71 +45,80 @@ class Log(NamedTuple):
     """The rows that tell something, each with its condition's `label`, or "" if it was missed."""
 
     table: Table
-    labels: NDArray[np.object_]
-    repaired: NDArray[np.bool_]
+    labels: Array
+    repaired: Flags
+    unknown: Sequence[str]  # the user's codes
 
 
-def read_log(
-    text: str, columns: Mapping[str, str], unknown: Collection[str], scale: Scale | None
-) -> Log:
-    """The log in a text. `columns` holds the user's headings, and `unknown` their codes."""
-    for key in columns.keys() - {*_HEADINGS, "repaired"}:
-        raise InstanceError(f"columns: takes {', '.join(_HEADINGS)} and repaired, not {key!r}")
-    layout = _HEADINGS | {key: (checks.text(name, "columns"),) for key, name in columns.items()}
-    plain = {key: names[:1] for key, names in layout.items()}  # a title may have the other names
-    table = find_table(text, [(each, MAX_CELLS // len(_HEADINGS)) for each in (plain, layout)])
-    if table is None:
-        wanted = ",".join(name for (name,) in plain.values())
-        raise no_header(
-            text, f"{wanted!r}, or yours named as in --column condition=deck or columns="
-        )
+def read_log(text: str, headings: Any, unknown: Sequence[str], scale: Scale | None) -> Log:
+    """The log in a text. `headings` are the user's, by role, and `unknown` are their codes."""
+    table = _table(text, columns.given_headings(headings, [*_LAYOUT, "repaired"]))
     line, last = table.body[-1]
     if folded(last[0]) in TOTALS and sum(row[0] == last[0] for _, row in table.body) == 1:
         raise InstanceError(f"line {line}: looks like a row of totals; remove it")
-    if "period" not in columns:
-        _refuse_split_dates(table)
-    if "repaired" not in columns:
-        table = _with_repairs(table)
     missed = {*_MISSED} - {*(scale.conditions if scale else ())} | {*map(label, unknown)}
-    cells = table.cells(table.columns["condition"], blank=" ")
-    labels = np.array([label(text) for _, text in cells], dtype=object)
-    if skipped := [row for row, name in enumerate(labels) if name in missed]:
+    time, condition = table.columns["period"], table.columns["condition"]
+    labels = np.array([label(cells[condition]) for _, cells in table.body], dtype=object)
+    undated = [folded(cells[time]) in MISSING for _, cells in table.body]
+    if skipped := [row for row, name in enumerate(labels) if name in missed or undated[row]]:
         labels[skipped] = ""
-        checks.warn(
-            f"inspections without a known condition were skipped ({len(skipped):,}), "
-            f"the first on line {cells[skipped[0]][0]}"
-        )
+        which = f"({len(skipped):,}), the first on line {table.body[skipped[0]][0]}"
+        checks.warn(f"inspections without a known condition or time were skipped {which}")
     if len(skipped) == len(labels):
-        raise InstanceError("no inspection has a known condition")
+        raise InstanceError("no inspection has a known condition and time")
     repaired = _repaired(table)
     kept = np.flatnonzero((labels != "") | repaired)
-    table = dataclasses.replace(table, body=[table.body[row] for row in kept.tolist()])
-    return Log(table, labels[kept], repaired[kept])
+    table = replace(table, body=[table.body[row] for row in kept.tolist()])
+    return Log(table, labels[kept], repaired[kept], unknown)
 
 
-def _refuse_split_dates(table: Table) -> None:
-    """A month means nothing without the year in the column beside it."""
-    name = table.header[1][table.columns["period"]]
-    units = {unit for heading in table.header[1] for unit in words(heading) if unit in _CALENDAR}
-    if len(units) > 1 and units & {*words(name)} and "period" not in words(name):
-        raise InstanceError(
-            f"the time seems to be split over {sorted(units)}; join them into a date, or "
-            f"name the one that counts periods, as in --column period={name} or columns="
-        )
+def _table(text: str, given: Mapping[str, str]) -> Table:
+    """The table with one row for each inspection."""
+    layout = columns.with_headings(_LAYOUT, given)
+    delimiter, header, _ = find_header(text, [layout])
+    dated = {y: date for y, heading in enumerate(header[1]) if (date := _DATE.search(heading))}
+    others = [heading for y, heading in enumerate(header[1]) if y not in dated]
+    wanted = f"{','.join(role.names[0] for role in layout.values())!r} and one row per inspection"
+    if len(dated) > 1 and not all(fits(others, layout[key]) for key in ("period", "condition")):
+        return _stacked(read_table(text, delimiter, header, {}, _MOST_ROWS), dated, layout)
+    chosen = choose_columns(header, layout, wanted)
+    table = read_table(text, delimiter, header, chosen, _MOST_ROWS)
 
-
-def _with_repairs(table: Table) -> Table:
-    if (column := find_column(table.header, ["repaired"])) is not None:
-        return dataclasses.replace(table, columns={**table.columns, "repaired": column})
-    for y, name in enumerate(table.header[1]):
-        if _REPAIRS.search(name) and y not in table.columns.values():
-            checks.warn(
-                f"{name!r} is not used; if it marks repairs, name it as the column repaired"
-            )
+    # A month means nothing without the year in the column beside it.
+    time = header[1][chosen["period"]]
+    units = {unit for heading in header[1] for unit in words(heading) if unit in _CALENDAR}
+    if len(units) > 1 and units & {*words(time)} and "period" not in (*words(time), *given):
+        remedy = f"join them into a date, or name one, as in {column_option({'period': time})}"
+        raise InstanceError(f"the time seems to be split over {sorted(units)}; {remedy}")
+    if "repaired" not in chosen and (column := table.column("repaired")) is not None:
+        return replace(table, columns=chosen | {"repaired": column})
+    for y, name in enumerate(header[1]):
+        if _REPAIRS.search(name) and "repaired" not in chosen and y not in chosen.values():
+            remedy = column_option({"repaired": name})
+            checks.warn(f"{name!r} is not used; if it marks repairs, set {remedy}")
     return table
 
 
-def _repaired(table: Table) -> NDArray[np.bool_]:
+def _stacked(table: Table, dated: Mapping[int, re.Match[str]], layout: Layout) -> Table:
+    """A table with a row for each asset and a column for each date, as one inspection a row.
+
+    The rest of the headings tells series apart, as in deck_2019 and pier_2019.
+    """
+    series: dict[str, list[tuple[int, str]]] = {}
+    for y, date in dated.items():
+        rest = _ONLY_DATE.sub("condition", date.string.replace(date[0], "").strip(" _.-()"))
+        series.setdefault(rest, []).append((y, date[0]))
+    (line, _), names = table.header, list(series)
+    chosen = choose_columns((line, names), {"condition": layout["condition"]}, "condition_2019, …")
+    dates = series[name := names[chosen["condition"]]]
+    body = [
+        (row, [f"line {row}", date, cells[y]]) for row, cells in table.body for y, date in dates
+    ]
+    header = line, ["(rows)", "(headings)", name]
+    return Table(table.delimiter, header, {"asset": 0, "period": 1, "condition": 2}, body)
+
+
+def _repaired(table: Table) -> Flags:
     if "repaired" not in table.columns:
         return np.zeros(len(table.body), dtype=bool)
     cells = table.cells(column := table.columns["repaired"], blank="no")
@@ -106,25 +129,28 @@ def _repaired(table: Table) -> NDArray[np.bool_]:
     return np.array([label(text) in _YES for _, text in cells])
 
 
-def successive(
-    log: Log, times: NDArray[np.float64], condition: NDArray[np.int64]
-) -> NDArray[np.int64]:
+def successive(log: Log, times: Floats, condition: Integers) -> Integers:
     """Each stretch in which an asset was left to deteriorate, as [periods, before, after].
 
     An asset's periods count from its first inspection, so that rounding errors do not add up.
     """
     numbers: dict[str, int] = {}
-    names = log.table.names(log.table.columns["asset"])
+    (names,) = log.table.names(log.table.columns["asset"])
     asset = np.array([numbers.setdefault(name, len(numbers)) for name in names])
     warn_of_similar_names(numbers)
     if alone := [name for name, rows in zip(numbers, np.bincount(asset), strict=True) if rows == 1]:
         checks.warn(f"assets inspected only once add nothing: {checks.shown(alone)}")
     order = np.lexsort((times, asset))
+    repeated = np.flatnonzero((np.diff(asset[order]) == 0) & (np.diff(times[order]) == 0))
+    for one, other in zip(order[repeated], order[repeated + 1], strict=True):
+        if (condition[one], log.repaired[one]) != (condition[other], log.repaired[other]):
+            cause = f"repeats the asset and period of line {log.table.body[one][0]}, but differs"
+            raise InstanceError(f"line {log.table.body[other][0]}: {cause}; remove one of them")
+    if len(repeated):
+        checks.warn(f"repeated inspections were dropped ({len(repeated):,})")
+    order = np.delete(order, repeated + 1)
     asset, times = asset[order], times[order]
     condition, repaired = condition[order], log.repaired[order]
-    for row in np.flatnonzero((np.diff(asset) == 0) & (np.diff(times) == 0)):
-        first, second = (log.table.body[i][0] for i in order[row : row + 2])
-        raise InstanceError(f"line {second}: repeats the asset and period of line {first}")
 
     times = times - times[np.searchsorted(asset, asset)]
     period = np.floor(times + 0.5).astype(np.int64)
@@ -132,17 +158,13 @@ def successive(
     seen = seen[np.argsort(np.abs(times - period)[seen], kind="stable")]
     used = seen[np.unique([asset[seen], period[seen]], axis=1, return_index=True)[1]]
     if len(used) < len(seen):
-        checks.warn(
-            f"inspections that share a period with another were skipped ({len(seen) - len(used):,}"
-            f"); a shorter period would use them, as in {option('period', 'week')}"
-        )
+        skipped = "inspections that share a period with another were skipped"
+        checks.warn(f"{skipped} ({len(seen) - len(used):,}); a shorter period would use them")
 
     # In the model a repair follows the inspection. Some logs record the condition after it.
     repairs = np.cumsum(repaired.astype(np.int64))
     if repaired[seen].any() and not condition[seen][repaired[seen]].any():
-        checks.warn(
-            "every repaired row is new, so its condition was taken as that after the repair"
-        )
+        checks.warn("every repaired row is new, so it is taken as the condition after the repair")
     else:
         repairs -= repaired
     untouched = (np.diff(asset[used]) == 0) & (np.diff(repairs[used]) == 0)
