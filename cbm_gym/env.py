@@ -1,6 +1,5 @@
 """The Gymnasium environment."""
 
-import copy
 import operator
 from typing import Any
 
@@ -8,12 +7,11 @@ import gymnasium
 import numpy as np
 
 from cbm_gym.encodings.actions import checked_actions
-from cbm_gym.env_base import BY_RESOURCE, EnvBase
+from cbm_gym.env_base import EnvBase, step_info
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import InputError
 from cbm_gym.process.actions import IDLE
 from cbm_gym.process.stepping import BoundKernel, step_one, step_team
-from cbm_gym.rendering import FRAMES_PER_SECOND
 from cbm_gym.runtime.arrays import Flags, Integers
 
 __all__ = ["MaintenanceEnv"]
@@ -58,11 +56,6 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
     - `render_mode`: "ansi" (text), "rgb_array" (an image) or "human" (a window).
     """
 
-    metadata: dict[str, Any] = {  # noqa: RUF012 (Gymnasium's convention)
-        "render_modes": ["ansi", "rgb_array", "human"],
-        "render_fps": FRAMES_PER_SECOND,
-    }
-
     def __init__(
         self,
         instance: InstanceLike | dict[str, Any] = "banana",
@@ -72,9 +65,10 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
         random_start: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        self._set_up(instance, 1, observation, actions, random_start, render_mode)
+        self.random_start, self.render_mode = random_start, render_mode
+        self._set_up(instance, 1, observation, actions)
         self.observation_space, self.action_space = self._encode.space, self._choices.space
-        self._last_action = self._idle()
+        self._period, self._last_action = 0, self._idle()
         # With nothing to translate, a step skips the encodings, which saves 40% of its time.
         self._is_plain = (observation, actions) == ("state", "moves") and not self.instance.variants
         self._masks_by_node: dict[int, Any] = {}
@@ -95,30 +89,24 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
         self._period, self._last_action = 0, self._idle()
         if self.render_mode == "human":
             self.render()
-        return self._observe(), copy.deepcopy(self._no_step) | {"action_mask": self._mask()}
+        replaced = np.zeros(self._team, bool) if self._team else None
+        return self._observe(), step_info((False, 0.0, 0.0, 0.0), self._mask(), replaced)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Play one period."""
-        action = self._standard_action(action)
+        chosen = self._checked(action)
+        if not self._is_plain:
+            chosen = self._choices.standard(self._part[0], chosen)
+        action = np.array(chosen) if self._team else chosen  # the kernel settles a team's
         if self._beliefs:
             self._beliefs.act(self._states, action)
         self.cbm_source.draw(self, action, self._draws)
-        chosen = action.copy() if self._team else action
-        invalid, repair, downtime, travel = self._kernel.call(
-            self._process, self._states, action, self._draws
-        )
+        outcome = self._kernel.call(self._process, self._states, action, self._draws)
         self._period, self._last_action = self._period + 1, action
         if self.render_mode == "human":
             self.render()
-        info = {
-            "repair_cost": repair,
-            "downtime_cost": downtime,
-            "travel_cost": travel,
-            "invalid_action": invalid,
-            "action_mask": self._mask(),
-        }
-        if self._team:
-            info[BY_RESOURCE] = action != chosen
+        info = step_info(outcome, self._mask(), action != chosen if self._team else None)
+        _, repair, downtime, travel = outcome
         return self._observe(), 0.0 - (repair + downtime + travel), False, False, info
 
     def action_masks(self) -> Flags:
@@ -137,17 +125,16 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
     def _idle(self) -> Any:
         return np.full(self._team, IDLE, np.int64) if self._team else IDLE
 
-    def _standard_action(self, action: Any) -> Any:
+    def _checked(self, action: Any) -> Any:
         if self._team:
-            checked = checked_actions(action, self._team, self._choices.count)
-            return self._choices.standard(self._part[0], checked.copy())
+            return checked_actions(action, self._team, self._choices.count)
         try:
             number = operator.index(action)
         except TypeError:
             raise InputError(f"action: must be a whole number, not {action!r}") from None
         if not 0 <= number < self._choices.count:
             raise InputError(f"action: must be from 0 to {self._choices.count - 1}, not {number}")
-        return number if self._is_plain else int(self._choices.standard(self._part[0], number))
+        return number
 
     def _observe(self) -> Any:
         return self._state.copy() if self._is_plain else self._encode(self._seen())[0]

@@ -1,6 +1,7 @@
 """What the single and the vector environment share."""
 
 import dataclasses
+from collections.abc import Sequence
 from copy import deepcopy
 from enum import Enum
 from typing import Any
@@ -18,12 +19,10 @@ from cbm_gym.process.clocks import Clocks
 from cbm_gym.process.period import build_process
 from cbm_gym.process.sight import signal_table, translate
 from cbm_gym.process.states import Options, are_drawn, start_states
-from cbm_gym.rendering import Renderer
-from cbm_gym.runtime.arrays import Array, Floats
+from cbm_gym.rendering import FRAMES_PER_SECOND, Renderer
+from cbm_gym.runtime.arrays import Floats, Integers
 
-# What `info` says of a step. After a reset it is all 0: data collectors want the same keys.
-NO_STEP = {"repair_cost": 0.0, "downtime_cost": 0.0, "travel_cost": 0.0, "invalid_action": False}
-BY_RESOURCE = "invalid_by_resource"  # a team's further key
+BY_RESOURCE = "invalid_by_resource"  # a team's further key of `info`
 _DOUBLE = np.dtype(np.float64)
 
 
@@ -55,6 +54,21 @@ def given_instance(given: InstanceLike | dict[str, Any]) -> Instance:
     return from_dict(given) if isinstance(given, dict) else load(given)
 
 
+def step_info(outcome: Sequence[Any], masks: Any, replaced: Any = None) -> dict[str, Any]:
+    """The `info` of a kernel's `Outcome`. For a team, `replaced` says whose action was.
+
+    A reset gives it too, with all 0, as data collectors want the same keys.
+    """
+    info = {
+        "repair_cost": outcome[1],
+        "downtime_cost": outcome[2],
+        "travel_cost": outcome[3],
+        "invalid_action": outcome[0],
+        "action_mask": masks,
+    }
+    return info if replaced is None else info | {BY_RESOURCE: replaced}
+
+
 def _fixed(name: str) -> Any:
     """A property that cannot be set, because the spaces and the compiled model follow from it."""
 
@@ -67,7 +81,12 @@ def _fixed(name: str) -> Any:
 class EnvBase:
     """The instance, encodings, starts and random numbers of some copies of the process."""
 
-    metadata: dict[str, Any]
+    metadata: dict[str, Any] = {  # noqa: RUF012 (Gymnasium's convention)
+        "render_modes": ["ansi", "rgb_array", "human"],
+        "render_fps": FRAMES_PER_SECOND,
+    }
+    render_mode: str | None
+    random_start: bool
     np_random: np.random.Generator
     _np_random: np.random.Generator | None
 
@@ -79,32 +98,20 @@ class EnvBase:
     _spec: EnvSpec | None = None
     _clocks: Clocks | None = None  # those of `fast_random`, once wound
 
-    def _set_up(
-        self,
-        instance: InstanceLike | dict[str, Any],
-        copies: int,
-        observation: str,
-        actions: str,
-        random_start: bool,
-        render_mode: str | None,
-    ) -> None:
-        self._given, self._instance = instance, given_instance(instance)
+    def _set_up(self, given: Any, copies: int, observation: str, actions: str) -> None:
+        instance = given_instance(given)
+        self._given, self._instance, self._team = given, instance, instance.action_shape
         self._observation, self._actions = observation, actions
-        self.random_start, self.render_mode = random_start, render_mode
-        self._renderer = Renderer(self.instance, render_mode, self.metadata["render_modes"])
-        self._process = build_process(self.instance)
-        self._encode = observation_encoding(observation, self.instance)
-        self._signals = signal_table(self.instance) if self.instance.has_signals else None
+        self._renderer = Renderer(instance, self.render_mode, self.metadata["render_modes"])
+        self._process = build_process(instance)
+        self._encode = observation_encoding(observation, instance)
+        self._signals = signal_table(instance) if instance.has_signals else None
         self._beliefs = self._encode.beliefs if isinstance(self._encode, ExactBeliefs) else None
-        self._choices = ActionEncoding(actions, self.instance)
-        origin = Origin(self.instance.name, graph_fingerprint(self.instance), actions)
-        origin.mark(self._choices.space)
-        self._states = np.tile(self.instance.state(), (copies, 1))
+        self._choices = ActionEncoding(actions, instance)
+        Origin(instance.name, graph_fingerprint(instance), actions).mark(self._choices.space)
+        self._states = np.tile(instance.state(), (copies, 1))
+        self._draws = np.zeros((copies, len(instance.assets)))
         self._make_views()
-        self._team = self.instance.action_shape
-        self._no_step = NO_STEP | ({BY_RESOURCE: np.zeros(self._team, bool)} if self._team else {})
-        self._draws = np.zeros((copies, len(self.instance.assets)))
-        self._period = 0
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -149,7 +156,7 @@ class EnvBase:
         self._state = self._states[0]
         self._part = self._choices.part_of(self._instance, self._states)
 
-    def _seen(self) -> Array:
+    def _seen(self) -> Integers:
         """The states as agents may see them."""
         if self._signals is None:
             return self._states

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from copy import deepcopy
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from gymnasium import spaces
 from cbm_gym.encodings import as_numbers, reset_of, standard_policy
 from cbm_gym.encodings.actions import checked_actions
 from cbm_gym.env import MaintenanceEnv
-from cbm_gym.env_base import BY_RESOURCE, NO_STEP
+from cbm_gym.env_base import BY_RESOURCE
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.instances.registration import time_limit
 from cbm_gym.model import checks
@@ -24,16 +25,18 @@ from cbm_gym.runtime.arrays import Array, Integers
 try:
     from pettingzoo import ParallelEnv
 except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        f"cbm_gym.multi_agent needs the multi-agent extra ({error.name} is missing): "
-        'pip install "cbm-gym[multi-agent]"',
-        name=error.name,
-    ) from None
+    error.msg += '; cbm_gym.multi_agent needs an extra: pip install "cbm-gym[multi-agent]"'
+    raise
 
 __all__ = ["parallel_env", "team_policy"]
 
 ByAgent = dict[str, Any]
 AgentPolicy = Callable[[dict[str, Array]], Any]
+
+
+def _handed_on(name: str) -> Any:
+    """A property that is the Gymnasium environment's."""
+    return property(attrgetter(f"_env.{name}"), lambda self, value: setattr(self._env, name, value))
 
 
 class MaintenanceParallelEnv(ParallelEnv):
@@ -68,6 +71,9 @@ class MaintenanceParallelEnv(ParallelEnv):
         "name": "cbm_mobile_v0",
         "is_parallelizable": True,
     }
+    instance: Instance = _handed_on("instance")
+    render_mode: str | None = _handed_on("render_mode")
+    np_random: np.random.Generator = _handed_on("np_random")
     _inherited_generator: np.random.Generator | None = None  # in a copy, that of its original
 
     def __init__(
@@ -94,25 +100,6 @@ class MaintenanceParallelEnv(ParallelEnv):
         self.observation_spaces = {agent: deepcopy(seen) for agent in self.possible_agents}
         self.action_spaces = {agent: spaces.Discrete(choices) for agent in self.possible_agents}
         self.state_space = spaces.Box(0, np.array(env.instance.shape) - 1, dtype=np.int64)
-
-    @property
-    def instance(self) -> Instance:
-        """The problem that is played."""
-        return self._env.instance
-
-    @property
-    def render_mode(self) -> str | None:
-        """What `render` returns."""
-        return self._env.render_mode
-
-    @property
-    def np_random(self) -> np.random.Generator:
-        """The source of all that is random."""
-        return self._env.np_random
-
-    @np_random.setter
-    def np_random(self, generator: np.random.Generator) -> None:
-        self._env.np_random = generator
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         """The same object on every call."""
@@ -169,11 +156,11 @@ class MaintenanceParallelEnv(ParallelEnv):
     def _split(self, observation: Any, info: dict[str, Any]) -> tuple[ByAgent, ByAgent]:
         masks = info["action_mask"] if self.instance.action_shape else [info["action_mask"]]
         invalid = info.get(BY_RESOURCE, [info["invalid_action"]])
+        costs = {key: value for key, value in info.items() if key.endswith("_cost")}
         observations, infos = {}, {}
         for j, agent in enumerate(self.possible_agents):
             observations[agent] = _view(observation, masks[j], np.int64(j))
-            infos[agent] = {key: info[key] for key in NO_STEP}
-            infos[agent]["invalid_action"] = bool(invalid[j])
+            infos[agent] = costs | {"invalid_action": bool(invalid[j])}
         return observations, infos
 
 

@@ -1,9 +1,7 @@
 """The render modes of the environments, and episodes as GIFs."""
 
-import math
 from collections.abc import Iterable, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,9 +14,6 @@ from cbm_gym.process.states import conditions_of, places_of
 from cbm_gym.runtime.arrays import Integers
 from cbm_gym.runtime.atomic import StrPath, atomic_file
 
-if TYPE_CHECKING:
-    from cbm_gym.drawing.frames import Camera, Window
-
 __all__ = ["save_gif"]
 
 FRAMES_PER_SECOND = 4
@@ -29,30 +24,36 @@ _BAR = 10  # the most characters in an asset's bar of wear
 class Renderer:
     """Renders states in some `modes`. Matplotlib is loaded with the first image, not before."""
 
+    _camera: Any = None
+    _window: Any = None
+
     def __init__(self, instance: Instance, mode: str | None, modes: Sequence[str]) -> None:
-        self._instance, self._modes = instance, modes
-        self._window: Window | None = None
-        self._check(mode)
+        self._instance, self._modes, self._ranks = instance, modes, None
+        if instance.has_signals:
+            self._instance, self._ranks = by_signal(instance)
+        if mode is not None:
+            check_choice("render_mode", mode, modes)
 
     def render(self, mode: str | None, state: Integers, period: int, action: ArrayLike) -> Any:
         """Text, an image or None, for the state after `period` periods and their last `action`.
 
         With signals, `state` holds those, and each is drawn as if it were a condition.
         """
-        self._check(mode)
-        instance, ranks = self._shown
-        state = state if ranks is None else translate(instance, ranks, state)
+        if mode is None or (mode == "human" and self._window and not self._window.is_open):
+            return None
+        check_choice("render_mode", mode, self._modes)
+        if self._ranks is not None:
+            state = translate(self._instance, self._ranks, state)
         if mode == "ansi":
-            return _text(instance, state, period)
-        if mode == "rgb_array":
-            return self._camera.image(state, period, action)
-        if mode == "human" and (self._window is None or self._window.is_open):
-            from cbm_gym.drawing.frames import Window
+            return _text(self._instance, state, period)
+        from cbm_gym.drawing.frames import Camera, Window
 
-            image = self._camera.image(state, period, action)
-            self._window = self._window or Window(self._instance.name or "cbm-gym", image)
-            self._window.show(image, 1 / FRAMES_PER_SECOND)
-        return None
+        self._camera = self._camera or Camera(self._instance)
+        image = self._camera.image(state, period, action)
+        if mode == "rgb_array":
+            return image
+        self._window = self._window or Window(self._instance.name or "cbm-gym", image)
+        return self._window.show(image, 1 / FRAMES_PER_SECOND)
 
     def close(self) -> None:
         """Close the window, if there is one."""
@@ -60,22 +61,8 @@ class Renderer:
             self._window.close()
         self._window = None
 
-    def _check(self, mode: str | None) -> None:
-        if mode is not None:
-            check_choice("render_mode", mode, self._modes)
-
-    @cached_property
-    def _shown(self) -> tuple[Instance, Integers | None]:
-        return by_signal(self._instance) if self._instance.has_signals else (self._instance, None)
-
-    @cached_property
-    def _camera(self) -> "Camera":
-        from cbm_gym.drawing.frames import Camera
-
-        return Camera(self._shown[0])
-
     def __getstate__(self) -> dict[str, Any]:
-        return {"_instance": self._instance, "_modes": self._modes, "_window": None}
+        return vars(self) | {"_camera": None, "_window": None}
 
 
 def save_gif(
@@ -110,18 +97,15 @@ def _text(instance: Instance, state: Integers, period: int) -> str:
 
     names = [name(number) for number in range(len(conditions))]
     width = max(map(len, names))
-    lines = []
+    lines = [f"period {period}"] if instance.action_shape else []
     for resource, (node, left) in enumerate(zip(nodes, busy, strict=True)):
         who = f"resource {resource}" if instance.action_shape else f"period {period}, resource"
         work = f", busy for {left} more period{'s' if left > 1 else ''}" if left else ""
         lines.append(f"{who} at {name(node)}{work}")
-    if instance.action_shape:
-        lines.insert(0, f"period {period}")
     for number, (asset, condition) in enumerate(zip(instance.assets, conditions, strict=True)):
         length = min(asset.failed, _BAR)
-        bar = "#" * math.floor(length * condition / asset.failed)
-        lines.append(
-            f"{'>' if number in nodes else ' '} {names[number]:{width}} [{bar:.<{length}}] "
-            f"{condition}{' failed' if condition == asset.failed else ''}"
-        )
+        bar = "#" * (length * condition // asset.failed)
+        pointer = ">" if number in nodes else " "
+        failed = " failed" if condition == asset.failed else ""
+        lines.append(f"{pointer} {names[number]:{width}} [{bar:.<{length}}] {condition}{failed}")
     return "\n".join(lines) + "\n"

@@ -2,15 +2,15 @@
 
 import numbers
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
-from numpy.typing import NDArray
 
 from cbm_gym.encodings.actions import checked_actions
-from cbm_gym.env_base import BY_RESOURCE, EnvBase
+from cbm_gym.env_base import EnvBase, step_info
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError
@@ -18,7 +18,6 @@ from cbm_gym.process.actions import IDLE
 from cbm_gym.process.clocks import new_clocks
 from cbm_gym.process.states import Options
 from cbm_gym.process.stepping import BoundKernel, step_by_clocks, step_many
-from cbm_gym.rendering import FRAMES_PER_SECOND
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 
 __all__ = ["MaintenanceVectorEnv"]
@@ -41,9 +40,8 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
     seldom. The process is the same, but a seed gives other trajectories.
     """
 
-    metadata: dict[str, Any] = {  # noqa: RUF012 (Gymnasium's convention)
+    metadata = EnvBase.metadata | {
         "render_modes": ["ansi", "rgb_array"],
-        "render_fps": FRAMES_PER_SECOND,
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
 
@@ -61,28 +59,21 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         fast_random: bool = False,
     ) -> None:
         self.num_envs = checks.whole_number(num_envs, "num_envs", 1)
-        self.max_episode_steps = (
-            None
-            if max_episode_steps in (None, -1)
-            else checks.whole_number(max_episode_steps, "max_episode_steps", 1)
-        )
+        self.max_episode_steps = None
+        if max_episode_steps not in (None, -1):
+            self.max_episode_steps = checks.whole_number(max_episode_steps, "max_episode_steps", 1)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self._set_up(instance, self.num_envs, observation, actions, random_start, render_mode)
+        self.random_start, self.render_mode = random_start, render_mode
+        self._set_up(instance, self.num_envs, observation, actions)
         self.single_observation_space = self._encode.space
         self.single_action_space = self._choices.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        everywhere = np.ones(self.num_envs, bool)
-        everywhere.flags.writeable = False  # so all infos can share it
-        # Gymnasium's `_key` arrays, which say that every copy has a value for `key`.
-        self._marks = {f"_{key}": everywhere for key in (*self._no_step, "action_mask")}
-        self._final_marks = {"_final_obs": everywhere, "_final_info": everywhere}
         self._begin({"random": False})
-        example = self._states, self._last_actions, self._draws, *self._outputs()
-        self._kernel = BoundKernel(step_many, self._process, *example)
+        example = self._process, self._states, self._last_actions, self._draws
+        self._kernel = BoundKernel(step_many, *example, *self._outputs())
         self._by_clocks = None
-        self._wound_by: np.random.Generator | None = None
         if fast_random:
             inputs = self._clocked(self._last_actions)
             self._by_clocks = BoundKernel(step_by_clocks, *inputs, *self._outputs())
@@ -119,14 +110,14 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         if self._out_of_time():
             truncated[:] = True
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
-                final = {"final_obs": observations, "final_info": info} | self._final_marks
+                final = {"final_obs": observations, "final_info": info}
                 observations, info = self._begin({})
-                info |= final
+                info |= final | _marks(self.num_envs, *final)
         return observations, rewards, terminated, truncated, info
 
     def action_masks(self) -> Flags:
         """Which actions are allowed now, as [num_envs, actions]. A team's masks are joined."""
-        return self._masks().view(np.bool_).reshape(self.num_envs, -1)
+        return self._choices.masks(self._part).view(np.bool_).reshape(self.num_envs, -1)
 
     def render(self) -> tuple[Any, ...] | None:
         """One text or image for each copy, or None without a `render_mode`."""
@@ -141,10 +132,8 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         self.cbm_source.start(self, options)
         self._clocks = None
         self._period, self._last_actions = 0, np.full((self.num_envs, *self._team), IDLE, np.int64)
-        info = {
-            key: np.repeat([value], self.num_envs, axis=0) for key, value in self._no_step.items()
-        }
-        return self._encode(self._seen()), info | {"action_mask": self._masks()} | self._marks
+        outcome = np.zeros(self.num_envs, bool), *np.zeros((3, self.num_envs))
+        return self._encode(self._seen()), self._info(outcome, self._last_actions)
 
     def _play(self, actions: Integers) -> tuple[Array, dict[str, Any]]:
         chosen = self._choices.standard(self._part, actions)
@@ -159,23 +148,19 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
             self.cbm_source.draw(self, actions, self._draws)
             self._kernel.call(self._process, self._states, actions, self._draws, invalid, amounts)
         self._period, self._last_actions = self._period + 1, actions
-        info = {
-            "repair_cost": amounts[1],
-            "downtime_cost": amounts[2],
-            "travel_cost": amounts[3],
-            "invalid_action": invalid,
-            "action_mask": self._masks(),
-        }
-        if self._team:
-            info[BY_RESOURCE] = actions != chosen
-        return amounts[0], info | self._marks
+        return amounts[0], self._info((invalid, amounts[1], amounts[2], amounts[3]), chosen)
+
+    def _info(self, outcome: tuple[Array, ...], chosen: Integers) -> dict[str, Any]:
+        replaced = self._last_actions != chosen if self._team else None
+        info = step_info(outcome, self._choices.masks(self._part), replaced)
+        return info | _marks(self.num_envs, *info)
 
     def _clocked(self, actions: Integers) -> tuple[Any, ...]:
         """What `step_by_clocks` reads."""
         generator = self.np_random
         raw = generator.bit_generator.random_raw
         if self._clocks is None or generator is not self._wound_by:  # as after seeding
-            self._wound_by = generator
+            self._wound_by: np.random.Generator = generator
             self._clocks = new_clocks(self._process, self._states, self._period, raw() >> 1)
         return self._process, self._states, actions, self._clocks, self._period, raw() >> 1
 
@@ -185,5 +170,10 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
     def _out_of_time(self) -> bool:
         return self.max_episode_steps is not None and self._period >= self.max_episode_steps
 
-    def _masks(self) -> NDArray[np.int8]:
-        return self._choices.masks(self._part)
+
+@lru_cache
+def _marks(copies: int, *keys: str) -> dict[str, Flags]:
+    """Gymnasium's `_key` arrays, which say that every copy has a value for `key`."""
+    everywhere = np.ones(copies, bool)
+    everywhere.flags.writeable = False  # so all infos can share it
+    return {f"_{key}": everywhere for key in keys}

@@ -11,7 +11,7 @@ from matplotlib.collections import PathCollection
 from matplotlib.path import Path
 
 from cbm_gym.drawing.layout import Box
-from cbm_gym.drawing.shapes import Disc, Polygon, Ring, Shape, Text
+from cbm_gym.drawing.shapes import Disc, Polygon, Shape, Text
 
 _SMALLEST_POINTS = 2.5
 
@@ -35,15 +35,15 @@ def paint(axes: Axes, shapes: Sequence[Shape]) -> list[Artist]:
     return [axes.add_collection(collection, autolim=False), *map(axes.add_artist, texts)]
 
 
-def _path(shape: Disc | Ring | Polygon) -> Path:
-    if isinstance(shape, Disc):
-        return _circle(shape.centre, shape.radius)
-    if isinstance(shape, Ring):
-        outer, inner = shape.radius + shape.width / 2, shape.radius - shape.width / 2
-        hole = _circle(shape.centre, inner, turn=-1)
-        return Path.make_compound_path(_circle(shape.centre, outer), hole)
-    corners = shape.centre + np.array([*shape.corners, 0])
-    return Path(np.column_stack([corners.real, corners.imag]), closed=True)
+def _path(shape: Disc | Polygon) -> Path:
+    if isinstance(shape, Polygon):
+        corners = shape.centre + np.array([*shape.corners, 0])
+        return Path(np.column_stack([corners.real, corners.imag]), closed=True)
+    outline = _circle(shape.centre, shape.radius + shape.line / 2)
+    if not shape.line:
+        return outline
+    hole = _circle(shape.centre, shape.radius - shape.line / 2, turn=-1)
+    return Path.make_compound_path(outline, hole)
 
 
 def _circle(centre: complex, radius: float, turn: int = 1) -> Path:

@@ -27,13 +27,7 @@ class Disc(NamedTuple):
     centre: complex
     radius: float
     colour: str
-
-
-class Ring(NamedTuple):
-    centre: complex
-    radius: float  # to the middle of the line
-    width: float
-    colour: str
+    line: float = 0  # if given, only the rim is drawn, in this width
 
 
 class Polygon(NamedTuple):
@@ -50,7 +44,7 @@ class Text(NamedTuple):
     centred: bool = True  # or else it begins at `centre`
 
 
-Shape = Disc | Ring | Polygon | Text
+Shape = Disc | Polygon | Text
 
 
 def state(layout: Layout, observation: Integers, last_action: ArrayLike = IDLE) -> list[Shape]:
@@ -120,7 +114,7 @@ def token(
     light = np.dot(_channels(colour), [0.3, 0.59, 0.11]) > 140
     return [
         Disc(centre, radius, colour),
-        Ring(centre, radius, 0.04 if asset else 0.015, INK if asset else FAINT),
+        Disc(centre, radius, INK, line=0.04) if asset else Disc(centre, radius, FAINT, line=0.015),
         Text(centre, text, size, INK if light else PAPER),
     ]
 
@@ -158,7 +152,7 @@ def action_mark(layout: Layout, node: int, action: int, colour: str | None = Non
 
 
 def idle_mark(centre: complex, radius: float, colour: str = BLUE) -> list[Shape]:
-    return [Ring(centre, radius + 0.07, 0.05, colour)]
+    return [Disc(centre, radius + 0.07, colour, line=0.05)]
 
 
 def repair_mark(centre: complex, colour: str = GREEN) -> list[Shape]:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from html import escape
 
 from cbm_gym.drawing.layout import Box
-from cbm_gym.drawing.shapes import Disc, Polygon, Ring, Shape
+from cbm_gym.drawing.shapes import Disc, Polygon, Shape
 
 SCALE = 100  # browsers set very small fonts badly
 
@@ -30,12 +30,9 @@ def _element(shape: Shape) -> str:
         return f'<polygon points="{corners}" fill="{shape.colour}"/>'
     x, y = coordinates(shape.centre).split()
     if isinstance(shape, Disc):
-        return f'<circle cx="{x}" cy="{y}" r="{_numbers(shape.radius)}" fill="{shape.colour}"/>'
-    if isinstance(shape, Ring):
-        return (
-            f'<circle cx="{x}" cy="{y}" r="{_numbers(shape.radius)}" fill="none" '
-            f'stroke="{shape.colour}" stroke-width="{_numbers(shape.width)}"/>'
-        )
+        rim = f'fill="none" stroke="{shape.colour}" stroke-width="{_numbers(shape.line)}"'
+        style = rim if shape.line else f'fill="{shape.colour}"'
+        return f'<circle cx="{x}" cy="{y}" r="{_numbers(shape.radius)}" {style}/>'
     anchor = "middle" if shape.centred else "start"
     return (
         f'<text x="{x}" y="{y}" font-size="{_numbers(shape.size)}" fill="{shape.colour}" '

@@ -4,11 +4,8 @@ try:
     from cbm_gym.jax_env.env import JaxEnv
     from cbm_gym.jax_env.period import Params, State
 except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        f"cbm_gym.jax_env needs the jax extra ({error.name} is missing): "
-        'pip install "cbm-gym[jax]"',
-        name=error.name,
-    ) from error
+    error.msg += '; cbm_gym.jax_env needs an extra: pip install "cbm-gym[jax]"'
+    raise
 
 __all__ = ["JaxEnv", "Params", "State", "make"]
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from cbm_gym.encodings.actions import ActionEncoding
 from cbm_gym.encodings.observations import ExactBeliefs, GraphFeatures, observation_encoding
-from cbm_gym.env_base import BY_RESOURCE, given_instance
+from cbm_gym.env_base import given_instance, step_info
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.instances.registration import time_limit
 from cbm_gym.jax_env.period import Params, State, advance, settle
@@ -67,12 +67,12 @@ class JaxEnv:
             limit = time_limit(self.instance.discount)
         if limit != -1:
             limit = min(checks.whole_number(limit, "max_episode_steps", 1), most)
-        self._limit, self._defaults = limit, _numbers(self.instance)
+        self._defaults = _params(self.instance, limit)
 
     @property
     def default_params(self) -> Params:
         """The instance's own costs and P."""
-        return self._params(self._defaults, self._limit)
+        return self._checked(None)
 
     def params_of(self, instance: InstanceLike) -> Params:
         """The params of an instance that differs from this one only in its costs and P."""
@@ -83,7 +83,7 @@ class JaxEnv:
                 f"instance: differs in its {differing[0]}, and only costs and deterioration may; "
                 "make another environment"
             )
-        return self._params(_numbers(instance), self._limit)
+        return self._checked(_params(instance, self._defaults.max_steps_in_episode))
 
     def observation_space(self, params: Params | None = None) -> Any:
         """It has `shape`, `dtype`, `sample(key)` and `contains`."""
@@ -140,18 +140,12 @@ class JaxEnv:
         if state.beliefs is not None:
             state = self._seeing(state, state.beliefs)
         done = (state.time >= params.max_steps_in_episode) & (params.max_steps_in_episode >= 0)
-        info = {
-            "repair_cost": repair,
-            "downtime_cost": downtime,
-            "travel_cost": travel,
-            "invalid_action": (actions != chosen).any(),
-            "action_mask": self.action_masks(state),
-            "terminated": jnp.array(False),
-            "truncated": done,
-            "discount": jnp.array(1.0, float),  # gymnax's mark of a step that does not terminate
-        }
-        if self.instance.action_shape:
-            info[BY_RESOURCE] = actions != chosen
+        replaced = actions != chosen
+        outcome = replaced.any(), repair, downtime, travel
+        by_resource = replaced if self.instance.action_shape else None
+        info = step_info(outcome, self.action_masks(state), by_resource)
+        # A `discount` of 1 is gymnax's mark of a step that does not terminate.
+        info.update(terminated=jnp.array(False), truncated=done, discount=jnp.array(1.0, float))
         return self.observe(state, params), state, 0 - (repair + downtime + travel), done, info
 
     def observe(self, state: State, params: Params | None = None) -> Array:
@@ -199,16 +193,12 @@ class JaxEnv:
         return jnp.where(inside, jnp.asarray(self._choices.table)[state.nodes, actions], -1)
 
     def _checked(self, params: Params | None) -> Params:
-        if params is None:
-            return self.default_params
-        return self._params(vars(params), params.max_steps_in_episode)
-
-    def _params(self, numbers: dict[str, Any], limit: int) -> Params:
-        arrays = {
-            name: _shaped(numbers[name], np.shape(default), f"params: {name}")
-            for name, default in self._defaults.items()
-        }
-        return Params(**arrays, max_steps_in_episode=limit)
+        """The params as JAX arrays, in the precision that is now set."""
+        fields = dict(vars(params or self._defaults))
+        for name in "repair", "downtime", "travel", "deterioration":
+            shape = np.shape(getattr(self._defaults, name))
+            fields[name] = _shaped(fields[name], shape, f"params: {name}")
+        return Params(**fields)
 
 
 def _checked_api(api: int | None) -> int:
@@ -232,8 +222,8 @@ def _shaped(value: Any, shape: tuple[int, ...], field: str) -> Array:
     return array
 
 
-def _numbers(instance: Instance) -> dict[str, Any]:
-    """The costs and P of the `Params`, in NumPy's double precision."""
+def _params(instance: Instance, limit: int) -> Params:
+    """The costs and P, in NumPy's double precision."""
     matrices = padded([asset.deterioration for asset in instance.assets])
     rarest = matrices[matrices > 0].min()
     if rarest < _RAREST_IN_FLOAT32 and jnp.result_type(float) == jnp.float32:
@@ -242,12 +232,9 @@ def _numbers(instance: Instance) -> dict[str, Any]:
             'set jax.config.update("jax_enable_x64", True) first',
             stacklevel=3,
         )
-    return {
-        "repair": padded([asset.repair for asset in instance.assets]),
-        "downtime": np.array([asset.downtime for asset in instance.assets]),
-        "travel": instance.travel,
-        "deterioration": matrices,
-    }
+    repair = padded([asset.repair for asset in instance.assets])
+    downtime = np.array([asset.downtime for asset in instance.assets])
+    return Params(repair, downtime, instance.travel, matrices, limit)  # type: ignore[arg-type]
 
 
 def _frame(instance: Instance) -> dict[str, Any]:

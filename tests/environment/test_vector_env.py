@@ -177,3 +177,18 @@ def test_with_the_fast_stream_a_copy_replays_the_future_unless_it_gets_a_new_gen
     changes, twins, others = (own.step(idle)[0] != before for own in (envs, twin, other))
     np.testing.assert_array_equal(twins, changes)
     assert (changes & others).sum() < changes.sum() / 10
+
+
+@pytest.mark.parametrize("instance", ["banana", "grid6-team"])
+def test_infos_go_into_a_list_with_those_of_each_copy(instance):
+    def play(wrap):
+        limit = {"max_episode_steps": 1, "autoreset_mode": "SameStep"}
+        envs = wrap(gym.make_vec("CBMMobile-v0", 3, instance=instance, random_start=True, **limit))
+        envs.reset(seed=0)
+        return envs.step(np.full(envs.action_space.shape, 2))[4]
+
+    together, listed = play(lambda envs: envs), play(gym.wrappers.vector.DictInfoToList)
+    for i, info in enumerate(listed):
+        np.testing.assert_equal(info["action_mask"], together["action_mask"][i])
+        np.testing.assert_equal(info["final_obs"], together["final_obs"][i])
+        assert info["final_info"]["travel_cost"] == together["final_info"]["travel_cost"][i] > 0
