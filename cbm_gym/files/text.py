@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import unicodedata
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -64,8 +65,8 @@ def as_numbers(value: Any) -> Any:
 
 
 def folded(name: str) -> str:
-    """A key or heading without its letter case and stray spaces."""
-    return name.strip().casefold()
+    """A key or heading without its letter case and stray spaces, and with one spelling of é."""
+    return unicodedata.normalize("NFC", name).strip().casefold()
 
 
 def whole(text: str) -> str:

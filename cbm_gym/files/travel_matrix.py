@@ -1,7 +1,6 @@
 """A matrix of travel times or distances in a CSV file, with or without labels."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import dropwhile
@@ -155,7 +154,7 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 def _key(label: str) -> str:
-    return folded(unicodedata.normalize("NFC", whole(label)))
+    return folded(whole(label))
 
 
 def _starts_with_labels(first: list[str], body: list[Row]) -> bool:

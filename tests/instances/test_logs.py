@@ -336,3 +336,8 @@ def test_yearly_columns_beside_an_unknown_heading_are_not_the_conditions(write):
 def test_a_date_format_needs_a_period_with_a_unit(estimate):
     with pytest.raises(InstanceError, match="needs a unit"):
         estimate(period=12, date_format="%Y%m")
+
+
+def test_both_spellings_of_an_accent_are_one_label(estimate):
+    labels = ["neuf", "neuf", "neuf", "us\u00e9", "use\u0301", "mort", "mort"]
+    assert estimate(conditions=labels, scale="neuf,us\u00e9,mort").deterioration == P
