@@ -18,7 +18,7 @@ from scipy import sparse, stats
 
 import cbm_gym
 import cbm_solvers
-from cbm_solvers.exact.counting.counts import all_counts, ranks_of, ranks_with_one_more
+from cbm_solvers.exact.counting.counts import all_counts, ranks_of, with_one_more
 from cbm_solvers.exact.counting.twins import build_counting, find_twins
 
 INSTANCES = Path(__file__).parent / "instances"
@@ -50,7 +50,7 @@ def plain_optimum(instance, tolerance=1e-6):
         [sparse_stages(assets[k].deterioration, m - j) for j in (0, 1)]
         for k, (m, _) in enumerate(sizes)
     ]
-    more = [ranks_with_one_more(m - 1, c) for m, c in sizes]
+    more = [with_one_more(m - 1, c) for m, c in sizes]
     failed = [assets[k].downtime * all_counts(*size)[:, -1] for k, size in enumerate(sizes)]
     downtime = sum(np.meshgrid(*failed, indexing="ij"))
     values = [np.zeros((*shape[1:], shape[0])) for shape in twins.block_shapes()]

@@ -16,13 +16,13 @@ import numpy as np
 
 from cbm_training import Agent, load
 from cbm_training.agents import algorithm
-from cbm_training.agents.tensors import arrays_of, torch_threads
-from cbm_training.graph.drawing import draw_instance, draw_with_extremes
+from cbm_training.agents.networks import arrays_of, torch_threads
 from cbm_training.graph.policy_iteration import Experience, PolicyIteration
 from cbm_training.runs.agent import MANIFEST, Manifest, weights_and_checksum
 from cbm_training.runs.run import Budget, Run
 from cbm_training.runs.run_folder import open_run
 from cbm_training.runtime.installation import versions
+from drawn import draw_instance, draw_with_extremes
 
 
 class Stage(NamedTuple):

@@ -17,12 +17,12 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from statistics import median
 
-import environment_speed
 import numpy as np
-from solver_runs import measure
 
 import cbm_gym
 import cbm_solvers
+import environment_speed
+from solver_runs import measure
 
 INSTANCES = Path(__file__).parent / "instances"
 AGREEMENT = 1e-5

@@ -14,7 +14,7 @@ import cbm_training
 from cbm_solvers import baseline, compare, score
 from cbm_solvers.exact.choosing import outlook
 from cbm_training.benchmark.records import Paired
-from cbm_training.graph.drawing import draw_instance
+from drawn import draw_instance
 
 _MOST_STATES = 3_000_000  # so that solving takes less time than training
 _MOST_STATES_TO_EVALUATE = 100_000  # beyond that, a comparison is simulated

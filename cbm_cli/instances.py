@@ -12,8 +12,7 @@ from cbm_cli.understood import variant_facts, variant_lines
 from cbm_gym import Instance, InstanceWarning, load
 from cbm_gym.instances.catalog import TIERS
 from cbm_gym.instances.registration import environment_id
-from cbm_gym.model.kinds import asset_kind, by_matrix, groups
-from cbm_gym.model.lifetime import mean_time_to_failure
+from cbm_gym.model.kinds import asset_kind, groups, mean_lives
 from cbm_gym.runtime.formatting import format_bytes, format_count
 
 _MOST_ROWS = 20
@@ -122,7 +121,7 @@ def _overview(
 
 def _kinds_of_asset(instance: Instance) -> list[dict[str, Any]]:
     """The assets, grouped where they differ only in their node and starting condition."""
-    assets, lifetimes = instance.assets, by_matrix(instance.assets, mean_time_to_failure)
+    assets, lifetimes = instance.assets, mean_lives(instance.assets)
     return [
         {
             "nodes": [assets[i].node for i in (first, *others)],

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-import cbm_gym
 from cbm_cli.console import print_json, print_table
 from cbm_cli.options import InstanceArgument, Json, Precision, Seed, Threads
+from cbm_gym import load
 
 if TYPE_CHECKING:
     from cbm_solvers import Score
@@ -31,7 +31,7 @@ def score(
     as_json: Json = False,
 ) -> None:
     """Say what a policy costs, and how far from optimal it is."""
-    loaded = cbm_gym.load(instance)
+    loaded = load(instance)
     import cbm_solvers  # only now, so that bad input is refused sooner
     from cbm_solvers.runtime.threads import using_threads
     from cbm_training.runs.resolve import best_known, resolve_policy

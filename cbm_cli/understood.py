@@ -8,8 +8,7 @@ from typing import Any
 
 from cbm_cli.console import print_json, print_table, printable
 from cbm_gym import Estimate, Instance
-from cbm_gym.model.kinds import by_matrix
-from cbm_gym.model.lifetime import mean_time_to_failure
+from cbm_gym.model.kinds import mean_lives
 from cbm_gym.process.states import condition_counts
 
 
@@ -25,7 +24,7 @@ class Understood:
 
 def print_understood(instance: Instance, out: Path, understood: Understood, as_json: bool) -> None:
     """Print the columns and units used, the graph's size, and the conditions with their life."""
-    lives = by_matrix(instance.assets, mean_time_to_failure)
+    lives = mean_lives(instance.assets)
     trips = [periods for _, _, periods in instance.edges]
     labels = understood.labels or list(map(str, range(max(condition_counts(instance)))))
     estimate = understood.estimate

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,9 @@ from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError
 from cbm_gym.model.instance import Instance, refuse_variants
 from cbm_gym.process.actions import masks_at
-from cbm_gym.process.choices import condition_matrices, decide
+from cbm_gym.process.choices import decide
 from cbm_gym.process.period import NO_ASSET, build_process
-from cbm_gym.process.states import check_possible, conditions_of, team_states
+from cbm_gym.process.states import conditions_of, possible_states, team_states
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.formatting import format_count
 
@@ -110,6 +111,12 @@ def _joint_matrices(instance: Instance) -> sparse.csr_matrix:
     return sparse.vstack([joint(i) for i in range(NO_ASSET, len(instance.assets))], format="csr")
 
 
+def condition_matrices(instance: Instance, repaired: Container[int]) -> list[Floats]:
+    """Each asset's transition matrix in a period in which some are `repaired`."""
+    matrices = [asset.deterioration for asset in instance.assets]
+    return [np.eye(len(p))[[0] * len(p)] if i in repaired else p for i, p in enumerate(matrices)]
+
+
 def _count_entries(instance: Instance) -> int:
     nonzero = [int(np.count_nonzero(asset.deterioration)) for asset in instance.assets]
     joint = math.prod(nonzero)
@@ -126,5 +133,4 @@ def _checked_state(instance: Instance, value: ArrayLike) -> Integers:
     for i, size in enumerate(instance.shape):
         if not 0 <= state[i] < size:
             raise InputError(f"state[{i}]: must be from 0 to {size - 1}, not {state[i]}")
-    check_possible(instance, state[None])
-    return state.astype(np.int64)
+    return possible_states(instance, state[None])[0]

@@ -1,1 +1,1 @@
-"""The page of `cbm report`: `page` and `boards` lay out an `analysis.study`."""
+"""The page of `cbm report`: `page` lays out an `analysis.study`."""

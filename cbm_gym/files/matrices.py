@@ -17,7 +17,7 @@ from cbm_gym.files.tables import DASHES, TOTALS, Row, is_figure, padded
 from cbm_gym.files.text import NUMBER, check_count, folded, option, read_text
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.lifetime import mean_time_to_failure
+from cbm_gym.model.kinds import mean_time_to_failure
 from cbm_gym.model.limits import MAX_CONDITIONS
 from cbm_gym.runtime.arrays import Floats
 

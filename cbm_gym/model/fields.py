@@ -8,8 +8,7 @@ from cbm_gym.model import checks
 from cbm_gym.model.asset import Asset
 from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.graph import Graph
-from cbm_gym.model.kinds import by_matrix
-from cbm_gym.model.lifetime import conditions_apart
+from cbm_gym.model.kinds import by_matrix, conditions_apart
 from cbm_gym.model.limits import MAX_ASSETS, MAX_RESOURCES
 
 

@@ -1,4 +1,4 @@
-"""Assets that are alike, so that what depends on their kind is worked out once."""
+"""Kinds of asset: which are alike, and how long each lasts if it is left alone."""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
@@ -36,3 +36,58 @@ def by_matrix(
     distinct = {matrix_of(asset): asset.deterioration for asset in assets}
     results = {key: function(matrix) for key, matrix in distinct.items()}
     return [results[matrix_of(asset)] for asset in assets]
+
+
+def failure_outlook(
+    deterioration: NDArray[np.float64], discounts: Sequence[float]
+) -> NDArray[np.float64]:
+    """E[discount^(periods until failure)], as [conditions, discounts]. It is 1 once failed."""
+    working, identity = deterioration.copy(), np.eye(len(deterioration))
+    working[-1] = 0
+    return np.linalg.solve(identity - np.multiply.outer(discounts, working), identity[-1]).T
+
+
+def mean_time_to_failure(deterioration: NDArray[np.float64]) -> float:
+    """The expected periods until a new asset first fails; infinite if it may never fail.
+
+    Working conditions are removed one at a time, and the time spent in each is passed on to those
+    that lead to it. Nothing is subtracted, so tiny probabilities keep their accuracy.
+    """
+    moves = deterioration[:-1].copy()
+    periods = np.ones(len(moves))
+    with np.errstate(over="ignore"):
+        for x in range(len(moves) - 1, 0, -1):
+            leaving = moves[x, :x].sum() + moves[x, -1]
+            sources = np.flatnonzero(moves[:x, x])
+            if leaving == 0:
+                periods[sources] = np.inf
+                continue
+            periods[sources] += moves[sources, x] * (periods[x] / leaving)
+            moves[sources, :x] += np.outer(moves[sources, x], moves[x, :x] / leaving)
+            moves[sources, -1] += moves[sources, x] * (moves[x, -1] / leaving)
+        return float(periods[0] / moves[0, -1]) if moves[0, -1] > 0 else np.inf
+
+
+def mean_lives(assets: Sequence[Asset]) -> list[float]:
+    """Each one's `mean_time_to_failure`."""
+    return by_matrix(assets, mean_time_to_failure)
+
+
+def longest_life(assets: Sequence[Asset]) -> float:
+    """Of those that are sure to fail, or 0 if none is."""
+    return max(filter(np.isfinite, mean_lives(assets)), default=0)
+
+
+def conditions_apart(deterioration: NDArray[np.float64]) -> list[int]:
+    """If a new asset can fail, the conditions whose future it shares no part of."""
+    reach = (deterioration > 0) | np.eye(len(deterioration), dtype=bool)
+    for _ in range(len(reach).bit_length()):
+        reach = reach.astype(np.float32) @ reach > 0
+    return np.flatnonzero(~(reach & reach[0]).any(axis=1)).tolist() if reach[0, -1] else []
+
+
+def settling_time(deterioration: NDArray[np.float64]) -> float:
+    """The periods in which an asset forgets its start, left alone or else renewed once failed."""
+    renewed = np.vstack([deterioration[:-1], np.eye(1, len(deterioration))])
+    rates = np.abs(1 - np.linalg.eigvals([deterioration, renewed]))
+    return float(1 / rates.min(where=rates > 1e-13, initial=1))

@@ -1,7 +1,6 @@
 """Ordinary instances that stand in for those with signals, or with average cost."""
 
 import dataclasses
-import math
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,8 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from cbm_gym.model.asset import Asset
 from cbm_gym.model.checks import RepairCosts
 from cbm_gym.model.instance import Instance
-from cbm_gym.model.kinds import by_matrix
-from cbm_gym.model.lifetime import mean_time_to_failure
+from cbm_gym.model.kinds import longest_life
 
 _LIVES_PER_HORIZON = 2
 _HORIZON_RANGE = 100, 10_000
@@ -20,9 +18,8 @@ def horizon(instance: Instance) -> float:
     """The periods that matter: 1/(1−λ), or for average cost a few lives of the slowest asset."""
     if not instance.is_average:
         return 1 / (1 - instance.discount)
-    lives = by_matrix(instance.assets, mean_time_to_failure)
-    longest = max(filter(math.isfinite, lives), default=0)
-    return float(f"{np.clip(_LIVES_PER_HORIZON * longest, *_HORIZON_RANGE):.1g}")
+    periods = _LIVES_PER_HORIZON * longest_life(instance.assets)
+    return float(f"{np.clip(periods, *_HORIZON_RANGE):.1g}")
 
 
 def discounted(instance: Instance) -> Instance:

@@ -54,7 +54,7 @@ def action_masks(instance: Instance, states: Array) -> Flags:
     return masks_at(instance, nodes)
 
 
-def idle_where_not_allowed(instance: Instance, table: Array) -> None:
+def legalise(instance: Instance, table: Array) -> None:
     """Put `IDLE` in place of the actions of a table [..., nodes] that are not allowed."""
     has_asset = np.arange(len(instance.nodes)) < len(instance.assets)
     table[~allows(table, instance.graph.degrees, has_asset, True)] = IDLE

@@ -118,15 +118,6 @@ def repair_costs_of(process: Process, asset: int) -> Floats:
     return np.array([sum(action_costs(process, state, REPAIR)) for state in states])
 
 
-def condition_matrices(instance: Instance, repaired: Iterable[int]) -> list[Floats]:
-    """Each asset's transition matrix in a period in which some are `repaired`."""
-    matrices = [asset.deterioration for asset in instance.assets]
-    for asset in set(repaired) - {NO_ASSET}:
-        matrices[asset] = np.zeros_like(matrices[asset])
-        matrices[asset][:, 0] = 1
-    return matrices
-
-
 def _apart(team: Iterable[Place]) -> bool:
     working = [place.node for place in team if place.periods]
     return len(set(working)) == len(working)

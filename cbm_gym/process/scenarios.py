@@ -56,24 +56,16 @@ def draw_scenarios(instance: Instance, periods: int, generator: np.random.Genera
 
 @kernel(inline=True)
 def advance_through(
-    process: Process,
-    scenarios: Scenarios,
-    period: int,
-    state: Integers,
-    actions: Any,
-    downtime: float,
+    process: Process, scenarios: Scenarios, period: int, state: Integers, actions: Any, down: float
 ) -> tuple[float, float]:
-    """(cost, D(x′)) of a period of settled actions, given `downtime` = D(x). x′ replaces x."""
+    """(cost, D(x′)) of a period of settled actions, given `down` = D(x). x′ replaces x."""
     repair, outage, travel = begin(process, state, actions)
-    cost = downtime + repair + outage + travel
+    cost, downtime = down + repair + outage + travel, down
     for entry in range(unsigned(scenarios.first[period]), unsigned(scenarios.first[period + 1])):
         i = unsigned(scenarios.asset[entry])
-        was_failed = state[i] == process.failed[i]
+        before = only_if(state[i] == process.failed[i], process.downtime[i])
         state[i] = next_condition(process, scenarios.asset[entry], state[i], scenarios.draw[entry])
-        is_failed = state[i] == process.failed[i]
-        downtime += only_if(is_failed, process.downtime[i]) - only_if(
-            was_failed, process.downtime[i]
-        )
+        downtime += only_if(state[i] == process.failed[i], process.downtime[i]) - before
     for resource in range(len(actions)):
         asset = repaired_asset(process, state, actions[resource], resource)
         if asset != NO_ASSET:

@@ -18,7 +18,6 @@ from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError, check_choice
 from cbm_gym.model.instance import Instance
 from cbm_gym.runtime.arrays import Array, Integers
-from cbm_gym.runtime.compiling import kernel, unsigned
 
 Options = Mapping[str, Any] | Sequence[Mapping[str, Any]]  # for all copies, or for each
 OPTIONS = ("conditions", "node", "busy", "random")
@@ -127,13 +126,15 @@ def checked_observations(observations: ArrayLike, shape: tuple[int, ...]) -> Int
             "is the policy for another instance?"
         )
     whole = np.ascontiguousarray(states, np.int64)
-    if not _in_range(whole, np.array(shape)) or not (whole is states or (whole == states).all()):
+    inside = whole.view(np.uint64) < np.array(shape, np.uint64)  # negative numbers become huge
+    if not inside.all() or not (whole is states or (whole == states).all()):
         raise InputError("observations: hold a condition or node that the instance does not have")
     return whole
 
 
-def check_possible(instance: Instance, states: Integers) -> None:
-    """Refuse states within `shape` whose busy resources are at no repair that can be under way."""
+def possible_states(instance: Instance, observations: ArrayLike) -> Integers:
+    """`checked_observations` of states. Busy resources must be at repairs that can be under way."""
+    states = checked_observations(observations, instance.shape)
     nodes, busy = places_of(instance, states)
     rows, resources = busy.nonzero()
     at = nodes[rows, resources]
@@ -146,31 +147,9 @@ def check_possible(instance: Instance, states: Integers) -> None:
         names = [instance.nodes[node] for node in nodes[row]]
         with checks.within(f"observations: {states[row].tolist()} cannot occur", InputError):
             instance.state(conditions_of(instance, states[row]), names, busy[row])
+    return states
 
 
 def state_indices(observations: ArrayLike, shape: tuple[int, ...]) -> Integers:
     """The flat index of each observation."""
-    states = checked_observations(observations, shape)
-    indices = np.empty(len(states), np.int64)
-    _flatten(states, np.array(shape), indices)
-    return indices
-
-
-@kernel()
-def _in_range(states: Integers, shape: Integers) -> bool:
-    """0 ≤ states[row, i] < shape[i] for all rows and i."""
-    outside = False
-    for row in range(len(states)):
-        for i in range(len(shape)):
-            outside |= unsigned(states[row, i]) >= unsigned(shape[i])
-    return not outside
-
-
-@kernel()
-def _flatten(states: Integers, shape: Integers, indices: Integers) -> None:
-    """indices[row] = Σ_i states[row, i] Π_{j > i} shape[j], which NumPy takes longer over."""
-    for row in range(len(states)):
-        index = 0
-        for i in range(len(shape)):
-            index = index * shape[i] + states[row, i]
-        indices[row] = index
+    return checked_observations(observations, shape) @ np.cumprod([1, *shape[:0:-1]])[::-1]

@@ -17,11 +17,9 @@ from cbm_gym.model.instance import Instance, refuse_variants
 from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL, action_type
 from cbm_gym.process.choices import repair_costs_of
 from cbm_gym.process.period import build_process
-from cbm_gym.runtime.arrays import Array, Floats, Integers, padded
+from cbm_gym.runtime.arrays import Floats, Integers, padded
 
 Actions = NDArray[np.unsignedinteger[Any]]
-# A policy in every state: actions [rows, nodes], or probabilities [rows, nodes, actions].
-PolicyTable = Array
 
 
 class Problem(NamedTuple):

@@ -8,7 +8,7 @@ import pytest
 import cbm_gym
 import naive
 from cbm_gym import InputError
-from cbm_gym.model.lifetime import mean_time_to_failure
+from cbm_gym.model.kinds import mean_time_to_failure
 from cbm_solvers import analysis
 
 

@@ -10,7 +10,7 @@ import pytest
 import cbm_gym
 import naive
 from cbm_gym import Asset, Instance, InstanceError, InstanceWarning, from_dict
-from cbm_gym.model.lifetime import mean_time_to_failure
+from cbm_gym.model.kinds import mean_time_to_failure
 from cbm_gym.runtime.formatting import format_count
 
 # Assets, nodes, states, and the start of the fingerprint, which saved solutions and agents hold.

@@ -172,7 +172,6 @@ def test_jacobi_sweeps_get_there_by_themselves_on_any_count_of_threads(monkeypat
     instance = cbm_gym.generators.path(4, deterioration=improving, repair=[1, 2, 6])
     whole = assert_within_its_bound(instance)
     monkeypatch.setattr(backup, "_STATES_PER_TASK", 100)
-    monkeypatch.setattr(converge, "accelerate", None)
     monkeypatch.setattr(fixed_point, "accelerate", None)
     np.testing.assert_array_equal(solve(instance, cache=False, threads=3).values, whole.values)
     Chain(instance, whole.actions.ravel()).evaluate(1e-6, (followed := []).append)
@@ -182,8 +181,7 @@ def test_jacobi_sweeps_get_there_by_themselves_on_any_count_of_threads(monkeypat
 
 
 def test_plain_backups_serve_when_memory_is_short(monkeypatch):
-    for module in converge, fixed_point:
-        monkeypatch.setattr(module, "can_accelerate", lambda states: False)
+    monkeypatch.setattr(fixed_point, "can_accelerate", lambda states: False)
     assert_within_its_bound(naive.random_instance(3, triangular=False, discount=0.99))
 
 

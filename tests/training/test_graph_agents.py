@@ -19,11 +19,11 @@ from cbm_gym import InputError, generators
 from cbm_gym.process.actions import action_masks
 from cbm_training import load, train
 from cbm_training.agents import algorithm
-from cbm_training.agents.tensors import arrays_of
-from cbm_training.graph.drawing import draw_instance
+from cbm_training.agents.networks import arrays_of
 from cbm_training.graph.playing import GraphPPO
 from cbm_training.graph.policy_iteration import PolicyIteration
 from cbm_training.runs.shortfalls import ShortfallWarning
+from drawn import draw_instance
 
 KEPT = Path(__file__).parents[1] / "fixtures" / "training" / "graph"
 WEAR = generators.stepwise_deterioration(4, 0.15)

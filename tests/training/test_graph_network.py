@@ -11,7 +11,7 @@ import cbm_solvers
 import naive
 from cbm_gym import generators
 from cbm_gym.process.actions import action_masks
-from cbm_training.agents.tensors import arrays_of
+from cbm_training.agents.networks import arrays_of
 from cbm_training.graph import GraphNetwork, GraphPolicy, network
 from cbm_training.graph.compiled import NO_CHOICE, CompiledPolicy, choices, preferences, snapshot
 from cbm_training.graph.gradients import judge_outlooks

@@ -8,8 +8,7 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from cbm_gym import InputError
-from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym import InputError, InstanceLike, load
 from cbm_gym.instances.registration import time_limit
 from cbm_gym.runtime.arrays import Array
 from cbm_gym.vector_env import MaintenanceVectorEnv

@@ -14,7 +14,7 @@ from cbm_gym.files.scales import Labels, Scale, label_groups, read_scale, severi
 from cbm_gym.files.text import NUMBER, option, read_text
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.lifetime import mean_time_to_failure
+from cbm_gym.model.kinds import mean_time_to_failure
 from cbm_gym.model.limits import MAX_CONDITIONS
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.atomic import StrPath

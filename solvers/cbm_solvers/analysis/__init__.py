@@ -6,10 +6,16 @@ policy, and then all actions tied for best count as chosen.
 Those that ask a policy state by state refuse every variant of the model, as do the theorems.
 """
 
-from cbm_solvers.analysis.centralities import Centrality, IdlingFit, centrality, idling_fit
-from cbm_solvers.analysis.heat import Whereabouts, whereabouts
+from cbm_solvers.analysis.decider import Episode, episode
+from cbm_solvers.analysis.heat import (
+    Centrality,
+    IdlingFit,
+    Whereabouts,
+    centrality,
+    idling_fit,
+    whereabouts,
+)
 from cbm_solvers.analysis.moves import Decisions, Pursuit, decisions, positioning, pursuit
-from cbm_solvers.analysis.playing import Episode, episode
 from cbm_solvers.analysis.repairs import Thresholds, thresholds
 from cbm_solvers.analysis.sensitivity import Sweep, sweep, vary
 from cbm_solvers.analysis.structure import (

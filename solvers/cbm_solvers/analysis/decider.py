@@ -1,5 +1,6 @@
-"""The policy under analysis: what it chooses in a state, and in which states to ask."""
+"""The policy under analysis: its episodes, what it chooses, and in which states to ask."""
 
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -7,21 +8,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-import cbm_gym
-from cbm_gym import Instance
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym import InputError, Instance, InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.model.instance import refuse_variants
+from cbm_gym.model.kinds import longest_life
 from cbm_gym.process.actions import as_probabilities
 from cbm_gym.process.states import STATES_PER_BATCH, condition_counts, conditions_of, make_states
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
-from cbm_solvers.analysis.playing import playable, warm_up_periods
 from cbm_solvers.exact.choosing import is_enumerable
 from cbm_solvers.exact.solution import Solution, state_answers
 from cbm_solvers.runtime.threads import spans
 from cbm_solvers.scoring.player import as_player
 from cbm_solvers.scoring.policies import PolicyError
 from cbm_solvers.scoring.probing import probe_player
+
+_LIVES_TO_WARM_UP = 5
+_WARM_UP_RANGE = 500, 50_000
 
 Conditions = NDArray[np.int16]
 
@@ -32,16 +34,55 @@ _RUNS = 32
 _PERIODS_BETWEEN_SAMPLES = 25
 
 
+@dataclass(frozen=True, eq=False)
+class Episode:
+    """Row t holds the true state in period t, the action taken (or a team's), and its cost."""
+
+    instance: Instance
+    states: Integers = field(repr=False)
+    actions: Integers = field(repr=False)
+    costs: Floats = field(repr=False)
+
+
+def episode(policy: Any, instance: InstanceLike, *, periods: int = 200, seed: int = 0) -> Episode:
+    """Play from the start state. With the same seed, policies share common random numbers."""
+    instance = load(instance)
+    periods = checks.whole_number(periods, "periods", 1)
+    played = islice(as_player(playable(policy, instance), instance).runs(1, seed), periods)
+    rows = ((period.states, period.actions, period.costs) for period in played)
+    return Episode(instance, *map(np.concatenate, zip(*rows, strict=True)))
+
+
+def playable(policy: Any, instance: Instance) -> Any:
+    """The policy as it is, or that of a `Solution`."""
+    solution = _solution_given(policy, instance)
+    return solution.policy if solution else policy
+
+
+def _solution_given(policy: Any, instance: Instance) -> Solution | None:
+    if not isinstance(policy, Solution):
+        return None
+    if policy.instance.fingerprint != instance.fingerprint:
+        raise InputError("policy: is the solution of another instance; give its .policy instead")
+    return policy
+
+
+def warm_up_periods(instance: Instance) -> int:
+    """Long enough for the start state to be forgotten: a few lives of the longest-lived asset."""
+    cycle = longest_life(instance.assets) + (instance.longest_repair - 1)
+    return int(np.clip(_LIVES_TO_WARM_UP * cycle, *_WARM_UP_RANGE))
+
+
 class Decider:
     """A solution chooses all actions tied for best, and any other policy its likeliest ones."""
 
     def __init__(
         self, policy: Any, instance: InstanceLike, samples: int | None = None, seed: int = 0
     ) -> None:
-        self.instance: Instance = cbm_gym.load(instance)
+        self.instance: Instance = load(instance)
         refuse_variants(self.instance, "this analysis is for")
         self.player = as_player(playable(policy, self.instance), self.instance)
-        self.solution = policy if isinstance(policy, Solution) else None
+        self.solution = _solution_given(policy, self.instance)
         self.tolerance = self.solution.tie_tolerance if self.solution else _EQUAL_PROBABILITY
         self._samples = None if samples is None else checks.whole_number(samples, "samples", 1)
         self._seed = seed
@@ -99,9 +140,8 @@ class Decider:
         rows = conditions.reshape(-1, conditions.shape[-1])
         batches = (rows[slice(*span)] for span in spans(len(rows), STATES_PER_BATCH))
         found = [self.shortfall(make_states(batch, node)) for batch in batches]
-        return np.concatenate(found or [np.empty(0)]).reshape(
-            *conditions.shape[:-1], self.instance.num_actions
-        )
+        shape = *conditions.shape[:-1], self.instance.num_actions
+        return np.concatenate(found or [np.empty(0)]).reshape(shape)
 
     @cached_property
     def sample(self) -> Integers:

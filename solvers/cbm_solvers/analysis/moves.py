@@ -7,19 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-import cbm_gym
-from cbm_gym import Instance
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym import Instance, InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.model.instance import refuse_variants
 from cbm_gym.process.actions import IDLE, REPAIR, destinations
-from cbm_gym.process.states import (
-    all_states,
-    condition_counts,
-    conditions_of,
-    make_states,
-    nodes_of,
-)
+from cbm_gym.process.states import all_states, conditions_of, make_states, nodes_of
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_solvers.analysis.decider import Decider
 from cbm_solvers.analysis.sensitivity import PolicyMaker, make_policy, vary
@@ -70,8 +62,7 @@ def decisions(
     policy: Any, instance: InstanceLike, conditions: ArrayLike | None = None
 ) -> Decisions:
     """The actions at every node, by default in the start's conditions. A solution adds values."""
-    decider = Decider(policy, instance)
-    return _decisions(decider, conditions, None)
+    return _decisions(Decider(policy, instance), conditions, None)
 
 
 def positioning(
@@ -86,9 +77,9 @@ def positioning(
     `policy` is a baseline's name, or a function from an instance to a policy. Values are included
     wherever the policy can be asked in every state.
     """
-    instance = cbm_gym.load(instance)
+    instance = load(instance)
     refuse_variants(instance, "positioning is for")
-    failed = np.array(condition_counts(instance)) - 1
+    failed = np.array([asset.failed for asset in instance.assets])
     if levels is None:
         levels = np.unique(np.linspace(0, failed.max(), _MOST_LEVELS).round().astype(int)).tolist()
     levels = [checks.whole_number(level, "levels", 0) for level in levels]
@@ -119,7 +110,7 @@ def pursuit(
 
 def _count_pursuits(decider: Decider, states: Integers, distances: Any) -> Integers:
     instance, nodes = decider.instance, nodes_of(decider.instance, states)
-    wear = conditions_of(instance, states) / (np.array(condition_counts(instance)) - 1)
+    wear = conditions_of(instance, states) / [asset.failed for asset in instance.assets]
     worst, most = wear.argmax(axis=1), wear.max(axis=1, keepdims=True)
     counted = ((wear == most).sum(axis=1) == 1) & (most[:, 0] > 0) & (worst != nodes)
     chosen, nodes, worst = decider.chosen(states[counted]), nodes[counted], worst[counted, None]

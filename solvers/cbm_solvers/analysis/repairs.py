@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cbm_gym import Asset, Instance
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym import Asset, Instance, InstanceLike
 from cbm_gym.process.actions import REPAIR, destinations
 from cbm_gym.runtime.arrays import Flags, Floats
 from cbm_solvers.analysis.decider import Conditions, Decider

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from cbm_gym import Asset, InputError, Instance
-from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym import Asset, InputError, Instance, InstanceLike, load
 from cbm_gym.model.errors import check_choice
-from cbm_solvers.analysis.playing import playable
+from cbm_solvers.analysis.decider import playable
 from cbm_solvers.exact.choosing import is_solvable
 from cbm_solvers.heuristics.baselines import baseline, rules_for
 from cbm_solvers.runtime.progress import progress_bar

@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_gym import Asset, InputError, Instance
-from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym import Asset, InputError, Instance, InstanceLike, load
 from cbm_gym.model.errors import check_choice
 from cbm_gym.model.instance import refuse_variants
 from cbm_gym.model.kinds import by_matrix

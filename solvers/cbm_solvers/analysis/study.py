@@ -5,9 +5,9 @@ from typing import Any
 
 from cbm_gym import InputError, Instance
 from cbm_gym.model.instance import refuse_variants
-from cbm_solvers.analysis import centralities, moves, repairs, sensitivity, structure
+from cbm_solvers.analysis import moves, repairs, sensitivity, structure
 from cbm_solvers.analysis.decider import Decider
-from cbm_solvers.analysis.heat import whereabouts
+from cbm_solvers.analysis.heat import idling_fit, whereabouts
 from cbm_solvers.exact.choosing import is_solvable
 from cbm_solvers.exact.solving import solve_closely
 from cbm_solvers.heuristics.baselines import baseline
@@ -69,7 +69,7 @@ class PolicyStudy:
             self.tabulated = instance.num_states <= _MOST_STATES_TO_EMBED and decider.exhaustive
         method: Any = "auto" if self.tabulated else "simulation"
         self.whereabouts = whereabouts(policy, instance, method=method, seed=seed, progress=True)
-        self.idling = centralities.idling_fit(self.whereabouts)
+        self.idling = idling_fit(self.whereabouts)
         if self.askable:
             asked: dict[str, Any] = {"samples": None if self.tabulated else _SAMPLES, "seed": seed}
             self.at_start = moves.decisions(policy, instance)

@@ -16,7 +16,7 @@ from cbm_gym.process.tables import Problem, largest_cost, table_shape
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.bounds.prices import PricedGroup
 from cbm_solvers.bounds.response import backups
-from cbm_solvers.exact.anderson import Iterate, anderson, response_of_backups
+from cbm_solvers.exact.anderson import Iterate, anderson, backups_response
 from cbm_solvers.exact.criterion import Discounted
 from cbm_solvers.exact.enumeration.backup import TableBellman, look_ahead, rounding_error
 from cbm_solvers.exact.enumeration.converge import converge
@@ -101,7 +101,7 @@ def _approach_by_solver(group: PricedGroup, tolerance: float, check: Callable[[]
 
 def _approach_by_backups(group: PricedGroup, tolerance: float, check: Callable[[], None]) -> Floats:
     discount, (rows, nodes) = group.problem.discount, table_shape(group.problem)
-    respond, current = response_of_backups(discount), Iterate(np.zeros(nodes * rows))
+    respond, current = backups_response(discount), Iterate(np.zeros(nodes * rows))
     residuals = anderson(backups(group), respond, current, repeats=_BACKUPS_PER_STEP)
     steps = (Step((high - low) / _BACKUPS_PER_STEP / (1 - discount)) for low, high in residuals)
     drive(islice(steps, _MOST_STEPS), tolerance, lambda error: check())

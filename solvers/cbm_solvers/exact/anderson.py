@@ -16,11 +16,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cbm_gym.runtime.arrays import Floats
+from cbm_gym.runtime.arrays import Floats, Singles
 from cbm_gym.runtime.compiling import kernel, unsigned
-from cbm_solvers.runtime.threads import parallel_map, spans
+from cbm_solvers.runtime.threads import Span, parallel_map, spans
 
 WINDOW = 6  # the steps that are combined, unless a caller knows better
 
@@ -47,16 +46,16 @@ class _History(NamedTuple):
 
     image: Floats  # the latest F(x)
     residual: Floats  # the latest F(x) − x
-    image_changes: NDArray[np.float32]
-    residual_changes: NDArray[np.float32]
+    image_changes: Singles
+    residual_changes: Singles
 
 
-def anderson_bytes(entries: int, window: int) -> int:
+def anderson_bytes(entries: int, window: int = WINDOW) -> int:
     """The memory that `anderson` allocates."""
     return entries * (24 + 8 * (window + 1))
 
 
-def response_of_backups(discount: float, first_share: float = 1.0) -> Callable[..., float]:
+def backups_response(discount: float, first_share: float = 1.0) -> Callable[..., float]:
     """The `respond` of plain backups, of which the first goes `first_share` of its way."""
 
     def respond(point: Floats, image: Floats, gain: float, repeats: int) -> float:
@@ -132,9 +131,9 @@ class _Anderson:
         newest = 1 + (self.steps - 1) % self._window
         used = 1 + min(self.steps, self._window)
 
-        def task(span: tuple[int, int]) -> tuple[Floats, tuple[float, float, float]]:
+        def task(span: Span) -> tuple[Floats, tuple[float, float, float]]:
             products = np.zeros((3, used))
-            return products, _observe(self._history, point, image, newest, products, *span)
+            return products, _observe(self._history, point, image, newest, products, span)
 
         products, extremes = zip(*parallel_map(task, self._spans), strict=True)
         with_gain, with_newest, self._alignment = np.sum(products, axis=0)
@@ -166,20 +165,14 @@ class _Anderson:
 
 @kernel(reorder=True)
 def _observe(
-    history: _History,
-    point: Floats,
-    image: Floats,
-    newest: int,
-    products: Floats,
-    start: int,
-    stop: int,
+    history: _History, point: Floats, image: Floats, newest: int, products: Floats, span: Span
 ) -> tuple[float, float, float]:
     """products[:, k] += Δ_k · (Δ_0, Δ_newest, r), for r = image − point and its changes Δ.
 
     Stores the newest changes first. Returns the extremes of r, and its sum of squares.
     """
     low, high, squares = np.inf, -np.inf, 0.0
-    changes = history.residual_changes
+    changes, (start, stop) = history.residual_changes, span
     for begin in range(start, stop, _ENTRIES_IN_CACHE):
         piece = range(unsigned(begin), unsigned(min(begin + _ENTRIES_IN_CACHE, stop)))
         for e in piece:

@@ -25,23 +25,12 @@ from cbm_gym.model.stand_ins import in_full_sight
 from cbm_gym.process.actions import TRAVEL, possible_actions
 from cbm_gym.process.tables import build_problem
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
+from cbm_solvers.exact import fixed_point
 from cbm_solvers.exact.anderson import Iterate, Residual, anderson, anderson_bytes
 from cbm_solvers.exact.criterion import criterion_of
 from cbm_solvers.exact.enumeration.converge import converge
 from cbm_solvers.exact.enumeration.method import Enumeration
-from cbm_solvers.exact.fixed_point import (
-    ROUNDOFF,
-    ConvergenceError,
-    Step,
-    Stop,
-    Watcher,
-    accelerate,
-    anchor,
-    drive,
-    prove,
-    unwatched,
-    widest,
-)
+from cbm_solvers.exact.fixed_point import ConvergenceError, Step, Stop, Watcher, unwatched
 from cbm_solvers.exact.method import BEYOND_ANY_MACHINE
 from cbm_solvers.exact.teams.numbering import Numbering, Places, count_states, has_codes
 from cbm_solvers.exact.teams.transition import Transition
@@ -145,9 +134,9 @@ class Chain:
             values, _, proof = converge(problem, self.criterion, tolerance, watch, actions=actions)
         else:
             current = Iterate(values := np.zeros(len(self.table)))
-            accelerate(self, current, tolerance, watch)
-            proof = prove(self, current, tolerance, watch, break_ties=False)
-            anchor(self, values, proof, start)
+            fixed_point.accelerate(self, current, tolerance, watch)
+            proof = fixed_point.prove(self, current, tolerance, watch, break_ties=False)
+            fixed_point.anchor(self, values, proof, start)
         return Evaluation(max(float(values.flat[start]), 0.0), proof.error, values.reshape(-1))
 
     def visits(self) -> Floats:
@@ -192,7 +181,7 @@ class Chain:
             change, values[batch] = new - values[batch], new
             return change.min(), change.max()
 
-        return widest(parallel_map(task, self._pieces))
+        return fixed_point.widest(parallel_map(task, self._pieces))
 
     def rounding(self, largest_value: float) -> float:
         return self.transition.rounding(largest_value, self._mixing_roundings)
@@ -253,7 +242,7 @@ class Chain:
 
         def measure(visits: Floats) -> Step:
             residual = float(np.abs(step(visits) - visits).sum())
-            rounding = 4 * roundings * ROUNDOFF * float(np.abs(visits).sum())
+            rounding = 4 * roundings * fixed_point.ROUNDOFF * float(np.abs(visits).sum())
             return Step(residual + rounding, residual <= rounding)
 
         visits = total * start
@@ -348,4 +337,4 @@ def _settle(
 
     options = {"window": _WINDOW, "repeats": _FIRST_REPEATS, "most_repeats": _MOST_REPEATS}
     residuals = islice(anderson(apply, lambda *_: 0.0, Iterate(point), **options), _MOST_STEPS)
-    return drive((measure(point) for _ in residuals), tolerance, watch)
+    return fixed_point.drive((measure(point) for _ in residuals), tolerance, watch)

@@ -1,6 +1,7 @@
 """The expectation over next conditions: one small matrix product along each asset's axis."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -8,11 +9,13 @@ from cbm_gym.process.tables import Problem
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.runtime import simd
-from cbm_solvers.runtime.threads import parallel_map, spans
+from cbm_solvers.runtime.threads import Span, parallel_map, spans
 
 _TILE_ROWS = 64  # neighbouring axes are done together while they have this many combinations
 _TILE_COLUMNS = 2 * simd.LANES
 _ENTRIES_PER_TASK = 2**18
+
+_Axes = tuple[Integers, Floats, int]  # some neighbours' sizes and matrices, and the stride below
 
 
 def expect(table: Floats, sizes: Integers, matrices: Floats, source: Floats | None = None) -> None:
@@ -25,7 +28,7 @@ def expect(table: Floats, sizes: Integers, matrices: Floats, source: Floats | No
         while start > 0 and math.prod(listed[start - 1 : stop]) <= _TILE_ROWS:
             start -= 1
         inner = len(flat) // math.prod(listed[:stop])
-        _expect_axes(read, flat, sizes[start:stop], matrices[start:stop], inner)
+        _expect_axes(read, flat, (sizes[start:stop], matrices[start:stop], inner))
         read, stop = _read_only(flat), start
 
 
@@ -60,40 +63,28 @@ def _read_only(table: Floats) -> Floats:
     return view
 
 
-def _expect_axes(
-    source: Floats, flat: Floats, sizes: Integers, matrices: Floats, inner: int
-) -> None:
-    height = int(sizes.prod())
+def _expect_axes(source: Floats, flat: Floats, axes: _Axes) -> None:
+    height = int(axes[0].prod())
 
-    def task(span: tuple[int, int]) -> None:
-        tiles = simd.aligned_zeros(2, height * _TILE_COLUMNS)
-        _expect_tiles(source, flat, sizes, matrices, inner, *span, tiles)
+    def task(span: Span) -> None:
+        _expect_tiles(source, flat, axes, span, simd.aligned_zeros(2, height * _TILE_COLUMNS))
 
     parallel_map(task, spans(len(flat) // height, _ENTRIES_PER_TASK // height))
 
 
 @kernel()
-def _expect_tiles(
-    source: Floats,
-    flat: Floats,
-    sizes: Integers,
-    matrices: Floats,
-    inner: int,
-    start: int,
-    stop: int,
-    tiles: Floats,
-) -> None:
+def _expect_tiles(source: Floats, flat: Floats, axes: _Axes, span: Span, tiles: Floats) -> None:
     """flat[a, x, b] = Σ_y Π_i matrices[i, x_i, y_i] · source[a, y, b], for some columns (a, b).
 
     Columns are copied into a tile [height, columns] that stays in cache for all the axes.
     """
-    height = tiles.shape[1] // _TILE_COLUMNS
+    (sizes, matrices, inner), (start, stop), height = axes, span, tiles.shape[1] // _TILE_COLUMNS
     for first in range(start, stop, _TILE_COLUMNS):
         tile, other, width = tiles[0], tiles[1], min(_TILE_COLUMNS, stop - first)
         done = 0
         while done < width:
             place, run = _run_at(first + done, width - done, height, inner)
-            _copy(tile, done, _TILE_COLUMNS, source, place, inner, height, run)
+            _copy(tile, (done, _TILE_COLUMNS), source, (place, inner), height, run)
             done += run
         stride = height * _TILE_COLUMNS
         for axis in range(len(sizes)):
@@ -103,7 +94,7 @@ def _expect_tiles(
         done = 0
         while done < width:
             place, run = _run_at(first + done, width - done, height, inner)
-            _copy(flat, place, inner, tile, done, _TILE_COLUMNS, height, run)
+            _copy(flat, (place, inner), tile, (done, _TILE_COLUMNS), height, run)
             done += run
 
 
@@ -115,19 +106,13 @@ def _run_at(column: int, most: int, height: int, inner: int) -> tuple[int, int]:
 
 
 @kernel(inline=True)
-def _copy(
-    target: Floats,
-    to: int,
-    to_step: int,
-    source: Floats,
-    start: int,
-    step: int,
-    rows: int,
-    run: int,
-) -> None:
-    """So many rows of `run` entries. A row's last vector may overlap the one before."""
+def _copy(target: Floats, to: Any, source: Floats, of: Any, rows: int, run: int) -> None:
+    """So many rows of `run` entries. `to` and `of` are each a start and a step between rows.
+
+    A row's last vector may overlap the one before.
+    """
     for row in range(rows):
-        here, there = to + row * to_step, start + row * step
+        here, there = to[0] + row * to[1], of[0] + row * of[1]
         if run < simd.LANES:
             for c in range(run):
                 target[unsigned(here + c)] = source[unsigned(there + c)]

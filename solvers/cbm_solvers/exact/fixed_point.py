@@ -27,17 +27,9 @@ import numpy as np
 
 from cbm_gym import InputError
 from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.exact.anderson import (
-    WINDOW,
-    Iterate,
-    Residual,
-    anderson,
-    anderson_bytes,
-    response_of_backups,
-)
+from cbm_solvers.exact.anderson import Iterate, Residual, anderson, anderson_bytes, backups_response
 from cbm_solvers.exact.criterion import Criterion
 from cbm_solvers.runtime.memory import available_memory
-from cbm_solvers.runtime.threads import parallel_map, spans
 
 ROUNDOFF = float(np.finfo(float).eps / 2)
 OTHER_ROUNDINGS = 12  # of a backup: in its costs, its differences and the final shift of the values
@@ -136,18 +128,17 @@ def approach(
 
 def can_accelerate(states: int) -> bool:
     """Whether a history of whole tables fits with room to spare. Without one, backups are plain."""
-    needed = anderson_bytes(states, WINDOW) + 24 * states
+    needed = anderson_bytes(states) + 24 * states
     return needed < 2**26 or needed < 0.7 * available_memory()
 
 
 def accelerate(
-    bellman: Bellman,
-    current: Iterate,
-    tolerance: float,
-    watch: Watcher,
-    most_steps: int | None = None,
+    bellman: Bellman, current: Iterate, tolerance: float, watch: Watcher, steps: int | None = None
 ) -> None:
-    """`approach` by Anderson acceleration, with several backups in a step, if that fits."""
+    """`approach` by Anderson acceleration, with several backups in a step, if that fits.
+
+    It takes at most so many `steps`.
+    """
 
     def apply(point: Floats, image: Floats, gain: float, repeats: int) -> None:
         image[:] = point
@@ -158,9 +149,9 @@ def accelerate(
                 image /= 2
 
     if can_accelerate(len(current.point)):
-        respond = response_of_backups(bellman.criterion.discount, first_share=0.5)
+        respond = backups_response(bellman.criterion.discount, first_share=0.5)
         residuals = anderson(apply, respond, current, repeats=_BACKUPS_PER_STEP)
-        approach(bellman, itertools.islice(residuals, most_steps), current, tolerance, watch)
+        approach(bellman, itertools.islice(residuals, steps), current, tolerance, watch)
 
 
 def prove(
@@ -174,7 +165,7 @@ def prove(
 
 def anchor(bellman: Bellman, values: Floats, proof: Step, start: int) -> None:
     """Turn the table that `prove` leaves into the values that it has proven."""
-    _add(values, bellman.criterion.anchor(proof.offset, values[start]))
+    values += bellman.criterion.anchor(proof.offset, values[start])
 
 
 def _backups(
@@ -209,8 +200,8 @@ def _backups(
 
 def _centre(current: Iterate, discount: float) -> float:
     """Move the values' common part into the gain, as small is accurate. Returns what is left."""
-    least, most = _extremes(current.point)
-    _add(current.point, -(least + most) / 2)
+    least, most = float(current.point.min()), float(current.point.max())
+    current.point -= (least + most) / 2
     current.gain += (1 - discount) * (least + most) / 2
     return (most - least) / 2
 
@@ -228,19 +219,7 @@ def _damp(values: Floats, before: Floats | None, share: float) -> Floats:
 
 def largest_size(table: Floats) -> float:
     """The largest absolute value."""
-    return max(map(abs, _extremes(table)))
-
-
-def _pieces(table: Floats) -> list[Floats]:
-    return [table.reshape(-1)[start:stop] for start, stop in spans(table.size, 2**19)]
-
-
-def _extremes(table: Floats) -> tuple[float, float]:
-    return widest(parallel_map(lambda piece: (piece.min(), piece.max()), _pieces(table)))
-
-
-def _add(table: Floats, number: float) -> None:
-    parallel_map(lambda piece: np.add(piece, number, out=piece), _pieces(table))
+    return float(max(-table.min(), table.max()))
 
 
 def widest(ranges: Iterable[Residual]) -> Residual:

@@ -24,19 +24,11 @@ from functools import cache
 
 import numpy as np
 
-from cbm_gym import Instance
-from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym import Instance, InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.model.instance import refuse_variants
 from cbm_gym.process.actions import TRAVEL, action_type
-from cbm_gym.process.choices import (
-    Choice,
-    Place,
-    choices,
-    condition_matrices,
-    configurations,
-    failure_costs,
-)
+from cbm_gym.process.choices import Choice, Place, choices, configurations, failure_costs
 from cbm_gym.process.states import condition_counts, conditions_of, places_of
 from cbm_gym.runtime.arrays import Array, Floats
 from cbm_solvers.exact.criterion import criterion_of
@@ -83,9 +75,7 @@ def backup(instance: Instance, options: list[Choice], values: Floats) -> tuple[F
 
     @cache  # many choices share one expectation
     def future(destination: int, repaired: frozenset[int]) -> Floats:
-        return instance.discount * expectation(
-            values[destination], condition_matrices(instance, repaired)
-        )
+        return instance.discount * expectation(instance, values[destination], repaired)
 
     best = np.full(values.shape, np.inf)
     chosen = np.zeros((*values.shape, instance.num_resources), action_type(instance.num_actions))
@@ -96,10 +86,11 @@ def backup(instance: Instance, options: list[Choice], values: Floats) -> tuple[F
     return failure_costs(instance) + best, chosen
 
 
-def expectation(table: Floats, matrices: list[Floats]) -> Floats:
-    """The mean of `table` one period later, where axis i follows `matrices[i]`."""
-    for axis, matrix in enumerate(matrices):
-        table = np.moveaxis(np.tensordot(matrix, table, axes=(1, axis)), 0, axis)
+def expectation(instance: Instance, table: Floats, repaired: frozenset[int]) -> Floats:
+    """The mean of `table` one period later. Axis i follows P_i, or goes to 0 if i is `repaired`."""
+    for i, asset in enumerate(instance.assets):
+        matrix = np.eye(asset.failed + 1)[[0]] if i in repaired else asset.deterioration
+        table = np.moveaxis(np.tensordot(matrix, table, axes=(1, i)), 0, i)
     return table
 
 

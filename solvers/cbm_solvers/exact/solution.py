@@ -1,6 +1,5 @@
 """The optimal values and actions of an instance."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from cbm_gym import InputError, Instance, from_dict, to_dict
 from cbm_gym.model.instance import Nodes
-from cbm_gym.model.kinds import by_matrix
-from cbm_gym.model.lifetime import mean_time_to_failure
+from cbm_gym.model.kinds import longest_life
 from cbm_gym.model.stand_ins import horizon
 from cbm_gym.process.tables import Actions
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.atomic import StrPath
 from cbm_gym.runtime.formatting import format_count
 from cbm_solvers.exact.choosing import method_of
+from cbm_solvers.exact.criterion import criterion_of
 from cbm_solvers.exact.enumeration.method import TableAnswers
 from cbm_solvers.exact.method import Answers, StateAnswers
 from cbm_solvers.runtime.memory import TooLargeError
@@ -115,9 +114,8 @@ class Solution:
         is that a policy within δ of the best Q-values costs at most δ + 2·`error_bound` too much.
         """
         tolerance = 2 * (self.error_bound + state_answers(self).rounding())
-        if self.instance.is_average:
-            lives = filter(math.isfinite, by_matrix(self.instance.assets, mean_time_to_failure))
-            return tolerance * max(horizon(self.instance), 2 * max(lives, default=0))
+        if criterion_of(self.instance).needs_long_run:
+            return tolerance * max(horizon(self.instance), 2 * longest_life(self.instance.assets))
         return tolerance
 
     def save(self, path: StrPath, *, overwrite: bool = False) -> None:

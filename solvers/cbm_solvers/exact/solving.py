@@ -2,8 +2,7 @@
 
 from typing import Literal
 
-from cbm_gym import Instance
-from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym import Instance, InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.model.errors import check_choice
 from cbm_gym.runtime.atomic import StrPath

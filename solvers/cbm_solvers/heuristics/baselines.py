@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym import InstanceLike, load
 from cbm_gym.model.errors import check_choice
 from cbm_gym.model.instance import Instance, refuse_variants
 from cbm_gym.model.stand_ins import by_signal, discounted
@@ -13,8 +13,7 @@ from cbm_gym.process.actions import IDLE, REPAIR
 from cbm_gym.process.sight import translate
 from cbm_gym.process.states import nodes_of
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
-from cbm_solvers.exact.beliefs.models import build_models
-from cbm_solvers.exact.beliefs.policy import Remembering
+from cbm_solvers.exact.beliefs.models import Remembering, build_models
 from cbm_solvers.exact.solving import solve_closely
 from cbm_solvers.heuristics.families import FAMILIES
 from cbm_solvers.heuristics.playing import Heuristic

@@ -13,7 +13,7 @@ import numpy as np
 from cbm_gym.process.period import is_allowed
 from cbm_gym.process.scenarios import Scenarios, draw_scenarios
 from cbm_gym.process.states import conditions_of
-from cbm_gym.runtime.arrays import Flags, Floats, Integers
+from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 from cbm_gym.runtime.compiling import kernel
 from cbm_solvers.heuristics.families import FAMILIES
 from cbm_solvers.heuristics.playing import Heuristic, Playout, rollout_cost
@@ -71,12 +71,7 @@ def call_rate_at(survey: Survey, cost: float) -> float:
 
 @kernel()
 def _improve_rows(
-    play: Playout,
-    costs: Floats,
-    racing: Flags,
-    states: Integers,
-    stops: Integers,
-    actions: Integers,
+    play: Playout, costs: Floats, racing: Flags, states: Array, stops: Array, actions: Array
 ) -> None:
     """actions[k] = argmin_a of the mean `rollout_cost` from states[k], if that beats the rule's."""
     for row in range(len(states)):

@@ -11,11 +11,13 @@ class TooLargeError(InputError):
     """An instance has too many states for an exact method, with the memory at hand."""
 
 
-def require_memory(instance: Instance, needed: int, *, counted: int = 0) -> None:
-    """Refuse, before anything is allocated, work that needs more bytes than there are."""
+def require_memory(instance: Instance, needed: int, fewer: str = "") -> None:
+    """Refuse, before anything is allocated, work that needs more bytes than there are.
+
+    `fewer` follows the count of states, where a method needs fewer than all.
+    """
     available = available_memory()
     if needed > available:
-        fewer = f", or {format_count(counted)} with twins counted" if counted else ""
         raise TooLargeError(
             f"{instance.name or 'the instance'} has {format_count(instance.num_states)} states"
             f"{fewer}: this needs {format_bytes(needed)} of memory, and {format_bytes(available)} "

@@ -126,56 +126,48 @@ def prefetch(typing: Any, array: Any, start: Any) -> Any:
     return types.void(array, types.intp), generate
 
 
-@intrinsic
-def full(typing: Any, number: Any) -> Any:
-    """`full(number)`: that float in every lane."""
-    return _lanewise((number,), lambda builder, value: value)
+def _operation(emit: Callable[..., Any], operands: int) -> Callable[..., Any]:
+    """An intrinsic that works lane by lane. Numba reads the count of operands off a signature."""
+    signatures: dict[int, Any] = {
+        1: lambda typing, a: _lanewise((a,), emit),
+        2: lambda typing, a, b: _lanewise((a, b), emit),
+        3: lambda typing, a, b, c: _lanewise((a, b, c), emit),
+        4: lambda typing, a, b, c, d: _lanewise((a, b, c, d), emit),
+    }
+    return intrinsic(signatures[operands])
 
 
-@intrinsic
-def sqrt(typing: Any, a: Any) -> Any:
-    """`sqrt(a)`."""
-    return _lanewise((a,), partial(_call, "sqrt", a))
-
-
-@intrinsic
-def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """`multiply_add(a, b, c)`: a·b + c, where the compiler would else choose what to round."""
-    return _lanewise((a, b, c), partial(_call, "fmuladd", a))
-
-
-def _call(function: str, lanes: _Lanes, builder: Any, *values: Any) -> Any:
-    name = f"llvm.{function}.v{lanes.vector.count}f{lanes.number.bitwidth}"
-    kind = ir.FunctionType(lanes.vector, [lanes.vector] * len(values))
+def _call(function: str, builder: Any, *values: Any) -> Any:
+    vector = values[0].type
+    name = f"llvm.{function}.v{vector.count}{vector.element.intrinsic_name}"
+    kind = ir.FunctionType(vector, [vector] * len(values))
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
-@intrinsic
-def minimum(typing: Any, a: Any, b: Any) -> Any:
-    """`minimum(a, b)`."""
-    return _lanewise((a, b), partial(_pick, "<"))
+def _where(order: str, builder: Any, a: Any, b: Any, *choices: Any) -> Any:
+    """The first of the `choices` where a `order` b, else the second. By default they are a, b."""
+    return builder.select(builder.fcmp_ordered(order, a, b), *(choices or (a, b)))
 
 
-@intrinsic
-def maximum(typing: Any, a: Any, b: Any) -> Any:
-    """`maximum(a, b)`."""
-    return _lanewise((a, b), partial(_pick, ">"))
+full = _operation(lambda builder, number: number, 1)  # that float in every lane
+sqrt = _operation(partial(_call, "sqrt"), 1)
+multiply_add = _operation(partial(_call, "fmuladd"), 3)  # a·b + c, always rounded in one way
+minimum = _operation(partial(_where, "<"), 2)
+maximum = _operation(partial(_where, ">"), 2)
+where_equal = _operation(partial(_where, "=="), 4)  # (a, b, then, otherwise)
+where_at_most = _operation(partial(_where, "<="), 4)
 
 
 @intrinsic
 def largest(typing: Any, a: Any) -> Any:
     """`largest(a)`: the greatest lane."""
-    return _lanewise((a,), partial(_fold, combine=partial(_pick, ">")), a.number)
+    return _lanewise((a,), partial(_fold, combine=partial(_where, ">")), a.number)
 
 
 @intrinsic
 def total(typing: Any, a: Any) -> Any:
     """`total(a)`: the sum of the lanes."""
     return _lanewise((a,), partial(_fold, combine=ir.IRBuilder.fadd), a.number)
-
-
-def _pick(order: str, builder: Any, a: Any, b: Any) -> Any:
-    return _where(order, builder, a, b, a, b)
 
 
 def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
@@ -185,22 +177,6 @@ def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
         halves = (builder.shuffle_vector(value, value, lanes) for lanes in (low, high))
         value = combine(builder, *halves)
     return builder.extract_element(value, ir.IntType(32)(0))
-
-
-@intrinsic
-def where_equal(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`where_equal(a, b, then, otherwise)`."""
-    return _lanewise((a, b, then, otherwise), partial(_where, "=="))
-
-
-@intrinsic
-def where_at_most(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`where_at_most(a, b, then, otherwise)`."""
-    return _lanewise((a, b, then, otherwise), partial(_where, "<="))
-
-
-def _where(order: str, builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(order, a, b), then, otherwise)
 
 
 @intrinsic
@@ -225,12 +201,7 @@ def first_lane(typing: Any, bits: Any) -> Any:
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, a: Any, b: Any) -> Any:
-        def emit(builder: Any, a: Any, b: Any) -> Any:
-            return getattr(builder, instruction)(a, b, flags=["contract"])
-
-        return _lanewise((a, b), emit)
+    apply = _operation(partial(getattr(ir.IRBuilder, instruction), flags=["contract"]), 2)
 
     @overload(operation, jit_options={"forceinline": True})
     def select(a, b):  # type: ignore[no-untyped-def]  # Numba compares the two signatures

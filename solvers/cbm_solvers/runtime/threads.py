@@ -9,12 +9,13 @@ from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
 
+from cbm_gym import InputError
 from cbm_gym.model import checks
-from cbm_gym.model.errors import InputError
 from cbm_solvers.runtime.containers import core_limits
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Span = tuple[int, int]  # a start and a stop
 
 _chosen: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -89,7 +90,7 @@ def scratch_pool(spaces: Iterable[Item]) -> Callable[[], AbstractContextManager[
     return lend
 
 
-def spans(size: int, length: int) -> list[tuple[int, int]]:
+def spans(size: int, length: int) -> list[Span]:
     """Cut `range(size)` into (start, stop) pieces of `length`, whatever the thread count."""
     return [(start, min(start + length, size)) for start in range(0, size, length)]
 

@@ -6,23 +6,12 @@ import numpy as np
 
 from cbm_gym import Instance
 from cbm_gym.model.stand_ins import horizon
-from cbm_gym.process.actions import (
-    action_type,
-    as_probabilities,
-    idle_where_not_allowed,
-    possible_actions,
-)
+from cbm_gym.process.actions import action_type, as_probabilities, legalise, possible_actions
 from cbm_gym.process.period import build_process
 from cbm_gym.process.tallies import Sum, tally_all
 from cbm_gym.runtime.arrays import Array, Floats
-from cbm_solvers.exact.chains import (
-    Chain,
-    Evaluation,
-    chain_memory,
-    chain_size,
-    chain_states,
-    is_chain_affordable,
-)
+from cbm_solvers.exact import chains
+from cbm_solvers.exact.chains import Chain, Evaluation
 from cbm_solvers.exact.fixed_point import ConvergenceError
 from cbm_solvers.exact.run import is_loose, showing, usual_tolerance, warn_if_loose
 from cbm_solvers.runtime.memory import require_memory
@@ -88,26 +77,26 @@ def evaluate_exactly(player: Player, progress: bool | None, *, insist: bool) -> 
 
 
 def _is_affordable(found: Probe, instance: Instance) -> bool:
-    if not is_chain_affordable(instance, mixed=found.answers.dtype.kind == "f"):
+    if not chains.is_chain_affordable(instance, mixed=found.answers.dtype.kind == "f"):
         return False
-    quick = found.seconds_per_state * chain_size(instance) <= _SECONDS_TO_ENUMERATE
-    return quick or chain_size(instance) <= _PERIODS_OF_REGRET * horizon(instance)
+    quick = found.seconds_per_state * chains.chain_size(instance) <= _SECONDS_TO_ENUMERATE
+    return quick or chains.chain_size(instance) <= _PERIODS_OF_REGRET * horizon(instance)
 
 
 def table_of(player: Player, progress: bool | None = None) -> Array:
     """The player's answer in each of the `chain_states`."""
     instance, actions = player.instance, player.instance.num_actions
-    require_memory(instance, chain_memory(instance, mixed=False))
+    require_memory(instance, chains.chain_memory(instance, mixed=False))
     if player.table is not None and player.table.shape == instance.shape and not instance.variants:
         table = np.array(player.table, action_type(actions))
-        idle_where_not_allowed(instance, table)
+        legalise(instance, table)
         return table.reshape(-1)
-    table = np.zeros((chain_size(instance), *instance.action_shape), action_type(actions))
+    table = np.zeros((chains.chain_size(instance), *instance.action_shape), action_type(actions))
     with progress_bar("asking the policy in every state", progress) as report:
-        for batch, states in chain_states(instance).all_states():
+        for batch, states in chains.chain_states(instance).all_states():
             answers = player.ask(states)
             if answers.ndim > table.ndim:
-                require_memory(instance, chain_memory(instance, mixed=True))
+                require_memory(instance, chains.chain_memory(instance, mixed=True))
                 table = as_probabilities(table, actions)
             mixed = table.dtype.kind == "f"
             table[batch] = as_probabilities(answers, actions) if mixed else answers

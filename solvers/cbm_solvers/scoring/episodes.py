@@ -11,13 +11,12 @@ cost, and so can explain part of its noise.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_gym.model.kinds import by_matrix
-from cbm_gym.model.lifetime import failure_outlook
+from cbm_gym.model.kinds import by_matrix, failure_outlook
 from cbm_gym.process.period import NO_ASSET, Process, advance, build_process, repaired_asset, settle
 from cbm_gym.process.states import condition_counts
 from cbm_gym.process.tallies import Sum, tally
@@ -133,9 +132,9 @@ class Simulator:
         """`_advance_rows`, on all threads."""
 
         def task(span: tuple[int, int]) -> None:
-            rows = (table[slice(*span)] for table in (states, actions, *others))
+            rows = tuple(table[slice(*span)] for table in (states, actions, *others))
             scratch = np.empty(states.shape[1]), np.empty_like(states[0]), np.empty_like(actions[0])
-            _advance_rows(self._process, self._risks, period, *scratch, *rows)
+            _advance_rows(self._process, self._risks, period, rows, scratch)
 
         parallel_map(task, spans(len(states), 1 + 2**15 // states.shape[1]))
 
@@ -170,25 +169,14 @@ def _draw_actions(probabilities: Floats, keys: Array, period: int, actions: Inte
 
 
 @kernel()
-def _advance_rows(
-    process: Process,
-    risks: _Risks,
-    period: int,
-    draws: Floats,
-    before: Integers,
-    repaired: Integers,
-    states: Integers,
-    actions: Integers,
-    keys: Array,
-    weights: Floats,
-    totals: Floats,
-) -> None:
+def _advance_rows(process: Process, risks: _Risks, period: int, rows: Any, scratch: Any) -> None:
     """totals += weight × (the period's `Sum`s; for each outlook the surprise, and surprise × down).
 
     surprise = Σ_i risk(x_i') − E[risk(x_i') | x_i], over the assets that are not being repaired.
     `down` counts those that are down already, since a failure costs more when the resource is busy.
-    The states are advanced in place. `draws`, `before` and `repaired` are scratch space.
+    The states are advanced in place.
     """
+    (states, actions, keys, weights, totals), (draws, before, repaired) = rows, scratch
     assets = unsigned(len(process.failed))
     for row in range(len(states)):
         state, chosen, weight, total = states[row], actions[row], weights[row], totals[row]

@@ -10,8 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cbm_gym import Instance
-from cbm_gym.model.kinds import by_matrix
-from cbm_gym.model.lifetime import settling_time
+from cbm_gym.model.kinds import by_matrix, settling_time
 from cbm_gym.model.stand_ins import horizon
 from cbm_gym.runtime.arrays import Array, Integers
 from cbm_solvers.scoring.estimation import EPISODES_FOR_EVENTS, SampleMean

@@ -11,8 +11,7 @@ from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from cbm_gym import Instance, load
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym import Instance, InstanceLike, load
 from cbm_gym.model.errors import check_choice
 from cbm_gym.model.stand_ins import in_full_sight
 from cbm_solvers.bounds.bounding import reference_bound

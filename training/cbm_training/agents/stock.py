@@ -15,8 +15,7 @@ from torch import Tensor, nn, tensor
 from cbm_gym import Instance
 from cbm_gym.encodings.observations import observation_encoding
 from cbm_training.agents.learner import AgentSettings, Round, tuned_settings
-from cbm_training.agents.networks import Perceptron, RecurrentNetwork
-from cbm_training.agents.tensors import restore_state, training_state
+from cbm_training.agents.networks import Perceptron, RecurrentNetwork, restore_state, training_state
 from cbm_training.vec_env import MaintenanceVecEnv
 
 Share = Annotated[float, Field(ge=0, le=1)]

@@ -13,9 +13,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import cbm_gym
-from cbm_gym import InputError, Instance
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym import InputError, Instance, InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.runtime.atomic import OverwriteError, StrPath, refuse_existing
 from cbm_solvers.runtime.threads import thread_count
@@ -110,7 +108,7 @@ def _listed(values: Any, what: str) -> list[Any]:
 def _by_name(sources: list[InstanceLike]) -> dict[str, Instance]:
     named: dict[str, Instance] = {}
     for source in sources:
-        instance = cbm_gym.load(source)
+        instance = load(source)
         name = instance.name or (
             instance.fingerprint[:12] if isinstance(source, Instance) else Path(source).stem
         )

@@ -15,14 +15,14 @@ import numpy as np
 
 from cbm_gym import InputError, Instance
 from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
-from cbm_gym.process.states import check_possible
-from cbm_gym.runtime.arrays import Array, Flags, Integers
+from cbm_gym.process.states import possible_states
+from cbm_gym.runtime.arrays import Array, Flags, Integers, Singles
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import SINGLE_LANES
 from cbm_solvers.runtime.threads import parallel_map, spans
 from cbm_training.agents.learner import DIVERGED
-from cbm_training.graph.inputs import Inputs, Singles, build_inputs, outlooks
+from cbm_training.graph.inputs import Inputs, build_inputs, outlooks
 from cbm_training.graph.weights import FAINTEST, Layers, Weights, layers_of
 
 NO_CHOICE = -1  # it fills the end of a row of choices, at a preference of −∞
@@ -73,7 +73,7 @@ class CompiledPolicy:
                 self._network, self._content = snapshot(weights, self._inputs), content
             self._is_finite = all(np.isfinite(array).all() for array in self._network.layers)
         if self._instance.longest_repair > 1:
-            check_possible(self._instance, states)
+            possible_states(self._instance, states)
         seen = outlooks(self._instance, self._inputs, states)
         listed = choices(self._inputs, seen, masks.reshape(-1, masks.shape[-1]))
         found = preferences(self._network, seen, listed)

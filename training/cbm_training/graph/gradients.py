@@ -12,13 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
-from cbm_gym.runtime.arrays import Integers
+from cbm_gym.runtime.arrays import Integers, Singles
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import SINGLE_LANES
 from cbm_training.graph import compiled
 from cbm_training.graph.compiled import Snapshot, Workspace, add, judge, padded, product
-from cbm_training.graph.inputs import Inputs, Singles
+from cbm_training.graph.inputs import Inputs
 from cbm_training.graph.weights import Layers, layers_of
 
 _NEGLIGIBLE = 1e-6  # of the largest slope; unlikely actions have such slopes, and are skipped
@@ -87,12 +87,7 @@ def _add_gradients(
     Each matrix gets the outer product of its input and its output's slope, and a sum of squares
     gets the slope of its root, over twice that root.
     """
-    inputs, layers, gradient, space = (
-        network.inputs,
-        network.layers,
-        back.gradient.layers,
-        back.space,
-    )
+    (inputs, _, layers), gradient, space = network, back.gradient.layers, back.space
     (_, steps, signals), width = layers.squares.shape, len(layers.gate)
     context_back, change_back, gate_back = back.transposed
     view, by_view = space.views[compiled.VIEW], back.by.views[compiled.VIEW]
@@ -159,7 +154,5 @@ def _spread(back: _Backward, worn: int, node: int, k: int, slope: Any) -> None:
     inputs, by_new, by_layers = back.gradient
     add(by_new[node], k, slope)
     for w in range(worn):
-        distance = inputs.distances[node, back.space.worn[0, w]]
-        add(
-            by_layers.squares, signed(back.space.worn[1, w]) + distance * by_new.shape[1] + k, slope
-        )
+        asset, start = back.space.worn[0, w], signed(back.space.worn[1, w])
+        add(by_layers.squares, start + inputs.distances[node, asset] * by_new.shape[1] + k, slope)

@@ -12,16 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym import Instance
-from cbm_gym.model.kinds import asset_kind, by_matrix
-from cbm_gym.model.lifetime import failure_outlook, mean_time_to_failure
+from cbm_gym.model.kinds import asset_kind, failure_outlook, mean_lives
 from cbm_gym.model.stand_ins import discounted
 from cbm_gym.process.actions import destinations
 from cbm_gym.process.states import condition_counts, conditions_of, places_of
-from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.arrays import Floats, Integers, Singles
 from cbm_solvers.exact.counting.twins import find_twins
 from cbm_solvers.heuristics.survey import Survey
-
-Singles = NDArray[np.float32]
 
 PLAIN_FEATURES, FEATURES = 13, 30  # a plain network has the first ones only
 
@@ -47,7 +44,7 @@ def build_inputs(instance: Instance, extended: bool) -> Inputs:
     """The tables of an instance. Only for an extended network do an asset's surroundings count."""
     survey = Survey(discounted(instance))
     distances, assets = survey.distances, instance.assets
-    rates = _RAREST + 1 / np.array(by_matrix(assets, mean_time_to_failure))
+    rates = _RAREST + 1 / np.array(mean_lives(assets))
     loads = [np.exp(-distances[: len(assets)] / reach) @ rates for reach in _NEIGHBOURHOODS]
     surroundings = np.round(np.log(loads).T / _GRAIN) * _GRAIN / 2 + 1.5
     if not extended:

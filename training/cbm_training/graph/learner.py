@@ -17,7 +17,7 @@ from cbm_solvers.scoring.episodes import Simulator
 from cbm_solvers.scoring.player import as_player, as_policy
 from cbm_solvers.scoring.policies import ask
 from cbm_training.agents.learner import AgentSettings
-from cbm_training.agents.tensors import restore_state, training_state
+from cbm_training.agents.networks import restore_state, training_state
 from cbm_training.graph.network import GraphNetwork
 from cbm_training.graph.soap import Soap
 from cbm_training.graph.weights import Shape
@@ -107,8 +107,6 @@ class GraphLearner:
             seen.append(states[self._generator.random(len(states)) <= keep * weights])
             return weights
 
-        seed = int(self._generator.integers(2**63))
-        Simulator(self._instance, seed).play(
-            as_player(policy, self._instance), range(_EPISODES), note
-        )
+        simulator = Simulator(self._instance, int(self._generator.integers(2**63)))
+        simulator.play(as_player(policy, self._instance), range(_EPISODES), note)
         return np.concatenate(seen)

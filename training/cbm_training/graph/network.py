@@ -18,11 +18,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from cbm_gym import Instance
-from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym import Instance, InstanceLike, load
 from cbm_gym.process.actions import REPAIR, TRAVEL
 from cbm_gym.runtime.arrays import Array
-from cbm_training.agents.tensors import load_arrays
+from cbm_training.agents.networks import load_arrays
 from cbm_training.graph.inputs import build_inputs, outlooks
 from cbm_training.graph.weights import FAINTEST, KINDS, Layers, Shape, layers_of
 

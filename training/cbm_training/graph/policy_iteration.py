@@ -28,7 +28,7 @@ from cbm_solvers.heuristics.survey import Survey
 from cbm_solvers.heuristics.tuning import estimate_costs
 from cbm_solvers.runtime.threads import parallel_map, spans
 from cbm_training.agents.learner import Round, tuned_settings
-from cbm_training.agents.tensors import arrays_of
+from cbm_training.agents.networks import arrays_of
 from cbm_training.graph import rollouts
 from cbm_training.graph.compiled import new_workspace, snapshot
 from cbm_training.graph.gradients import judge_outlooks
@@ -47,6 +47,8 @@ _ROUGH_EFFORT = 0.05  # of the estimate of an instance's cost, in generations of
 _CLEAR_LEAD = 3  # in preference; a comparison with such a lead counts half in the fit
 _FORGETTING = 0.1  # of the running mean of the errors
 _LEAST_ERROR = 0.3  # so that instances without noise do not drown out the others
+
+Sources = Sequence["Experience"]
 
 
 class PolicyIterationSettings(GraphSettings):
@@ -74,13 +76,7 @@ class PolicyIteration(GraphLearner):
     def learn(self, spent: float) -> Round:
         return self.learn_from([self.experience], [self.experience], spent, _WARM_UP)
 
-    def learn_from(
-        self,
-        played: Sequence["Experience"],
-        fitted: Sequence["Experience"],
-        spent: float,
-        warm_up: float,
-    ) -> Round:
+    def learn_from(self, played: Sources, fitted: Sources, spent: float, warm_up: float) -> Round:
         """A round of comparisons on some instances, and then updates on some."""
         weights = arrays_of(self.network), arrays_of(self.critic)
         steps = sum(experience.compare(*weights) for experience in played)
@@ -196,7 +192,6 @@ def _shaped_model(
     unit = float(settings.temperature * max((1 - instance.discount) * cost, least) or 1.0)
     # Short rollouts have less noise, but the critic is too coarse for them in a large fleet.
     periods = settings.periods or min(7 + len(instance.assets) // 3, _LONGEST_ROLLOUT)
-    allowed, pairs = masks_at(instance, np.arange(len(instance.nodes))), settings.scenarios
-    return Model(
-        survey.process, instance.state(), allowed, waiting, advantages, unit, pairs, periods
-    )
+    allowed, start = masks_at(instance, np.arange(len(instance.nodes))), instance.state()
+    shaped = waiting, advantages
+    return Model(survey.process, start, allowed, *shaped, unit, settings.scenarios, periods)

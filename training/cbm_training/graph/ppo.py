@@ -9,8 +9,7 @@ from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
-from cbm_gym import InputError
-from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym import InputError, InstanceLike, load
 from cbm_gym.model.instance import refuse_variants
 from cbm_training.graph.network import GraphNetwork
 

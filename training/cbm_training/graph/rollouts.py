@@ -14,10 +14,9 @@ from typing import NamedTuple
 from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
 from cbm_gym.process.period import Process, node_in
 from cbm_gym.process.scenarios import Scenarios, advance_through
-from cbm_gym.runtime.arrays import Flags, Floats, Integers
+from cbm_gym.runtime.arrays import Flags, Floats, Integers, Singles
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_training.graph.compiled import Snapshot, Workspace, judge, list_choices
-from cbm_training.graph.inputs import Singles
 
 MEMORY_BITS = 14  # the table of decisions then stays in the processor's cache
 LONGEST_DRIFT = 30  # periods for which a pair plays on before the critic learns from it

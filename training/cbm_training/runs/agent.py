@@ -12,8 +12,7 @@ import numpy as np
 from pydantic import Field
 
 import cbm_gym
-from cbm_gym import InputError, Instance
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym import InputError, Instance, InstanceLike
 from cbm_gym.model.instance import graph_fingerprint
 from cbm_gym.process.states import checked_observations
 from cbm_gym.runtime.arrays import Array, Integers
@@ -115,7 +114,7 @@ class Agent:
     def _weights(self) -> dict[str, Array]:
         if self._arrays is not None and "network" not in vars(self):
             return self._arrays
-        from cbm_training.agents.tensors import arrays_of
+        from cbm_training.agents.networks import arrays_of
 
         return arrays_of(self.network)
 
@@ -170,7 +169,7 @@ def load(source: StrPath, instance: InstanceLike) -> Agent:
             "or another count of resources, longest repair or signals"
         )
     settings = kind.settings(manifest.plan.settings, folder / MANIFEST)  # or says to install torch
-    from cbm_training.agents.tensors import load_arrays
+    from cbm_training.agents.networks import load_arrays
 
     try:
         network = load_arrays(kind.learner.untrained(instance, settings), weights)

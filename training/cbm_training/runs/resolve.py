@@ -9,8 +9,7 @@ from typing import Any, Literal
 
 import cbm_gym
 import cbm_solvers
-from cbm_gym import Instance
-from cbm_gym.instances.catalog import InstanceLike
+from cbm_gym import Instance, InstanceLike
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError, suggestion
 from cbm_solvers.heuristics.baselines import is_baseline

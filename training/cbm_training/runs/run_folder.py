@@ -20,7 +20,7 @@ from cbm_gym.runtime.atomic import OverwriteError, atomic_file, refuse_existing
 from cbm_solvers.runtime.locking import locked
 from cbm_solvers.runtime.progress import Report
 from cbm_training.agents import algorithm
-from cbm_training.agents.tensors import arrays_of
+from cbm_training.agents.networks import arrays_of
 from cbm_training.curve import CURVE, Curve, Point, quick_score
 from cbm_training.runs.agent import MANIFEST, Agent, Manifest, weights_and_checksum
 from cbm_training.runs.run import Run

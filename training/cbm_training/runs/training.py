@@ -9,8 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from cbm_gym import InputError, Instance
-from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym import InputError, Instance, InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.model.stand_ins import discounted
 from cbm_gym.runtime.atomic import StrPath
@@ -55,7 +54,7 @@ def train(
             stacklevel=2,
         )
 
-    from cbm_training.agents.tensors import torch_threads  # `training_run` has found torch
+    from cbm_training.agents.networks import torch_threads  # `training_run` has found torch
     from cbm_training.runs.run_folder import CHECKPOINT, open_run
 
     start_named = cache(partial(resolve_start, instance=instance))

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_serializer
 
-from cbm_gym.model.errors import InputError
+from cbm_gym import InputError
 from cbm_gym.runtime.atomic import write_text
 from cbm_solvers import Score
 

@@ -7,16 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbm_gym import Asset, Instance
+from cbm_gym import Asset, Instance, InstanceError
 from cbm_gym.model import checks
-from cbm_gym.model.errors import InstanceError
 from cbm_gym.model.instance import refuse_variants
 from cbm_gym.model.stand_ins import in_full_sight
 from cbm_gym.process.actions import action_type
 from cbm_gym.process.sight import translate
 from cbm_gym.runtime.formatting import format_count
-from cbm_solvers.exact.beliefs.models import SAME, Memory, Models, build_models
-from cbm_solvers.exact.beliefs.policy import Remembering
+from cbm_solvers.exact.beliefs.models import SAME, Memory, Models, Remembering, build_models
 from cbm_solvers.exact.chains import Chain, Evaluation, chain_size, chain_states
 from cbm_solvers.exact.method import Answers, Method, Size
 from cbm_solvers.exact.run import Run

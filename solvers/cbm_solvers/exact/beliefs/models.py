@@ -1,4 +1,4 @@
-"""Finite lists of beliefs, and the ordinary instances that are made of them."""
+"""Finite lists of beliefs: the ordinary instances that are made of them, and playing by them."""
 
 import contextlib
 import dataclasses
@@ -8,11 +8,16 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cbm_gym import Asset, Instance
+from cbm_gym.encodings import reset_of
 from cbm_gym.model.kinds import asset_kind, groups
 from cbm_gym.model.stand_ins import believed
-from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.process.period import build_process
+from cbm_gym.process.sight import renewed_assets
+from cbm_gym.process.states import checked_observations, conditions_of
+from cbm_gym.runtime.arrays import Flags, Floats, Integers, padded
 
 SAME = 1e-12  # a belief passes for a listed one that makes up all of it but this share
 
@@ -64,8 +69,8 @@ def build_models(instance: Instance, extra: int) -> Models:
         pairs = zip(assets, instance.assets, strict=True)
         return instance.replace(assets=[dataclasses.replace(a, node=at.node) for a, at in pairs])
 
-    memory = Memory(_stacked(following), _stacked(first))
-    return Models(fleet(below), fleet(above), memory, _stacked(taken_for))
+    memory = Memory(padded(following, 0), padded(first, 0))
+    return Models(fleet(below), fleet(above), memory, padded(taken_for, 0))
 
 
 class _BeliefList:
@@ -179,8 +184,33 @@ def _chain(
     return order, matrix
 
 
-def _stacked(tables: Sequence[Integers]) -> Integers:
-    stacked = np.zeros((len(tables), *np.max([table.shape for table in tables], axis=0)), np.int64)
-    for padded, table in zip(stacked, tables, strict=True):
-        padded[tuple(map(slice, table.shape))] = table
-    return stacked
+class Remembering:
+    """It takes it that its actions are played. Call `reset` as episodes begin."""
+
+    _repeatable = True
+
+    def __init__(self, policy: Callable[..., Any], instance: Instance, memory: Memory) -> None:
+        self._policy, self._instance, self._memory = policy, instance, memory
+        self._process, self._assets = build_process(instance), np.arange(len(instance.assets))
+        self._new = np.array([asset.shows[0] for asset in instance.assets])
+        self.parameters = getattr(policy, "parameters", {})
+        self.reset(0)
+
+    def reset(self, count: int) -> None:
+        """Begin `count` episodes."""
+        self._beliefs, self._renewed = np.empty(0, np.int64), np.empty(0, bool)
+        if reset := reset_of(self._policy):
+            reset(count)
+
+    def __call__(self, observations: ArrayLike, masks: Flags | None = None) -> Integers:
+        seen = checked_observations(observations, self._instance.observation_shape)
+        signals, states = conditions_of(self._instance, seen), seen.copy()
+        if len(seen) == len(self._beliefs):
+            following = self._memory.following[self._assets, self._beliefs, signals]
+            self._beliefs = np.where(self._renewed & (signals == self._new), 0, following)
+        else:
+            self._beliefs = self._memory.first[self._assets, signals]
+        conditions_of(self._instance, states)[:] = self._beliefs
+        actions = self._policy(states, masks)
+        self._renewed = renewed_assets(self._process, seen, actions)
+        return actions

@@ -31,7 +31,7 @@ from cbm_solvers.exact.enumeration.rows import end_to_end
 from cbm_solvers.exact.fixed_point import OTHER_ROUNDINGS, ROUNDOFF, widest
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
-from cbm_solvers.runtime.threads import parallel_map, spans
+from cbm_solvers.runtime.threads import Span, parallel_map, spans
 
 _WAITING = 2 / 3  # so that a sweep waits for no longer than a job takes; more gains nothing
 _RUN = 256  # ranks of the last class that are backed up together
@@ -43,6 +43,7 @@ class _Part(NamedTuple):
     conditions: tuple[int, int]  # start and stop
     auxiliary: tuple[int, int]
     waiting: float = _WAITING  # the largest p
+    gain: float = 0.0  # that is taken off their costs
 
 
 class CountedBellman:
@@ -57,9 +58,8 @@ class CountedBellman:
         self._whole = _Part((0, most), (0, auxiliary), waiting=0.0)
         self._at_assets = [_Part((0, 1), (0, 0)), _Part((1, most), (0, 0))]
         order = end_to_end(self.counting.first, self.counting.neighbours).tolist()
-        self._on_roads = [
-            _Part((0, 0), (p - classes, p - classes + 1)) for p in order if p >= classes
-        ]
+        on_roads = (place - classes for place in order if place >= classes)
+        self._on_roads = [_Part((0, 0), (node, node + 1)) for node in on_roads]
         matrices = [instance.assets[members[0]].deterioration for members in twins.classes]
         stages_of = cache(lambda k, assets: build_stages(matrices[k], assets))
         self._stages = [
@@ -75,14 +75,14 @@ class CountedBellman:
 
     def back_up(self, values: Floats, gain: float, margin: float = 0.0) -> Residual:
         self.look_ahead(values)
-        return self._back_up(values, gain, self._whole)
+        return self._back_up(values, self._whole._replace(gain=gain))
 
     def sweep(self, values: Floats, gain: float) -> Residual:
         """Like `back_up`, but `ahead` is the lookahead of `values`, before and after."""
         changes = []
         self._on_roads.reverse()
         for part in self._at_assets + self._on_roads:
-            changes.append(self._back_up(values, gain, part))
+            changes.append(self._back_up(values, part._replace(gain=gain)))
             self.look_ahead(values, part)
         return widest(changes)
 
@@ -96,16 +96,16 @@ class CountedBellman:
             parallel_map(operator.call, itertools.chain(*tasks))
             sources = blocks
 
-    def _back_up(self, values: Floats, gain: float, part: _Part) -> Residual:
+    def _back_up(self, values: Floats, part: _Part) -> Residual:
         counting, (*outer, last) = self.counting, self._shapes[-1][1:]
         rows, runs = math.prod(outer) * last, math.prod(outer) * -(-last // _RUN)
         classes, most = counting.repair.shape
 
-        def task(span: tuple[int, int]) -> Residual:
+        def task(span: Span) -> Residual:
             at, size = np.empty((2, classes, most), np.int64)
             staying, arrival = np.empty((classes, most, _RUN)), np.empty((classes, _RUN))
             scratch = _Scratch(at, size, staying, arrival, *np.empty((5, _RUN)))
-            return _back_up_runs(counting, scratch, self.ahead, values, gain, part, *span)
+            return _back_up_runs(counting, scratch, self.ahead, values, part, span)
 
         return widest(parallel_map(task, spans(runs, -(-task_size(rows) * runs // rows))))
 
@@ -135,14 +135,7 @@ class _Scratch(NamedTuple):
 
 @kernel(reorder=True)
 def _back_up_runs(
-    counting: Counted,
-    scratch: _Scratch,
-    ahead: Floats,
-    values: Floats,
-    gain: float,
-    part: _Part,
-    start: int,
-    stop: int,
+    counting: Counted, scratch: _Scratch, ahead: Floats, values: Floats, part: _Part, span: Span
 ) -> Residual:
     """v ← min(idling, D(x) + leaving, D(x) + repair + λ·lookahead) − gain, in some runs."""
     classes, discount, low, high = len(counting.conditions), counting.discount, np.inf, -np.inf
@@ -153,11 +146,11 @@ def _back_up_runs(
     for link in range(counting.first[0 if most else first_place], counting.first[stop_place]):
         if counting.neighbours[link] < classes:
             needed = 0, counting.repair.shape[1]
-    for run in range(start, stop):
+    for run in range(span[0], span[1]):
         outer, piece = divmod(run, -(-ranks // _RUN))
         begin, count = piece * _RUN, min(_RUN, ranks - piece * _RUN)
         _locate(counting, scratch, outer, begin, count)
-        _describe(counting, scratch, outer, begin, count, gain, part.waiting)
+        _describe(counting, scratch, outer, begin, count, part)
         _stay(counting, scratch, ahead, needed, begin)
         auxiliary, best = counting.start[classes] + outer * ranks + begin, scratch.best
 
@@ -196,16 +189,10 @@ def _best(scratch: _Scratch, i: int, staying: float, value: float, repairing: fl
 
 @kernel(inline=True, reorder=True)
 def _describe(
-    counting: Counted,
-    scratch: _Scratch,
-    outer: int,
-    begin: int,
-    count: int,
-    gain: float,
-    waiting: float,
+    counting: Counted, scratch: _Scratch, outer: int, begin: int, count: int, part: _Part
 ) -> None:
     """Fill `downtime`, `unchanged` and `periods`."""
-    first_rank, shared, chance = counting.first_rank, -gain, 1.0
+    first_rank, shared, chance = counting.first_rank, -part.gain, 1.0
     for k in range(len(counting.conditions) - 2, -1, -1):
         outer, rank = divmod(outer, first_rank[k + 1] - first_rank[k])
         shared += counting.downtime[first_rank[k] + rank]
@@ -214,7 +201,7 @@ def _describe(
     unchanged = counting.unchanged[first_rank[-2] + begin :]
     for i in range(count):
         scratch.downtime[i] = shared + downtime[i]
-        scratch.unchanged[i] = counting.discount * min(chance * unchanged[i], waiting)
+        scratch.unchanged[i] = counting.discount * min(chance * unchanged[i], part.waiting)
         scratch.periods[i] = 1 / (1 - scratch.unchanged[i])
 
 

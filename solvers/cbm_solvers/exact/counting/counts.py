@@ -40,7 +40,7 @@ def ranks_of(counts: Integers) -> Integers:
     return terms[np.arange(counts.shape[1]), tails].sum(axis=1)
 
 
-def ranks_with_one_more(assets: int, conditions: int) -> Integers:
+def with_one_more(assets: int, conditions: int) -> Integers:
     """For each way, the rank once an asset is added in each condition, as [conditions, ways]."""
     counts = all_counts(assets, conditions)
     return np.array([ranks_of(counts + one) for one in np.eye(conditions, dtype=np.int64)])

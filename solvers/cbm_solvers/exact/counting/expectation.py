@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.exact.counting.stages import Stages
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
-from cbm_solvers.runtime.threads import spans, thread_count
+from cbm_solvers.runtime.threads import Span, spans, thread_count
 
 _TILE_ENTRIES = 2**16  # half a megabyte, to stay in the processor's second cache
 _MOST_STRIPS = 32
@@ -44,13 +45,12 @@ def expectation_tasks(
     strips = int(np.clip(_TILE_ENTRIES // (height * LANES), 1, _MOST_STRIPS))
     width = strips * LANES
 
-    def task(start: int, stop: int) -> None:
+    def task(span: Span) -> None:
         tile, line = _scratch(threading.get_ident(), strips * height, stages.longest)
-        offsets = np.empty(width, np.int64)
-        _expect_columns(*flat, stages, height, inner, start, stop, tile, line, offsets)
+        _expect_columns(*flat, stages, (height, inner), span, (tile, line, np.empty(width, int)))
 
     for span in spans(out.size // height, width * -(-task_size(out.size) // (height * width))):
-        yield partial(task, *span)
+        yield partial(task, span)
 
 
 @lru_cache(maxsize=64)
@@ -60,21 +60,14 @@ def _scratch(thread: int, *heights: int) -> list[Floats]:
 
 @kernel()
 def _expect_columns(
-    source: Floats,
-    out: Floats,
-    stages: Stages,
-    height: int,
-    inner: int,
-    start: int,
-    stop: int,
-    tile: Floats,
-    line: Floats,
-    offsets: Integers,
+    source: Floats, out: Floats, stages: Stages, axis: tuple[int, int], span: Span, scratch: Any
 ) -> None:
     """out[a, ·, b] = stages(source[a, ·, b]), for some columns (a, b) of a block.
 
     Columns are copied into a tile [strips, height, lanes], which stays in cache for all stages.
+    `axis` is that height, and the stride between the entries of a column.
     """
+    (height, inner), (start, stop), (tile, line, offsets) = axis, span, scratch
     above, below = divmod(start, inner)
     for column in range(start, stop, len(offsets)):
         columns = offsets[: min(len(offsets), stop - column)]

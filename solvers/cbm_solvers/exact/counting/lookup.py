@@ -2,16 +2,9 @@
 
 import numpy as np
 
-from cbm_gym.process.period import (
-    NO_ASSET,
-    Process,
-    action_costs,
-    destination,
-    is_allowed,
-    node_in,
-    repaired_asset,
-)
-from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.process import period
+from cbm_gym.process.period import NO_ASSET, Process
+from cbm_gym.runtime.arrays import Array, Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.exact.counting.twins import Counted
 from cbm_solvers.runtime.threads import parallel_map, spans
@@ -79,35 +72,30 @@ def _fill_indices(
     """index = start[block] + Σ stride · (condition underfoot, the ranks)."""
     for row in range(len(states)):
         _count(counting, process, counts, states[row])
-        indices[row] = _index(counting, counts, states[row], node_in(process, states[row]))
+        indices[row] = _index(counting, counts, states[row], period.node_in(process, states[row]))
 
 
 @kernel()
 def _fill_q(
-    counting: Counted,
-    process: Process,
-    counts: Integers,
-    ahead: Floats,
-    states: Integers,
-    q: Floats,
+    counting: Counted, process: Process, counts: Integers, ahead: Floats, states: Array, q: Floats
 ) -> None:
     """Q = D(x) + cost + λ · Σ_y P[x, y] · lookahead(y underfoot), where a repair has y = 0."""
     for row in range(len(states)):
         state = states[row]
         downtime = _count(counting, process, counts, state)
         for action in range(q.shape[1]):
-            if not is_allowed(process, state, action):
+            if not period.is_allowed(process, state, action):
                 continue
-            node = destination(process, state, action)
+            node = period.destination(process, state, action)
             index, k = _index(counting, counts, state, node), counting.place_of[node]
             future = ahead[index]
             if k < len(counts):
                 new = index - state[node] * counting.strides[k, 0]
                 future = ahead[new]
-                if repaired_asset(process, state, action) == NO_ASSET:
+                if period.repaired_asset(process, state, action) == NO_ASSET:
                     future = 0.0
                     for y in range(counting.conditions[k]):
                         chance = counting.deterioration[k, state[node], y]
                         future += chance * ahead[new + y * counting.strides[k, 0]]
-            repair, outage, travel = action_costs(process, state, action)
+            repair, outage, travel = period.action_costs(process, state, action)
             q[row, action] = downtime + (repair + outage + travel) + counting.discount * future

@@ -11,6 +11,7 @@ from cbm_gym.process.period import build_process
 from cbm_gym.process.states import checked_observations
 from cbm_gym.process.stepping import step_many
 from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.formatting import format_count
 from cbm_solvers.exact.anderson import Iterate, Residual
 from cbm_solvers.exact.counting.backup import CountedBellman
 from cbm_solvers.exact.counting.lookup import counted_indices, counted_q_values
@@ -52,7 +53,7 @@ class Counting(Method):
 
     def solve(self, run: Run) -> Entry:
         states, memory, _ = self.size()
-        require_memory(self.instance, memory, counted=states)
+        require_memory(self.instance, memory, f", or {format_count(states)} with twins counted")
         with run.watching(self.instance, current := Iterate(np.zeros(states))) as watch:
             bellman = CountedBellman(self.twins)
             sweeps = _sweeps(self.instance, bellman, current)

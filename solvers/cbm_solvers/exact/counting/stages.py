@@ -17,12 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbm_gym.runtime.arrays import Array, Floats, Integers
-from cbm_solvers.exact.counting.counts import (
-    all_counts,
-    count_of_counts,
-    ranks_of,
-    ranks_with_one_more,
-)
+from cbm_solvers.exact.counting.counts import all_counts, count_of_counts, ranks_of, with_one_more
 from cbm_solvers.exact.fixed_point import ROUNDOFF
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
@@ -169,7 +164,7 @@ def _whole_matrix(matrix: Floats, assets: int) -> Floats:
     """The chain of the counts, built up one asset at a time."""
     whole, chances = np.ones((1, 1)), _stochastic(matrix).astype(float)
     for before in range(assets):
-        more = ranks_with_one_more(before, len(matrix))
+        more = with_one_more(before, len(matrix))
         _, first = np.unique(more, return_index=True)  # any way to reach each count will do
         added, rest = np.unravel_index(first, more.shape)
         others, whole = whole[rest], np.zeros((len(first), len(first)))

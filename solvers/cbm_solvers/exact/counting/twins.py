@@ -18,12 +18,7 @@ from cbm_gym.model.kinds import asset_kind
 from cbm_gym.process.choices import repair_costs_of
 from cbm_gym.process.period import build_process
 from cbm_gym.runtime.arrays import Floats, Integers
-from cbm_solvers.exact.counting.counts import (
-    all_counts,
-    count_of_counts,
-    rank_terms,
-    ranks_with_one_more,
-)
+from cbm_solvers.exact.counting.counts import all_counts, count_of_counts, rank_terms, with_one_more
 
 
 class Twins(NamedTuple):
@@ -124,9 +119,9 @@ def build_counting(twins: Twins) -> Counted:
         counts = all_counts(m, c)
         downtime[ranks] = asset.downtime * counts[:, -1]
         unchanged[ranks] = (asset.deterioration.diagonal() ** counts).prod(axis=1)
-        for x, fuller in enumerate(ranks_with_one_more(m - 1, c)):
+        for x, fuller in enumerate(with_one_more(m - 1, c)):
             fewer[x, ranks][fuller] = np.arange(len(fuller))
-    more = ranks_with_one_more(len(classes[-1]) - 1, twins.conditions[-1])
+    more = with_one_more(len(classes[-1]) - 1, twins.conditions[-1])
     return Counted(
         place_of=place_of,
         first=np.cumsum([0, *map(len, around)]),

@@ -16,7 +16,7 @@ from cbm_solvers.exact.expectation import expect, expect_others, expectation_rou
 from cbm_solvers.exact.fixed_point import OTHER_ROUNDINGS, ROUNDOFF, widest
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
-from cbm_solvers.runtime.threads import parallel_map, spans
+from cbm_solvers.runtime.threads import Span, parallel_map, spans
 
 _STATES_PER_TASK = 2**17
 _LEAST_STATES_PER_SLAB = 2**14
@@ -27,6 +27,16 @@ class Lookahead(NamedTuple):
 
     after_move: Floats  # [rows, nodes], when the period ends on that node without a repair
     after_repair: Floats  # a repair table: asset by asset, over the other assets' conditions
+
+
+class _Slab(NamedTuple):
+    """What a backup reads and writes, for the rows from `first_row` on."""
+
+    ahead: Lookahead
+    values: Floats
+    actions: Actions
+    first_row: int
+    gain: float
 
 
 def look_ahead(problem: Problem, values: Floats, reuse: Lookahead | None = None) -> Lookahead:
@@ -54,7 +64,7 @@ def slab_count(problem: Problem) -> int:
     return 1 if small or np.tril(problem.deterioration[0], -1).any() else int(problem.sizes[0])
 
 
-def row_spans(rows: int, nodes: int) -> list[tuple[int, int]]:
+def row_spans(rows: int, nodes: int) -> list[Span]:
     """The rows of a table, cut into tasks."""
     return spans(rows, -(-_STATES_PER_TASK // nodes))
 
@@ -95,17 +105,16 @@ class TableBellman:
             changes.append(self._back_up_slab(slabs[x], x * len(slabs[x]), gain, margin))
         return widest(changes)
 
-    def _back_up_slab(self, slab: Floats, first_row: int, gain: float, margin: float) -> Residual:
-        tables = self.problem, self._ahead, slab, self.actions[first_row:]
+    def _back_up_slab(self, table: Floats, first_row: int, gain: float, margin: float) -> Residual:
+        slab = _Slab(self._ahead, table, self.actions[first_row:], first_row, gain)
 
-        def task(span: tuple[int, int]) -> Residual:
-            cursor = new_cursor(self.problem)
+        def task(span: Span) -> Residual:
             if self.followed is not None:
-                return _follow_rows(*tables, cursor, gain, first_row, *span)
-            tiles = simd.aligned_zeros(5, slab.shape[1], LANES)
-            return _optimise_rows(*tables, cursor, tiles, gain, margin, first_row, *span)
+                return _follow_rows(self.problem, slab, new_cursor(self.problem), span)
+            tiles = simd.aligned_zeros(5, table.shape[1], LANES)
+            return _optimise_rows(self.problem, slab, new_cursor(self.problem), tiles, margin, span)
 
-        return widest(parallel_map(task, row_spans(*slab.shape)))
+        return widest(parallel_map(task, row_spans(*table.shape)))
 
 
 def rounding_error(problem: Problem, largest_value: float) -> float:
@@ -143,18 +152,9 @@ def _q_values(
 
 
 @kernel()
-def _follow_rows(
-    problem: Problem,
-    ahead: Lookahead,
-    values: Floats,
-    actions: Actions,
-    cursor: Cursor,
-    gain: float,
-    first_row: int,
-    start: int,
-    stop: int,
-) -> Residual:
+def _follow_rows(problem: Problem, slab: _Slab, cursor: Cursor, span: Span) -> Residual:
     """v(s) ← Q(s, actions(s)) − gain, for some rows of a slab."""
+    (ahead, values, actions, first_row, gain), (start, stop) = slab, span
     low, high = np.inf, -np.inf
     seek(problem, cursor, first_row + stop - 1)
     for row in range(stop - 1, start - 1, -1):
@@ -170,22 +170,13 @@ def _follow_rows(
 
 @kernel()
 def _optimise_rows(
-    problem: Problem,
-    ahead: Lookahead,
-    values: Floats,
-    actions: Actions,
-    cursor: Cursor,
-    tiles: Floats,
-    gain: float,
-    margin: float,
-    first_row: int,
-    start: int,
-    stop: int,
+    problem: Problem, slab: _Slab, cursor: Cursor, tiles: Floats, margin: float, span: Span
 ) -> Residual:
     """v(s) ← min over a of Q(s, a) − gain, for some rows of a slab.
 
     Rows are turned into tiles [nodes, lanes], so that `LANES` of them choose at once.
     """
+    (ahead, values, actions, first_row, gain), (start, stop) = slab, span
     after_move, repair, best, chosen, shared = tiles[0], tiles[1], tiles[2], tiles[3], tiles[4, 0]
     low, high, nodes = np.inf, -np.inf, unsigned(values.shape[1])
     seek(problem, cursor, first_row + stop - 1)

@@ -12,6 +12,7 @@ import numpy as np
 
 from cbm_gym.process.tables import Actions, Problem, table_shape
 from cbm_gym.runtime.arrays import Floats
+from cbm_solvers.exact import fixed_point
 from cbm_solvers.exact.anderson import WINDOW, Iterate, Residual, anderson, anderson_bytes
 from cbm_solvers.exact.criterion import Criterion
 from cbm_solvers.exact.enumeration.backup import TableBellman
@@ -19,15 +20,7 @@ from cbm_solvers.exact.enumeration.folding import fold
 from cbm_solvers.exact.enumeration.jacobi import Jacobi
 from cbm_solvers.exact.enumeration.schedule import can_sweep
 from cbm_solvers.exact.enumeration.sweep import GaussSeidel
-from cbm_solvers.exact.fixed_point import (
-    Step,
-    Watcher,
-    accelerate,
-    anchor,
-    approach,
-    can_accelerate,
-    prove,
-)
+from cbm_solvers.exact.fixed_point import Step, Watcher
 from cbm_solvers.runtime.memory import available_memory
 
 _NUDGE = 1e-7  # of the largest cost: about the root of float64's precision, as for any derivative
@@ -67,8 +60,8 @@ def converge(
         current = _approach_by_gauss_seidel(bellman, current, tolerance, watch)
     else:
         _approach_by_tables(bellman, current, tolerance, watch)
-    proof = prove(bellman, current, tolerance, watch, break_ties=break_ties)
-    anchor(bellman, current.point, proof, start)
+    proof = fixed_point.prove(bellman, current, tolerance, watch, break_ties=break_ties)
+    fixed_point.anchor(bellman, current.point, proof, start)
     return current.point.reshape(table_shape(problem)), bellman.actions, proof
 
 
@@ -86,14 +79,14 @@ def _approach_by_gauss_seidel(
         sweep, window = GaussSeidel(problem, actions), _evaluation_window(problem)
     residuals = _accelerated(sweep, bellman, current, window=window, wary_steps=_WARY_SWEEPS)
     residuals = itertools.takewhile(lambda _: current.gain < most_gain, residuals)
-    approach(bellman, residuals, current, tolerance, watch)
+    fixed_point.approach(bellman, residuals, current, tolerance, watch)
     del residuals, sweep  # frees the history before the table of values is made
     table = Iterate(np.zeros(math.prod(table_shape(problem))))
     if current.gain < most_gain:
         values, table.gain = table.point.reshape(table_shape(problem)), current.gain
         GaussSeidel(problem, actions)(current.point, current.point, current.gain, values)
     else:
-        accelerate(bellman, table, tolerance, watch)
+        fixed_point.accelerate(bellman, table, tolerance, watch)
     return table
 
 
@@ -103,12 +96,12 @@ def _approach_by_tables(
     problem = bellman.problem
     stay = (problem.deterioration.trace(axis1=1, axis2=2) / problem.sizes).prod()
     if problem.discount > _MOST_JACOBI_DISCOUNT or stay < _LEAST_STAY:
-        accelerate(bellman, current, tolerance, watch)
-    elif can_accelerate(len(current.point)):
+        fixed_point.accelerate(bellman, current, tolerance, watch)
+    elif fixed_point.can_accelerate(len(current.point)):
         sweep = Jacobi(problem, bellman.followed)
         residuals = _accelerated(sweep, bellman, current, repeats=_JACOBI_PER_STEP)
         residuals = itertools.islice(residuals, _MOST_JACOBI_STEPS)
-        approach(bellman, residuals, current, tolerance, watch)
+        fixed_point.approach(bellman, residuals, current, tolerance, watch)
 
 
 def _accelerated(

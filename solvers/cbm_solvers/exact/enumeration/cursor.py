@@ -1,12 +1,15 @@
-"""Walking the rows of a table, while keeping track of each asset's condition."""
+"""Walking the rows of a table like an odometer: a `Cursor` is on one row, and `Lanes` on many."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbm_gym.process.tables import Problem
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
+from cbm_solvers.exact.enumeration.schedule import Schedule
+from cbm_solvers.runtime import simd
+from cbm_solvers.runtime.simd import LANES
 
 
 class Cursor(NamedTuple):
@@ -55,3 +58,76 @@ def price_repairs(problem: Problem, cursor: Cursor, after_repair: Floats) -> flo
         cursor.repair[unsigned(problem.node_of[i])] = problem.repair[i, x] + future
         downtime += problem.downtime[i] if cursor.conditions[i] == problem.sizes[i] - 1 else 0.0
     return downtime
+
+
+class Lanes(NamedTuple):
+    """Scratch space for one thread. Whole numbers are floats too, to be worked on as vectors."""
+
+    wear: Floats  # [assets, width], the conditions
+    entry: Floats  # [assets, width], in the repair table
+    repair: Floats  # [assets, width], its cost
+    chance: Floats  # [assets, jumps, width], of getting that many conditions worse
+    bands: Floats  # [assets, jumps, most conditions], the same chances by condition
+    advance: Integers  # [assets], entries per step
+    cursor: Cursor
+
+
+def new_lanes(problem: Problem, schedule: Schedule) -> Lanes:
+    """Lanes that are on no row yet."""
+    (assets, most), jumps = problem.repair.shape, schedule.depth.max() + 1
+    bands = np.zeros((assets, jumps, most))
+    for jump in range(jumps):
+        bands[:, jump, : most - jump] = problem.deterioration.diagonal(jump, 1, 2)
+    width = len(schedule.lag)
+    return Lanes(
+        wear=simd.aligned_zeros(assets, width),
+        entry=simd.aligned_zeros(assets, width),
+        repair=simd.aligned_zeros(assets, width),
+        chance=simd.aligned_zeros(assets, jumps, width),
+        bands=bands,
+        advance=schedule.lanes // np.where(schedule.shift > 0, problem.sizes, 1),
+        cursor=new_cursor(problem),
+    )
+
+
+@kernel(inline=True)
+def place_lanes(problem: Problem, schedule: Schedule, lanes: Lanes, top: int) -> None:
+    """Put them on the rows from `top` on. Those that only fill a bundle copy the last."""
+    for lane in range(len(schedule.lag)):
+        seek(problem, lanes.cursor, top + min(lane, schedule.lanes - 1))
+        for asset in range(len(problem.sizes)):
+            lanes.wear[asset, lane] = lanes.cursor.conditions[asset]
+            lanes.entry[asset, lane] = lanes.cursor.entry[asset]
+    for first in range(0, len(schedule.lag), LANES):
+        for asset in range(len(problem.sizes)):
+            _look_up(problem, schedule, lanes, asset, first)
+
+
+@kernel(inline=True)
+def move_lanes(problem: Problem, schedule: Schedule, lanes: Lanes, first: int, moves: Any) -> None:
+    """Take a step in those lanes of a bundle in which `moves` is 1 and not 0."""
+    width = len(schedule.lag)
+    for asset in range(len(problem.sizes)):
+        at = asset * width + first
+        simd.store(lanes.entry, at, simd.load(lanes.entry, at) - lanes.advance[asset] * moves)
+    carry = moves
+    for asset in range(schedule.stepping - 1, schedule.cutting - 1, -1):
+        if not simd.differing(carry, 0.0):
+            break
+        at = asset * width + first
+        wear = simd.load(lanes.wear, at)
+        wraps = simd.where_equal(wear, 0.0, carry, 0.0)
+        simd.store(lanes.wear, at, wear - carry + problem.sizes[asset] * wraps)
+        jump = problem.strides[asset] * (carry - wraps)
+        simd.store(lanes.entry, at, simd.load(lanes.entry, at) + jump)
+        _look_up(problem, schedule, lanes, asset, first)
+        carry = wraps
+
+
+@kernel(inline=True)
+def _look_up(problem: Problem, schedule: Schedule, lanes: Lanes, asset: int, first: int) -> None:
+    width = len(schedule.lag)
+    wear = simd.load(lanes.wear, asset * width + first)
+    simd.store(lanes.repair, asset * width + first, simd.pick(problem.repair[asset], wear))
+    for jump in range(schedule.depth[asset] + 1):
+        simd.store(lanes.chance[asset, jump], first, simd.pick(lanes.bands[asset, jump], wear))

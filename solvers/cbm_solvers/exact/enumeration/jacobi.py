@@ -12,7 +12,9 @@ from cbm_solvers.exact.enumeration.backup import Lookahead, look_ahead, row_span
 from cbm_solvers.exact.enumeration.cursor import Cursor, new_cursor, price_repairs, seek, step_back
 from cbm_solvers.exact.enumeration.rows import Bundle, new_bundle, solve_bundle
 from cbm_solvers.runtime.simd import LANES
-from cbm_solvers.runtime.threads import parallel_map, scratch_pool, thread_count
+from cbm_solvers.runtime.threads import Span, parallel_map, scratch_pool, thread_count
+
+_Job = tuple[Lookahead, Actions, Floats, Floats, float]  # with the old values, the new, the gain
 
 
 class Jacobi:
@@ -29,32 +31,22 @@ class Jacobi:
         """Write the next flat table to `out`, which may be `values`, with costs less `gain`."""
         problem, shape = self._problem, table_shape(self._problem)
         self._ahead = look_ahead(problem, values.reshape(shape), self._ahead)
-        tables = self._ahead, self._actions, values.reshape(shape), out.reshape(shape)
+        job = self._ahead, self._actions, values.reshape(shape), out.reshape(shape), gain
 
-        def task(span: tuple[int, int]) -> None:
+        def task(span: Span) -> None:
             with self._bundles() as bundle:
-                _solve_rows(problem, new_cursor(problem), bundle, *tables, gain, *span)
+                _solve_rows(problem, new_cursor(problem), bundle, job, span)
 
         parallel_map(task, self._spans)
 
 
 @kernel()
-def _solve_rows(
-    problem: Problem,
-    cursor: Cursor,
-    bundle: Bundle,
-    ahead: Lookahead,
-    actions: Actions,
-    values: Floats,
-    out: Floats,
-    gain: float,
-    start: int,
-    stop: int,
-) -> None:
+def _solve_rows(problem: Problem, cursor: Cursor, bundle: Bundle, job: _Job, span: Span) -> None:
     """out(x, ·) solves `rows`' equations, with elsewhere = λ·lookahead(x, ·) − λp·values(x, ·).
 
     Lanes that have no row compute finite waste.
     """
+    (ahead, actions, values, out, gain), (start, stop) = job, span
     nodes = unsigned(values.shape[1])
     seek(problem, cursor, stop - 1)
     for top in range(stop - 1, start - 1, -LANES):

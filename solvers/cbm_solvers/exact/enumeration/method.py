@@ -12,15 +12,9 @@ from cbm_gym.process.actions import action_type
 from cbm_gym.process.states import start_index, state_indices
 from cbm_gym.process.tables import Actions, Problem, build_problem, table_shape
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
-from cbm_solvers.exact.anderson import WINDOW, anderson_bytes
+from cbm_solvers.exact.anderson import anderson_bytes
 from cbm_solvers.exact.criterion import criterion_of
-from cbm_solvers.exact.enumeration.backup import (
-    Lookahead,
-    look_ahead,
-    q_values,
-    rounding_error,
-    slab_count,
-)
+from cbm_solvers.exact.enumeration import backup
 from cbm_solvers.exact.enumeration.converge import converge, first_iterate
 from cbm_solvers.exact.enumeration.schedule import can_sweep, plan_sweep, ring_entries
 from cbm_solvers.exact.fixed_point import largest_size
@@ -67,11 +61,11 @@ class Enumeration(Method):
         problem, states = build_problem(self.instance), self.instance.num_states
         repairs = int(problem.first_repair[-1])
         tables = 2 if criterion_of(self.instance).damping else 1
-        proof = 8 * (tables * states + states // slab_count(problem) + repairs)
+        proof = 8 * (tables * states + states // backup.slab_count(problem) + repairs)
         if not can_sweep(problem):
             return proof
         sweeps = 8 * ring_entries(problem, plan_sweep(problem), thread_count()) + 8 * repairs
-        history = anderson_bytes(repairs, WINDOW) + 8 * repairs
+        history = anderson_bytes(repairs) + 8 * repairs
         return max(proof + 8 * repairs, sweeps + max(history, 8 * states))
 
 
@@ -112,20 +106,20 @@ class TableAnswers(StateAnswers):
 
     def q_table(self, observations: ArrayLike) -> Floats:
         indices = state_indices(observations, self.instance.shape)
-        q = q_values(self._problem, self._lookahead, indices, self.instance.num_actions)
+        q = backup.q_values(self._problem, self._lookahead, indices, self.instance.num_actions)
         return q - criterion_of(self.instance).gain(self.cost)
 
     def indices(self, states: Integers) -> Integers:
         return state_indices(states, self.instance.shape)
 
     def rounding(self) -> float:
-        return rounding_error(self._problem, largest_size(self._values))
+        return backup.rounding_error(self._problem, largest_size(self._values))
 
     @cached_property
     def _problem(self) -> Problem:
         return build_problem(self.instance)
 
     @cached_property
-    def _lookahead(self) -> Lookahead:
+    def _lookahead(self) -> backup.Lookahead:
         require_memory(self.instance, self._values.nbytes + 8 * int(self._problem.first_repair[-1]))
-        return look_ahead(self._problem, self._values.reshape(table_shape(self._problem)))
+        return backup.look_ahead(self._problem, self._values.reshape(table_shape(self._problem)))

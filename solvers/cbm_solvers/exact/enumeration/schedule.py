@@ -97,13 +97,15 @@ def ring_entries(problem: Problem, schedule: Schedule, threads: int) -> int:
     return frames * table_shape(problem)[1] * len(schedule.lag) + _MOST_LANES + threads * LANES
 
 
-def wavefront(problem: Problem, schedule: Schedule) -> list[tuple[int, ...]]:
-    """The cutting assets' conditions in each block, in an order in which blocks can be solved."""
+def block_places(problem: Problem, schedule: Schedule) -> dict[tuple[int, ...], Integers]:
+    """Each block, as the cutting assets' conditions, with its `_first_places`. They come along a
+    wavefront: an order in which they can be solved.
+    """
     blocks = itertools.product(*map(range, problem.sizes[: schedule.cutting]))
-    return sorted(blocks, key=sum, reverse=True)
+    return {b: _first_places(problem, schedule, b) for b in sorted(blocks, key=sum, reverse=True)}
 
 
-def first_places(problem: Problem, schedule: Schedule, block: tuple[int, ...]) -> Integers:
+def _first_places(problem: Problem, schedule: Schedule, block: tuple[int, ...]) -> Integers:
     """Where in each ring a block's first step writes."""
     places = np.zeros(len(problem.sizes), np.int64)
     sizes = problem.sizes[: schedule.cutting].tolist()

@@ -23,19 +23,15 @@ from cbm_gym.process.actions import IDLE
 from cbm_gym.process.tables import Actions, Problem
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
-from cbm_solvers.exact.enumeration.lanes import Lanes, move_lanes, new_lanes, place_lanes
+from cbm_solvers.exact.enumeration.cursor import Lanes, move_lanes, new_lanes, place_lanes
 from cbm_solvers.exact.enumeration.rows import Bundle, new_bundle, solve_bundle
-from cbm_solvers.exact.enumeration.schedule import (
-    Schedule,
-    first_places,
-    plan_sweep,
-    ring_entries,
-    wavefront,
-)
+from cbm_solvers.exact.enumeration.schedule import Schedule, block_places, plan_sweep, ring_entries
 from cbm_solvers.exact.expectation import expect_others
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
 from cbm_solvers.runtime.threads import parallel_map, scratch_pool, thread_count, using_threads
+
+_Turn = tuple[int, int, int]  # the top row of a block, the step, and the first lane of a bundle
 
 
 class _Worker(NamedTuple):
@@ -66,8 +62,7 @@ class GaussSeidel:
         self._problem = problem
         self._actions = np.empty((0, 0), np.uint8) if actions is None else actions
         self._schedule = schedule = plan_sweep(problem)
-        blocks = wavefront(problem, schedule)
-        self._places = {block: first_places(problem, schedule, block) for block in blocks}
+        self._places = blocks = block_places(problem, schedule)
         self._threads = threads = min(thread_count(), max(Counter(map(sum, blocks)).values()))
         rings = simd.aligned_zeros(ring_entries(problem, schedule, threads))
         workers = [_new_worker(problem, schedule, rings, thread) for thread in range(threads)]
@@ -129,11 +124,11 @@ def _sweep_block(
     place_lanes(problem, schedule, worker.lanes, top)
     for step in range(schedule.steps + int(schedule.lag[0])):
         for first in range(0, schedule.lanes, LANES):
-            _read_rows(problem, schedule, worker, job, top, step, first)
+            _take_in(problem, schedule, worker, job, (top, step, first))
             _gather(problem, schedule, worker, places, first, job.gain)
             solve_bundle(problem, worker.bundle, len(job.actions) == 0)
             _scatter(problem, schedule, worker, places, first)
-            _write_rows(problem, schedule, worker, job, top, step, first)
+            _put_out(problem, schedule, worker, job, (top, step, first))
             move_lanes(problem, schedule, worker.lanes, first, _under_way(schedule, step, first, 1))
         for asset in range(len(places)):
             places[asset] = places[asset] + 1 if places[asset] + 1 < schedule.length[asset] else 0
@@ -156,23 +151,14 @@ def _row(schedule: Schedule, top: int, step: int, lane: int) -> int:
 
 
 @kernel(inline=True)
-def _read_rows(
-    problem: Problem,
-    schedule: Schedule,
-    worker: _Worker,
-    job: _Job,
-    top: int,
-    step: int,
-    first: int,
-) -> None:
+def _take_in(problem: Problem, schedule: Schedule, worker: _Worker, job: _Job, turn: _Turn) -> None:
     """Fill the bundle with the value of each repair, and with the actions to follow."""
-    lanes, bundle = worker.lanes, worker.bundle
+    lanes, bundle, (top, step, first) = worker.lanes, worker.bundle, turn
     for asset in range(len(problem.sizes)):
         at = asset * len(schedule.lag) + first
         later = problem.discount * simd.pick(job.after_repair, simd.load(lanes.entry, at))
-        simd.store(
-            bundle.repair, problem.node_of[asset] * LANES, simd.load(lanes.repair, at) + later
-        )
+        value = simd.load(lanes.repair, at) + later
+        simd.store(bundle.repair, problem.node_of[asset] * LANES, value)
     for lane in range(LANES if len(job.actions) else 0):
         row = _row(schedule, top, step, first + lane)
         for node in range(unsigned(len(bundle.actions))):
@@ -181,16 +167,9 @@ def _read_rows(
 
 
 @kernel(inline=True)
-def _write_rows(
-    problem: Problem,
-    schedule: Schedule,
-    worker: _Worker,
-    job: _Job,
-    top: int,
-    step: int,
-    first: int,
-) -> None:
+def _put_out(problem: Problem, schedule: Schedule, worker: _Worker, job: _Job, turn: _Turn) -> None:
     """Hand out the bundle's entries of the repair table, and its values."""
+    top, step, first = turn
     lanes, bundle, resting = worker.lanes, worker.bundle, 1.0 - _under_way(schedule, step, first, 0)
     for asset in range(len(problem.sizes)):
         at = asset * len(schedule.lag) + first

@@ -1,28 +1,96 @@
-"""A team's Bellman backup, as shortest paths through the graph of `choices`.
+"""A team's Bellman backup, as shortest paths through a graph in which the resources choose in turn.
 
-That graph is the same for all conditions, so it is evaluated for `LANES` rows of them at a time.
+A vertex is a *partial choice*: a configuration in which the first j resources have chosen. An
+option of the next one is an edge to another, until all have chosen and the configuration is
+decided. Many configurations share their partial choices. The graph is the same for all conditions,
+so it is evaluated for `LANES` rows of them at a time.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cbm_gym import Instance
 from cbm_gym.process.actions import action_type
-from cbm_gym.process.choices import failure_costs
+from cbm_gym.process.choices import failure_costs, options
 from cbm_gym.process.tables import Actions
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.exact.anderson import Residual
 from cbm_solvers.exact.criterion import criterion_of
 from cbm_solvers.exact.fixed_point import widest
-from cbm_solvers.exact.teams.choices import ChoiceGraph, build_choice_graph
 from cbm_solvers.exact.teams.numbering import Numbering
 from cbm_solvers.exact.teams.transition import Transition
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
-from cbm_solvers.runtime.threads import parallel_map, spans, thread_count
+from cbm_solvers.runtime.threads import Span, parallel_map, spans, thread_count
+
+
+class ChoiceGraph(NamedTuple):
+    """Vertices lead to lower ones. The decided configurations come first, and the states' last."""
+
+    first: NDArray[np.uint32]  # [vertices + 1], where each one's edges start
+    target: NDArray[np.uint32]  # [edges]
+    price: NDArray[np.uint32]  # [edges], a row of `costs`
+    action: NDArray[np.uint32]  # [edges]
+    costs: Floats  # [prices, most conditions]
+    asset: Integers  # [prices], on whose condition the cost depends
+
+
+def build_choice_graph(transition: Transition) -> ChoiceGraph:
+    """It does not depend on the conditions."""
+    process, places = transition.process, transition.places
+    prices: dict[tuple[int, tuple[float, ...]], int] = {}
+    listed = []  # each option's place, where it leads, its price and its action
+    for number, place in enumerate(places.listed):
+        for action, cost, asset, (node, periods) in options(process, place):
+            by_condition = tuple(np.resize(cost, process.repair.shape[1]))
+            price = prices.setdefault((max(asset, 0), by_condition), len(prices))
+            listed.append((number, places.first[node] + periods, price, action))
+    starts, ends, priced, actions = np.array(listed).T
+
+    below, vertices = 0, len(transition.decided.configurations)
+    degrees, targets, taken = [np.zeros(vertices, int)], [], []
+    for degree, target, option in reversed(_levels(transition, starts, ends)):
+        degrees.append(degree)
+        targets.append(below + target)
+        taken.append(option)
+        below, vertices = vertices, vertices + len(degree)
+    first, option = np.concatenate([[0], *degrees]).cumsum(), np.concatenate(taken)
+    edges = first, np.concatenate(targets), priced[option], actions[option]
+    assets, costs = map(np.array, zip(*prices, strict=True))
+    return ChoiceGraph._make([*(column.astype(np.uint32) for column in edges), costs, assets])
+
+
+def _levels(
+    transition: Transition, starts: Integers, ends: Integers
+) -> list[tuple[Integers, Integers, Integers]]:
+    """For each resource's turn: the vertices' counts of edges, and each edge's target and option.
+
+    Option i leads from the place `starts[i]` to `ends[i]`. Targets count within the next level.
+    """
+    places, team = transition.places, transition.instance.num_resources
+    first = np.searchsorted(starts, np.arange(len(places.listed) + 1))
+    partial, levels = transition.states.configurations, []
+    for j in range(team):
+        counts = np.diff(first)[partial[:, j]]
+        source = np.arange(len(partial)).repeat(counts)
+        option = np.arange(len(source)) + (first[partial[:, j] + 1] - counts.cumsum())[source]
+        allowed = places.are_apart(np.delete(partial, j, axis=1)[source], ends[option])
+        source, option = source[allowed], option[allowed]
+        partial = partial[source]
+        partial[:, j] = ends[option]
+        if j + 1 < team:  # merge those that differ by exchanging resources
+            chosen, waiting = places.codes(partial[:, : j + 1]), places.codes(partial[:, j + 1 :])
+            codes = chosen * (waiting.max() + 1) + waiting
+            _, kept, target = np.unique(codes, return_index=True, return_inverse=True)
+            partial = partial[kept]
+        else:
+            target = transition.decided.numbers(partial)
+        levels.append((np.bincount(source), target, option))
+    return levels
 
 
 class _Blocks(NamedTuple):
@@ -43,6 +111,8 @@ class _Job(NamedTuple):
     ahead: Floats  # by decided state
     downtime: Floats  # D(x), by row
     discount: float
+    gain: float = 0.0
+    margin: float = 0.0  # of ties, for each resource
 
 
 class _Scratch(NamedTuple):
@@ -68,7 +138,7 @@ class TeamBellman:
 
     def back_up(self, values: Floats, gain: float, margin: float = 0.0) -> Residual:
         self.transition.look_ahead(values, self._job.ahead)
-        return self._run(values, None, gain, 0.0)
+        return self._run(self._job._replace(gain=gain), values, None)
 
     def rounding(self, largest_value: float) -> float:
         return self.transition.rounding(largest_value)
@@ -77,19 +147,19 @@ class TeamBellman:
         """Those of the last backup, [states, k]. Each resource may lose its share of `margin`."""
         size, team = self.transition.states.size, self.instance.num_resources
         actions = np.empty((size, team), action_type(self.instance.num_actions))
-        self._run(np.empty(0), actions, 0.0, margin / team)
+        self._run(self._job._replace(margin=margin / team), np.empty(0), actions)
         return actions
 
-    def _run(self, values: Floats, actions: Actions | None, gain: float, margin: float) -> Residual:
-        graph, rows = self._job.graph, len(self._job.downtime)
+    def _run(self, job: _Job, values: Floats, actions: Actions | None) -> Residual:
+        graph, rows = job.graph, len(job.downtime)
 
-        def task(span: tuple[int, int]) -> Residual:
+        def task(span: Span) -> Residual:
             scratch = _Scratch(
                 np.empty((len(self.instance.assets), LANES), np.int64),
                 simd.aligned_zeros(len(graph.costs), LANES),
                 simd.aligned_zeros(len(graph.first) - 1, LANES),
             )
-            return _back_up_rows(self._job, scratch, values, actions, gain, margin, *span)
+            return _back_up_rows(job, scratch, values, actions, span)
 
         length = LANES * math.ceil(rows / LANES / (4 * thread_count()))
         return widest(parallel_map(task, spans(rows, length)))
@@ -153,20 +223,13 @@ def _trace(
 
 @kernel()
 def _back_up_rows(
-    job: _Job,
-    scratch: _Scratch,
-    values: Floats,
-    actions: Actions | None,
-    gain: float,
-    margin: float,
-    start: int,
-    stop: int,
+    job: _Job, scratch: _Scratch, values: Floats, actions: Actions | None, span: Span
 ) -> Residual:
     """v(x, c) ← D(x) − gain + the shortest path from the configuration c, for some rows x.
 
     With `actions`, the edges of that path go there instead.
     """
-    graph, states = job.graph, job.states
+    graph, states, gain, margin, (start, stop) = job.graph, job.states, job.gain, job.margin, span
     low, high, roots = np.inf, -np.inf, len(scratch.values) - states.first_column[-1]
     for row in range(start, stop, LANES):
         lanes = min(LANES, stop - row)

@@ -8,12 +8,7 @@ from numpy.typing import ArrayLike
 
 from cbm_gym import InputError, Instance
 from cbm_gym.process.choices import configurations
-from cbm_gym.process.states import (
-    check_possible,
-    checked_observations,
-    condition_counts,
-    places_of,
-)
+from cbm_gym.process.states import condition_counts, places_of, possible_states
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 from cbm_gym.runtime.formatting import format_count
 from cbm_solvers.exact.anderson import Iterate
@@ -114,7 +109,7 @@ class TeamAnswers(StateAnswers):
         return self._values[self.indices(states)]
 
     def act(self, observations: ArrayLike) -> Integers:
-        states = self._checked(observations)
+        states = possible_states(self.instance, observations)
         nodes, busy = places_of(self.instance, states)
         order = np.argsort(nodes * self.instance.longest_repair + busy, axis=1, kind="stable")
         actions = np.empty(order.shape, np.int64)
@@ -122,7 +117,7 @@ class TeamAnswers(StateAnswers):
         return actions.reshape(len(states), *self.instance.action_shape)
 
     def q_table(self, observations: ArrayLike) -> Floats:
-        states, team = self._checked(observations), self.instance.num_resources
+        states, team = possible_states(self.instance, observations), self.instance.num_resources
         shape = (len(states), *[self.instance.num_actions] * team)
         if 8 * (len(self.instance.shape) + 8 * team) * math.prod(shape) > available_memory():
             raise TooLargeError(
@@ -144,11 +139,6 @@ class TeamAnswers(StateAnswers):
 
     def outcomes(self, states: Integers, actions: Integers) -> Integers:
         return self._transition.decide(states, actions)[1]
-
-    def _checked(self, observations: ArrayLike) -> Integers:
-        states = checked_observations(observations, self.instance.shape)
-        check_possible(self.instance, states)
-        return states
 
     def _q(self, states: Integers, actions: Integers) -> tuple[Floats, Flags]:
         costs, decided, invalid = self._transition.decide(states, actions)

@@ -11,13 +11,7 @@ import numpy as np
 
 from cbm_gym import Instance
 from cbm_gym.process.choices import places
-from cbm_gym.process.states import (
-    STATES_PER_BATCH,
-    condition_counts,
-    conditions_of,
-    places_of,
-    team_states,
-)
+from cbm_gym.process.states import condition_counts, conditions_of, places_of, team_states
 from cbm_gym.runtime.arrays import Flags, Integers
 from cbm_solvers.runtime.threads import spans
 
@@ -59,9 +53,8 @@ class Numbering:
         at_work = np.where(numbered.periods[listed] > 0, bits, 0).sum(axis=1)  # a set of assets
         order = np.argsort(at_work, kind="stable")
         self.configurations = listed[order]  # [configurations, k], as place numbers
-        sets, self.group, widths = np.unique(
-            at_work[order], return_inverse=True, return_counts=True
-        )
+        sets, widths = np.unique(at_work, return_counts=True)
+        self.group = np.arange(len(sets)).repeat(widths)
         self.working = (sets[:, None] >> np.arange(len(self.sizes))) % 2 == 1  # [groups, assets]
         shapes = np.where(self.working, 1, self.sizes)
         entries = shapes.prod(axis=1) * widths
@@ -101,7 +94,7 @@ class Numbering:
                 conditions = np.column_stack(np.unravel_index(np.arange(start, stop), shape))
                 yield slice(first + start * width, first + stop * width), conditions, numbers
 
-    def all_states(self, length: int = STATES_PER_BATCH) -> Iterator[tuple[slice, Integers]]:
+    def all_states(self, length: int = 2**13) -> Iterator[tuple[slice, Integers]]:
         """Every state in order, in batches: their indices, and the states."""
         for batch, conditions, numbers in self.blocks(length):
             rows = np.tile(self.configurations[numbers], (len(conditions), 1))

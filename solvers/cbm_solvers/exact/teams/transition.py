@@ -9,7 +9,7 @@ from cbm_gym import Instance
 from cbm_gym.process.choices import decide
 from cbm_gym.process.period import build_process
 from cbm_gym.process.states import conditions_of
-from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
+from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers, padded
 from cbm_solvers.exact.expectation import expect, expectation_roundings
 from cbm_solvers.exact.fixed_point import OTHER_ROUNDINGS, ROUNDOFF
 from cbm_solvers.exact.teams.numbering import Numbering, Places
@@ -27,10 +27,7 @@ class Transition:
         self.states = Numbering(instance, self.places, decided=False)
         self.decided = Numbering(instance, self.places, decided=True)
         self.start = int(self.states.indices_of(instance.state()[None])[0])
-        sizes = self.states.sizes
-        self._matrices = np.zeros((len(sizes), sizes.max(), sizes.max()))
-        for matrix, size, asset in zip(self._matrices, sizes, instance.assets, strict=True):
-            matrix[:size, :size] = asset.deterioration
+        self._matrices = padded([asset.deterioration for asset in instance.assets])
 
     def decide(self, states: Integers, actions: Array) -> tuple[Floats, Integers, Flags]:
         """The period's costs, the indices of the decided states, and where an action idles."""

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from cbm_gym import Asset, Instance
-from cbm_gym.model.lifetime import mean_time_to_failure
+from cbm_gym.model.kinds import mean_time_to_failure
 
 Edges = list[tuple[int, int, int]]  # two nodes and the periods between them
 Layout = tuple[Edges, list[int]]  # and the nodes that hold assets
