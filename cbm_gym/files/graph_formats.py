@@ -8,8 +8,7 @@ from typing import Any
 
 from cbm_gym.files.attributes import AttributedGraph, folded_keys
 from cbm_gym.files.text import NUMBER, as_number, check_count, folded
-from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.limits import MAX_EDGES, MAX_NESTING, MAX_NODES
+from cbm_gym.model.errors import MAX_EDGES, MAX_NESTING, MAX_NODES, InstanceError
 
 # networkx misreads 1e+05, and R's Inf, NaN, NA and NULL. They are quoted, unless in a string.
 _ODD = re.compile(r'(?i)"[^"]*"|\b([a-z]\w*+\s++)([-+]?(?:\d++e[-+]?\d+|inf\w*|nan?|null))\b')

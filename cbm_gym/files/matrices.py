@@ -16,9 +16,8 @@ from cbm_gym.files.scales import GOOD, POOR, Labels, label, read_scale, severity
 from cbm_gym.files.tables import DASHES, TOTALS, Row, is_figure, padded
 from cbm_gym.files.text import NUMBER, check_count, folded, option, read_text
 from cbm_gym.model import checks
-from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.errors import MAX_CONDITIONS, InstanceError
 from cbm_gym.model.kinds import mean_time_to_failure
-from cbm_gym.model.limits import MAX_CONDITIONS
 from cbm_gym.runtime.arrays import Floats
 
 _Labelled = tuple[list[int], Sequence[str]]  # the matrix's columns, and its conditions' labels

@@ -14,8 +14,7 @@ from cbm_gym.files.tables import Table
 from cbm_gym.files.text import option, read_text
 from cbm_gym.files.travel_matrix import read_travel_matrix
 from cbm_gym.model import checks
-from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.limits import MAX_EDGES, MAX_NODES
+from cbm_gym.model.errors import MAX_EDGES, MAX_NODES, InstanceError
 
 _FROM = ("from", "source", "src", "origin", "u", "node1|node_1|node 1|node_a|nodea")
 _TO = ("to", "target", "dst", "destination|dest", "v", "node2|node_2|node 2|node_b|nodeb")

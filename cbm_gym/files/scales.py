@@ -10,8 +10,7 @@ from cbm_gym.files.columns import words
 from cbm_gym.files.tables import is_number
 from cbm_gym.files.text import folded
 from cbm_gym.model import checks
-from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.limits import MAX_CONDITIONS
+from cbm_gym.model.errors import MAX_CONDITIONS, InstanceError
 
 Labels = str | Iterable[Any]  # "good,fair,poor", "9..5,[4..0]", or the same as lists
 

@@ -9,8 +9,7 @@ from typing import Any
 
 from cbm_gym.files.text import check_count
 from cbm_gym.model import checks
-from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.limits import MAX_KEYS, MAX_LISTS, MAX_NESTING
+from cbm_gym.model.errors import MAX_KEYS, MAX_LISTS, MAX_NESTING, InstanceError
 
 FORMATS = {".json": "JSON", ".yaml": "YAML", ".yml": "YAML", ".toml": "TOML"}
 # TOML's, which include JSON's. Closing quotes are optional, so that no text is scanned twice.

@@ -11,8 +11,7 @@ from itertools import chain, islice, product
 from cbm_gym.files.columns import EXACT, Layout, Role, Row, candidates, fits
 from cbm_gym.files.text import NUMBER, check_count, whole
 from cbm_gym.model import checks
-from cbm_gym.model.errors import InstanceError, suggestion
-from cbm_gym.model.limits import MAX_CELLS
+from cbm_gym.model.errors import MAX_CELLS, InstanceError, suggestion
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 TOTALS = ("sum", "total", "row sum", "grand total")

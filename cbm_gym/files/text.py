@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cbm_gym.model import checks
-from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.limits import MAX_FILE_BYTES
+from cbm_gym.model.errors import MAX_FILE_BYTES, InstanceError
 
 NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d{1,4})?", re.ASCII)
 

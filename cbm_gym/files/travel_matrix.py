@@ -12,8 +12,7 @@ from cbm_gym.files.network import Link, Network, NetworkOptions, simple_network
 from cbm_gym.files.tables import Row, is_number
 from cbm_gym.files.text import check_count, folded, whole
 from cbm_gym.model import checks
-from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.limits import MAX_CELLS, MAX_EDGES
+from cbm_gym.model.errors import MAX_CELLS, MAX_EDGES, InstanceError
 
 _NO_TRIP = {*tables.MISSING, "x", "none", "inf", "infinity", "∞"}
 _STAND_IN = re.compile(r"9{3,}")  # for infinity

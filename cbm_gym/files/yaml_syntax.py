@@ -13,8 +13,7 @@ import yaml
 
 from cbm_gym.files.text import check_count, folded
 from cbm_gym.model import checks
-from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.limits import MAX_NESTING, MAX_YAML_VALUES
+from cbm_gym.model.errors import MAX_NESTING, MAX_YAML_VALUES, InstanceError
 
 _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _SHARED_KEYS = ("deterioration", "repair", "<<")  # their aliases are read once, not expanded

@@ -14,9 +14,8 @@ from cbm_gym.files.scales import Labels
 from cbm_gym.files.text import as_number
 from cbm_gym.model import checks
 from cbm_gym.model.asset import Asset
-from cbm_gym.model.errors import InstanceError, suggestion
+from cbm_gym.model.errors import MAX_CONDITIONS, InstanceError, suggestion
 from cbm_gym.model.instance import Instance
-from cbm_gym.model.limits import MAX_CONDITIONS
 from cbm_gym.runtime.atomic import StrPath
 
 if TYPE_CHECKING:

@@ -14,8 +14,15 @@ from weakref import WeakValueDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.model.errors import InputError, InstanceError, InstanceWarning, suggestion
-from cbm_gym.model.limits import MAX_CONDITIONS, MAX_NAME_LENGTH, MAX_REPAIR_PERIODS
+from cbm_gym.model.errors import (
+    MAX_CONDITIONS,
+    MAX_NAME_LENGTH,
+    MAX_REPAIR_PERIODS,
+    InputError,
+    InstanceError,
+    InstanceWarning,
+    suggestion,
+)
 
 _EXACT_ROW_SUM = 1e-9
 _ROUNDED_ROW_SUM = 0.01 + 1e-12

@@ -6,10 +6,9 @@ from typing import Any
 
 from cbm_gym.model import checks
 from cbm_gym.model.asset import Asset
-from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.errors import MAX_ASSETS, MAX_RESOURCES, InstanceError
 from cbm_gym.model.graph import Graph
 from cbm_gym.model.kinds import by_matrix, conditions_apart
-from cbm_gym.model.limits import MAX_ASSETS, MAX_RESOURCES
 
 
 def check_asset_count(count: int) -> None:

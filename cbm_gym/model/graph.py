@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym.model import checks
-from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.limits import MAX_EDGES, MAX_NODES
+from cbm_gym.model.errors import MAX_EDGES, MAX_NODES, InstanceError
 
 Edge = tuple[str, str, int]
 Link = Edge | tuple[str, str]

@@ -13,9 +13,8 @@ from cbm_gym.files.inspections.log import Log, read_log, successive
 from cbm_gym.files.scales import Labels, Scale, label_groups, read_scale, severity
 from cbm_gym.files.text import NUMBER, option, read_text
 from cbm_gym.model import checks
-from cbm_gym.model.errors import InstanceError
+from cbm_gym.model.errors import MAX_CONDITIONS, InstanceError
 from cbm_gym.model.kinds import mean_time_to_failure
-from cbm_gym.model.limits import MAX_CONDITIONS
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.atomic import StrPath
 

@@ -13,8 +13,7 @@ from cbm_gym.files.scales import Scale, label
 from cbm_gym.files.tables import MISSING, TOTALS, Table, find_header, read_table
 from cbm_gym.files.text import folded, warn_of_similar_names
 from cbm_gym.model import checks
-from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.limits import MAX_CELLS
+from cbm_gym.model.errors import MAX_CELLS, InstanceError
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 
 _CALENDAR = ("day", "week", "month", "quarter", "year")
