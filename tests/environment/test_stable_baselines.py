@@ -1,3 +1,5 @@
+import weakref
+
 import gymnasium as gym
 import pytest
 
@@ -61,3 +63,19 @@ def test_maskable_ppo_finds_the_masks_in_worker_processes():
     finally:
         env.close()
     assert invalid == [False] * 64
+
+
+def test_a_model_s_answers_to_small_batches_are_not_kept(monkeypatch):
+    """Small arrays between its large inputs split the heap, which then grew by gigabytes."""
+    instance, answers, kept = cbm_gym.generators.path(5, discount=0.5), [], []
+    model = sb3.PPO("MlpPolicy", gym.make("CBMMobile-v0", instance=instance, observation="index"))
+
+    def predict(seen, **_):
+        kept.append(sum(answer() is not None for answer in answers))
+        answers.append(weakref.ref(answer := seen % 2))
+        return answer, None
+
+    monkeypatch.setattr(model, "predict", predict)
+    cbm_solvers.score(model, instance, method="exact", details=False)
+    assert len(kept) > 3
+    assert max(kept) == 0

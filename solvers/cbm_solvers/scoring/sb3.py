@@ -81,11 +81,13 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     rows = max(1, _INPUTS_PER_BATCH // spaces.flatdim(model.observation_space))
 
     def predict(observations: Any, masks: Any) -> Any:
-        chosen, masks = [], masks.reshape(len(masks), -1)
+        # Kept answers would lie between the large inputs, whose memory could then not be reused.
+        chosen, masks = np.empty(masks.shape[:-1], np.int64), masks.reshape(len(masks), -1)
         for start, stop in spans(len(observations), rows):
             masking = {"action_masks": masks[start:stop]} if masked else {}
-            chosen.append(model.predict(observations[start:stop], deterministic=True, **masking)[0])
-        return np.concatenate(chosen)
+            seen = observations[start:stop]
+            chosen[start:stop] = model.predict(seen, deterministic=True, **masking)[0]
+        return chosen
 
     return standard_policy(predict, instance, observation=observation, actions=actions)
 
