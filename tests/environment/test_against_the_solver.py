@@ -42,3 +42,18 @@ def test_in_the_single_environment():
             observation, reward, _, _, info = env.step(action)
             costs[episode] -= instance.discount**period * reward
     assert_agrees(costs, solution)
+
+
+@pytest.mark.filterwarnings("ignore:the noise of these")
+def test_an_agent_behind_a_list_of_infos_costs_what_its_plain_policy_does():
+    def repair(observations, masks):
+        return np.where(masks[:, 1], 1, 2)
+
+    instance = naive.random_instance(4, assets=2, nodes=3, discount=0.8)
+    envs = gym.wrappers.vector.DictInfoToList(gym.make_vec("CBMMobile-v0", 32, instance=instance))
+    found, plain = (
+        cbm_solvers.score(agent, instance, method="simulation", episodes=64, details=False).cost
+        for agent in (cbm_solvers.as_trained(repair, envs), repair)
+    )
+    assert found == pytest.approx(plain)
+    assert plain > 0

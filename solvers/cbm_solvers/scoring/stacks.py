@@ -66,7 +66,7 @@ class Stack:
             )
         self.env, self.copies = env, 1 if self.single else env.num_envs
         self._layers = layers(env)
-        self._info: dict[str, Any] = {}
+        self._info: Any = {}
         self._bottom = self._layers[-1]
         self._local = isinstance(self._bottom, EnvBase)
         self.bases = 1 if self._local else self.copies
@@ -152,7 +152,10 @@ class Stack:
             return np.stack(self.env.env_method("action_masks"))
         outer = next((layer for layer in self._layers if hasattr(layer, "action_masks")), None)
         masks = np.asarray(outer.action_masks() if outer else self._call("action_masks"))
-        shown = self._info.get("action_mask", masks)
+        if isinstance(self._info, dict):
+            shown = self._info.get("action_mask", masks)
+        else:  # one for each copy
+            shown = [info.get("action_mask", masks[i]) for i, info in enumerate(self._info)]
         if shown is masks or _same(shown, masks):
             return masks
         ours = self._bottom.action_masks() if self._local else self._call("_mask")
