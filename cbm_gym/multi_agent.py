@@ -150,7 +150,8 @@ class MaintenanceParallelEnv(ParallelEnv):
         self._env.close()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _inherited_generator=state["_env"].np_random)
+        self.__dict__.update(state)
+        self._inherited_generator = self.np_random
 
     def _split(self, observation: Any, info: dict[str, Any]) -> tuple[ByAgent, ByAgent]:
         masks = info["action_mask"] if self.instance.action_shape else [info["action_mask"]]
