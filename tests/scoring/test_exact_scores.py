@@ -92,6 +92,16 @@ def test_simulated_details_agree_with_exact_ones(monkeypatch):
     assert simulated.mistakes[0].loss == pytest.approx(exact.mistakes[0].loss, rel=0.25)
 
 
+def test_details_that_would_take_hours_are_left_out(monkeypatch):
+    monkeypatch.setattr(scores, "_MOST_STATES_FOR_EXACT_DETAILS", 0)
+    asset = Asset("a", [[0.9, 0.1], [0, 1]], [1, 1], 2)
+    lone = Instance(assets=[asset], travel=0, discount=1 - 1e-7)
+    with pytest.warns(UserWarning, match="details are left out"):
+        found = score(lambda states, masks: states[:, 0], lone, reference=False)
+    truth = naive.policy_values(lone, np.eye(2))[0]
+    assert (found.cost, found.breakdown) == (pytest.approx(truth, rel=1e-5), None)
+
+
 def test_reference_costs_on_banana():
     assert score(baseline("idle", "banana"), "banana").cost == pytest.approx(1816.140325, abs=1e-5)
     optimal = score(baseline("optimal", "banana"), "banana")

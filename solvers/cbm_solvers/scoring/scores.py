@@ -31,6 +31,7 @@ from cbm_solvers.scoring.results import Breakdown, Comparison, Method, Score, br
 from cbm_solvers.scoring.simulation import simulate_cost, simulate_difference, warn_of_a_trap
 
 _MOST_STATES_FOR_EXACT_DETAILS = 250_000
+_MOST_PERIODS_FOR_DETAILS = 50_000  # of an episode, on average
 _MOST_STATES_TO_COMPARE_EXACTLY = 250_000  # beyond that, simulating is quicker
 
 
@@ -166,6 +167,9 @@ def _with_details(exact: Evaluated, goal: Goal, regrets: Regrets | None) -> _Cos
         with suppress(ConvergenceError):
             sums = exact_sums(chain, regrets)
             return _Cost(cost, breakdown=breakdown_of(instance, sums, cost, exact=True))
+    if plan_for(instance).mean_length > _MOST_PERIODS_FOR_DETAILS:
+        warn("the details are left out, as the episodes for them would be too long to simulate")
+        return _Cost(cost)
     player = Player(instance, lambda states: table[numbering.indices_of(states)], repeatable=True)
     goal = replace(goal, episodes=goal.episodes or plan_for(instance).episodes_for_details)
     sums = simulate_cost(player, goal, regrets, by_regret=regrets is not None).means[2:]
