@@ -99,6 +99,8 @@ class MaintenanceParallelEnv(ParallelEnv):
         # Each agent has spaces of its own, for each space has a random generator.
         self.observation_spaces = {agent: deepcopy(seen) for agent in self.possible_agents}
         self.action_spaces = {agent: spaces.Discrete(choices) for agent in self.possible_agents}
+        for space in self.action_spaces.values():  # a saved model then knows its encoding
+            vars(space)["cbm_origin"] = vars(env.action_space)["cbm_origin"]
         self.state_space = spaces.Box(0, np.array(env.instance.shape) - 1, dtype=np.int64)
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
@@ -183,7 +185,7 @@ def team_policy(
     instance = load(instance)
     agents = _agents(instance)
     by_agent = dict.fromkeys(agents, policies) if callable(policies) else policies
-    members = _in_order(by_agent, agents, "policies")
+    members = _in_order(by_agent, agents, "policies", " or one function for all")
 
     def together(observations: Array, masks: Array) -> Array:
         count, choices, answers = len(masks), masks.shape[-1], list[Array]()
@@ -214,8 +216,8 @@ def _view(observation: Array, mask: Array, resource: Any) -> dict[str, Array]:
     return {"observation": observation.copy(), "action_mask": mask, "resource": resource}
 
 
-def _in_order(given: Any, agents: list[str], field: str) -> list[Any]:
+def _in_order(given: Any, agents: list[str], field: str, other: str = "") -> list[Any]:
     if not isinstance(given, Mapping) or given.keys() != set(agents):
         found = list(given) if isinstance(given, Mapping) else type(given).__name__
-        raise InputError(f"{field}: must be a dict with the keys {agents}, not {found}")
+        raise InputError(f"{field}: must be a dict with the keys {agents}{other}, not {found}")
     return [given[agent] for agent in agents]

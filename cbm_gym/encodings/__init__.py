@@ -1,9 +1,14 @@
 """The observations and actions that an agent can use in place of the standard ones."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from inspect import ismethod, signature
 from typing import Any
 
 import numpy as np
+from gymnasium import Env
+from gymnasium.vector import VectorEnv
 
 from cbm_gym.encodings.actions import ActionEncoding, checked_actions
 from cbm_gym.encodings.actions import AssetChoice as AssetChoice  # saved models name it here
@@ -73,12 +78,30 @@ def standard_policy(
 
 
 def reset_of(policy: Any) -> Callable[..., Any] | None:
-    """The method `reset` of a policy with a memory."""
-    return reset if callable(reset := getattr(policy, "reset", None)) else None
+    """The method `reset` of a policy with a memory, or of the object whose method it is.
+
+    That is sought through `functools.partial`, also in its first argument, and `functools.wraps`.
+    """
+    if callable(reset := getattr(policy, "reset", None)):
+        return reset if _takes_a_count(reset) else lambda count=None: reset()
+    if isinstance(policy, partial):
+        owner = policy.args[0] if policy.args else None
+        is_method = getattr(type(owner), getattr(policy.func, "__name__", ""), None) is policy.func
+        return reset_of(owner if is_method else policy.func)
+    behind = policy.__self__ if ismethod(policy) else getattr(policy, "__wrapped__", None)
+    return None if isinstance(behind, Env | VectorEnv | None) else reset_of(behind)
+
+
+def _takes_a_count(reset: Callable[..., Any]) -> bool:
+    with suppress(ValueError):  # it is built in, and has no signature
+        return any(p.kind <= p.VAR_POSITIONAL for p in signature(reset).parameters.values())
+    return True
 
 
 def as_numbers(answer: Any) -> Array:
     """A policy's answer as an array. Probabilities in half precision are made to sum to 1."""
+    if isinstance(answer, tuple) and len(answer) == 2 and answer[1] is None:
+        raise InputError("policy: returned a tuple, as a model's predict does; take its entry [0]")
     half = str(getattr(answer, "dtype", "")).endswith("float16")
     if hasattr(answer, "detach"):  # a torch tensor, of a type that NumPy may lack
         answer = answer.detach().cpu()

@@ -1,6 +1,7 @@
 """Agents in their users' wrappers, against costs found without those wrappers."""
 
 import io
+import itertools
 from copy import deepcopy
 
 import gymnasium as gym
@@ -186,8 +187,8 @@ def test_a_wrapper_may_take_several_periods_for_a_step():
 def test_statistics_beneath_other_statistics_are_frozen_too():
     inner = wrappers.NormalizeObservation(make(observation="one_hot"))
     env = gym.vector.SyncVectorEnv([lambda: wrappers.NormalizeReward(inner)])
-    for _ in range(12):
-        env.reset()
+    for seed in range(40):
+        env.reset(seed=seed, options={"random": True})
     count = inner.obs_rms.count
     score(as_trained(lambda seen, masks: masks[:, 2].astype(int), env), PAIR, **SAME_DRAWS)
     assert inner.obs_rms.count == count
@@ -257,13 +258,13 @@ def test_a_wrapper_that_waits_for_the_time_limit_comes_back():
 
 
 def test_a_copy_that_has_waited_for_the_time_limit_does_not_wait_again():
-    class UntilAChange(gym.Wrapper):
-        periods = 0
+    periods = itertools.count()
 
+    class UntilAChange(gym.Wrapper):
         def step(self, action):
             before = self.unwrapped.state
             while True:
-                result, self.periods = self.env.step(0), self.periods + 1
+                result, _ = self.env.step(0), next(periods)
                 if result[3] or (result[0] != before).any():
                     return result
 
@@ -271,8 +272,8 @@ def test_a_copy_that_has_waited_for_the_time_limit_does_not_wait_again():
     agent, options = as_trained(lambda seen: np.zeros(4, int), env), {"episodes": 8}
     found = score(agent, PAIR, **options)
     assert found == score(baseline("idle", PAIR), PAIR, method="regret", **options)
-    plays = 2 + 2 * 20  # the batches, and the pairs that are replayed
-    assert max(copy.periods for copy in env.envs) < 1200 * plays
+    plays = 2 + 2 * 20 + 8  # the batches, the pairs that are replayed, and the trials
+    assert next(periods) / 4 < 1200 * plays
     assert env.get_attr("_max_episode_steps") == (9,) * 4
 
 

@@ -26,7 +26,7 @@ from cbm_gym.runtime.splitmix import bits, uniform
 from cbm_solvers.runtime.threads import parallel_map, spans
 from cbm_solvers.scoring.plans import Plan, plan_for
 from cbm_solvers.scoring.player import Player
-from cbm_solvers.scoring.policies import warn
+from cbm_solvers.scoring.policies import HIDDEN_MEMORY, warn
 
 _PERIODS_REPLAYED = 300  # to see whether a policy draws random numbers
 _OUTLOOKS = (0.0, 0.95, 0.995)  # discounts at which the risk of failure is measured
@@ -111,10 +111,7 @@ class Simulator:
             first, again = (self.play(player, range(start, start + 2)).sums for _ in range(2))
             if not np.array_equal(first, again):
                 if player.may_hide_a_memory:
-                    warn(
-                        "the agent plays the same episode in different ways. That is fine if it "
-                        "draws its actions; a memory needs a method reset, or it outlasts episodes"
-                    )
+                    warn(HIDDEN_MEMORY)
                 return True
         return False
 

@@ -84,14 +84,13 @@ def as_player(policy: Any, instance: Instance) -> Player:
     policy = as_policy(policy, instance)
     asking = partial(ask, policy, instance)
     if isinstance(policy, AsTrained):
-        policy.check(instance)
         return Player(
             instance,
             asking,
             repeatable=policy.repeatable,
             batch=min(policy.stack.copies, _MOST_COPIES),
             may_hide_a_memory=not policy.resets_memory,
-            record=partial(policy.record, instance),
+            record=policy.recording(instance),
         )
     table = policy.actions if isinstance(policy, TablePolicy) else None
     return Player(instance, asking, reset_of(policy), getattr(policy, "_repeatable", False), table)

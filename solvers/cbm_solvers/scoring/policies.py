@@ -16,6 +16,10 @@ from cbm_gym.runtime.arrays import Array, Flags, Integers
 
 Policy = Callable[[Integers, Flags], ArrayLike]
 
+HIDDEN_MEMORY = (
+    "the agent plays the same episode in different ways. That is fine if it draws its actions; "
+    "a memory needs a method reset, or it outlasts episodes"
+)
 _PROBABILITY_SUM = 1e-4
 
 
@@ -41,7 +45,7 @@ def ask(policy: Policy, instance: Instance, states: Integers) -> Array:
     try:
         array = as_numbers(answer)
     except ValueError:
-        raise PolicyError("the policy returned a ragged list, not an array") from None
+        raise PolicyError("the policy returned a tuple or a ragged list, not an array") from None
     if array.shape not in (masks.shape, masks.shape[:-1]):
         raise PolicyError(
             f"the policy returned the shape {list(array.shape)}; it must return actions "

@@ -4,12 +4,12 @@ Nothing here imports that library.
 """
 
 import inspect
-import re
 import sys
 from contextlib import suppress
+from importlib import import_module
+from itertools import starmap
 from typing import Any, NoReturn
 
-import gymnasium
 import numpy as np
 from gymnasium import spaces
 
@@ -18,27 +18,19 @@ from cbm_gym import InputError, Instance
 from cbm_gym.encodings import standard_policy
 from cbm_gym.encodings.actions import ActionEncoding, AssetChoice, AssetChoices, Origin
 from cbm_gym.encodings.observations import OBSERVATIONS, observation_encoding
-from cbm_gym.env_base import EnvBase
 from cbm_gym.model.instance import graph_fingerprint
 from cbm_gym.process.actions import TRAVEL
+from cbm_gym.vector_env import MaintenanceVectorEnv
 from cbm_solvers.runtime.threads import spans
+from cbm_solvers.scoring.loans import layers, wrappers
 from cbm_solvers.scoring.policies import Policy, warn
-from cbm_solvers.scoring.stacks import layers
+from cbm_solvers.scoring.stacks import stack_of
+from cbm_solvers.scoring.trials import play_trial
 
 _ADVICE = "score it through its environment, with score(as_trained(model, env), instance)"
 _INPUTS_PER_BATCH = 2**22  # a model spreads an index over as many inputs as there are states
 
-_PASSING_METHODS = ("reset", "step", "step_async", "step_wait", "action_masks", "env_method")
-# Classes whose versions of those methods leave observations, actions and masks as they are.
-_HARMLESS = {
-    *("object", "Env", "Wrapper", "RewardWrapper", "TimeLimit", "OrderEnforcing", "Autoreset"),
-    *("PassiveEnvChecker", "RecordEpisodeStatistics", "NormalizeReward", "RenderCollection"),
-    *("RecordVideo", "HumanRendering", "Monitor", "MaintenanceEnv", "MaintenanceVectorEnv"),
-    *("VectorEnv", "VecEnv", "VecEnvWrapper", "DummyVecEnv", "SubprocVecEnv", "MaintenanceVecEnv"),
-    *("VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecNormalize", "CentredRewards"),
-}
-_SAME_NUMBERS = ("FlattenObservation", "DtypeObservation")  # the observation space tells the rest
-_REWARD_ONLY = ("TransformReward", "ClipReward")
+_VIEW = {"observation", "action_mask", "resource"}  # what an agent of `parallel_env` observes
 
 
 def is_model(policy: Any) -> bool:
@@ -56,54 +48,87 @@ def takes_masks(model: Any) -> bool:
 
 
 def policy_of_model(model: Any, instance: Instance) -> Policy:
-    """The model's most likely actions, with masks if it takes them, in the encodings it uses."""
+    """The model's most likely actions, with masks if it takes them, in the encodings it uses.
+
+    One that observes what an agent of `parallel_env` does is shared by the team.
+    """
     if hasattr(getattr(model, "policy", model), "lstm_actor"):
         _refuse("has a memory")
     env, masked = getattr(model, "env", None), takes_masks(model)
-    wrappers = _changing_wrappers(env)
-    for name in (name for name, certain in wrappers.items() if certain):
-        _refuse(f"plays through {name}, which changes its observations or actions")
+    space, last = model.observation_space, getattr(model, "_last_obs", None)
+    if shared := isinstance(space, spaces.Dict) and space.keys() == _VIEW:
+        space, last = space["observation"], last and last["observation"]
     action_space = (env or model).action_space
-    actions = "assets" if isinstance(action_space, AssetChoice | AssetChoices) else "moves"
-    observation = _observation_name(model.observation_space, instance)
-    if not observation or _counts(action_space) != _counts(ActionEncoding(actions, instance).space):
+    observation = _observation_name(space, instance)
+    fitting = _action_names(model, action_space, instance, shared)
+    if not (observation and fitting):
         _refuse(
             f"does not fit {instance}: it observes {model.observation_space} and acts in "
             f"{action_space}. If that is the work of wrappers"
         )
-    if not _looks_encoded(getattr(model, "_last_obs", None), observation, instance):
+    found, changes = _effects(None if shared else env, masked)
+    found = found or dict(wrappers(env) if env else ())  # a team's cannot be played
+    # A library's wrapper acts alike in all states. The user's may wait for one that no trial meets.
+    unknown = [name for name in found if found[name]]
+    if "observations" in changes or ("actions" in changes and not unknown):
+        _refuse(f"plays through {', '.join(found)}, which change its {', '.join(sorted(changes))}")
+    if not _looks_encoded(last, observation, instance):
         _refuse(f"last saw an observation that is not our {observation!r}, as after normalising")
-    for name in list(wrappers)[:1]:
-        _warn(f"plays through {name}, which can change its cost and is left out; {_ADVICE}")
+    if changes or unknown:
+        names = ", ".join(unknown or found)
+        _warn(f"plays through {names}, which can change its cost and is left out; {_ADVICE}")
     if _was_normalised(model, env):
         _warn(f"may have been trained on observations from VecNormalize. If so, {_ADVICE}")
+    if len(fitting) > 1:
+        advice = "give team_policy a function around it, and actions=" if shared else _ADVICE
+        _warn(f"fits both actions='moves' and 'assets', and is taken for 'moves'; {advice}")
     _warn_of_another_graph(model, action_space, instance)
     rows = max(1, _INPUTS_PER_BATCH // spaces.flatdim(model.observation_space))
 
-    def predict(observations: Any, masks: Any) -> Any:
+    def predict(seen: Any, masks: Any = None) -> Any:
+        masks = seen["action_mask"] if shared else masks
         # Kept answers would lie between the large inputs, whose memory could then not be reused.
         chosen, masks = np.empty(masks.shape[:-1], np.int64), masks.reshape(len(masks), -1)
-        for start, stop in spans(len(observations), rows):
-            masking = {"action_masks": masks[start:stop]} if masked else {}
-            seen = observations[start:stop]
-            chosen[start:stop] = model.predict(seen, deterministic=True, **masking)[0]
+        for part in starmap(slice, spans(len(masks), rows)):
+            batch = {key: seen[key][part] for key in seen} if shared else seen[part]
+            masking = {"action_masks": masks[part]} if masked else {}
+            chosen[part] = model.predict(batch, deterministic=True, **masking)[0]
         return chosen
 
-    return standard_policy(predict, instance, observation=observation, actions=actions)
+    adapt = import_module("cbm_gym.multi_agent").team_policy if shared else standard_policy
+    return adapt(predict, instance, observation=observation, actions=fitting[0])
 
 
 def warn_of_another_env(model: Any, env: Any, instance: Instance) -> None:
     """Say so if `env` seems not to be what the model was trained in."""
-    given, trained = _changing_wrappers(env), _changing_wrappers(getattr(model, "env", None))
-    if missing := [name for name in trained if name not in given]:
-        _warn(f"was trained through {missing[0]}, which the environment given with it lacks")
-    elif not any(given.values()) and _was_normalised(model, env):
+    trained_in, masked = getattr(model, "env", None), takes_masks(model)
+    given, changes = _effects(env, masked)
+    trained, trained_changes = _effects(None if trained_in is env else trained_in, masked)
+    missing = [name for name in trained if name not in given]
+    if missing and (trained_changes - changes or any(map(trained.get, missing))):
+        _warn(f"was trained through {', '.join(missing)}, which the given environment lacks")
+    elif "observations" not in changes and _was_normalised(model, env):
         _warn("may have been trained on normalised observations, which this environment lacks")
     _warn_of_another_graph(model, None, instance)
 
 
+def _action_names(model: Any, space: Any, instance: Instance, shared: bool) -> list[str]:
+    """The encodings that fit this space of actions. Ours say which they are; a copy may not."""
+    origin, names = Origin.of(space), ["moves", "assets"]
+    if isinstance(space, AssetChoice | AssetChoices):
+        names = ["assets"]
+    elif origin or "instance" in (getattr(model, "policy_kwargs", None) or {}):  # a graph network
+        names = [origin.actions if origin else "moves"]
+    counts = np.tile(_counts(space), instance.num_resources) if shared else _counts(space)
+    return [name for name in names if np.array_equal(counts, _counts_of(name, instance))]
+
+
 def _counts(space: Any) -> Any:
-    return np.asarray(getattr(space, "nvec", getattr(space, "n", 0))).tolist()
+    return np.ravel(getattr(space, "nvec", getattr(space, "n", 0)))
+
+
+def _counts_of(actions: str, instance: Instance) -> Any:
+    return _counts(ActionEncoding(actions, instance).space)
 
 
 def _refuse(cause: str) -> NoReturn:
@@ -114,25 +139,45 @@ def _warn(doubt: str) -> None:
     warn(f"policy: the model {doubt}")
 
 
-def _changing_wrappers(env: Any) -> dict[str, bool]:
-    """The wrappers that may change what a model sees or does, and whether each surely does."""
+def _effects(env: Any, masked: bool) -> tuple[dict[str, bool], set[str]]:
+    """The `wrappers`, and what they change: random actions are played with them, and without."""
     if env is None:
-        return {}
-    stack = layers(env)
-    bottom, names = stack[-1], []
-    if not isinstance(bottom, EnvBase) and hasattr(bottom, "remotes"):  # in other processes
-        names = re.findall(r"<(\w+)(?=<)", "".join(bottom.env_method("__str__")))
-    for copy in vars(bottom).get("envs", ()):
-        stack += layers(copy)
-    harmless = (*_HARMLESS, *_SAME_NUMBERS, *_REWARD_ONLY)
-    found = {name: False for name in names if name not in harmless}
-    for layer in (layer for layer in stack if type(layer).__name__ not in _SAME_NUMBERS):
-        changing = isinstance(layer, gymnasium.ObservationWrapper | gymnasium.ActionWrapper)
-        certain = changing or bool(vars(layer).get("norm_obs"))
-        owners = {c.__name__ for c in type(layer).__mro__ if vars(c).keys() & _PASSING_METHODS}
-        if certain or "action_masks" in vars(layer) or owners - _HARMLESS:
-            found[type(layer).__name__] = certain
-    return found
+        return {}, set()
+    generator, (seen, chosen) = np.random.default_rng(0), spaces_of(env)
+
+    def at_random(*_: Any) -> Any:
+        masks = stack.masks().reshape(stack.copies, *instance.action_shape, -1)
+        actions = np.where(masks if masked else True, generator.random(masks.shape), 0).argmax(-1)
+        return actions[0] if stack.single else actions
+
+    try:
+        with (stack := stack_of(env)).borrowed() as found:
+            instance, actions = (stack.ask("of_bases", name)[0] for name in ("instance", "actions"))
+            if not np.array_equal(_counts(chosen), _counts_of(actions, instance)):
+                return found, {"actions", "observations"}  # for all that can be known
+            wrapped = play_trial(stack, instance, at_random, quick=True)
+    except Exception:  # it is closed, or is not ours
+        return {type(env).__name__: True}, set()
+    encodings = {"observation": _observation_name(seen, instance) or "state", "actions": actions}
+    bare = stack_of(MaintenanceVectorEnv(instance, num_envs=stack.copies, **encodings))
+    with bare.borrowed():
+        answers = list(np.reshape(wrapped.answers, wrapped.actions.shape))
+        plain = play_trial(bare, instance, answers, quick=True)
+    differ = (wrapped.actions != plain.actions).reshape(len(answers), -1).any(axis=1)
+    alike = slice(1 + differ.argmax() if differ.any() else None)  # then the two part
+    shown, plainly = (trial.seen[alike].astype(np.float32) for trial in (wrapped, plain))
+    same = {
+        "actions": not differ.any(),
+        "masks": np.array_equal(wrapped.masks[alike], plain.masks[alike]),
+        "observations": np.array_equal(shown, plainly),
+    }
+    return found, {name for name in same if not same[name]}
+
+
+def spaces_of(env: Any) -> tuple[Any, Any]:
+    """One copy's observations and actions."""
+    seen = getattr(env, "single_observation_space", env.observation_space)
+    return seen, getattr(env, "single_action_space", env.action_space)
 
 
 def _was_normalised(model: Any, env: Any) -> bool:

@@ -1,48 +1,22 @@
-"""One way to play and inspect our environment inside a user's wrappers.
+"""One way to play our environment inside a user's wrappers, whichever library they are from.
 
-It may be a Gymnasium environment, a Gymnasium vector environment or a Stable-Baselines3 `VecEnv`,
-with its copies in this process or in others. Nothing here imports Stable-Baselines3.
+Its copies may be in this process or in others. Nothing here imports those libraries.
 """
 
-import copy
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
+from itertools import chain
 from typing import Any
+from zlib import crc32
 
 import gymnasium
 import numpy as np
+from gymnasium.vector.utils import batch_space
 
 from cbm_gym import InputError
-from cbm_gym.env_base import EnvBase, RandomSource
-
-SOURCE = "cbm_source"  # the one seam in our environments: see `RandomSource`
-TIME_LIMIT = "_max_episode_steps"  # that of Gymnasium's `TimeLimit`
-
-
-def _ignore(*_: Any) -> None:
-    pass
-
-
-def _frozen(statistics: Any) -> Any:
-    if not hasattr(statistics, "update") or isinstance(statistics, dict):
-        return statistics
-    frozen = copy.copy(statistics)
-    frozen.update = _ignore
-    return frozen
-
-
-# How attributes of wrappers are changed so that no statistics move.
-_FREEZING: dict[str, Callable[[Any], Any]] = {
-    "training": lambda _: False,
-    "update_running_mean": lambda _: False,
-    "obs_rms": _frozen,
-}
-
-
-def layers(env: Any) -> list[Any]:
-    """An environment and those that it wraps, from the outside in."""
-    inner = vars(env).get("venv", vars(env).get("env"))
-    return [env] if inner is None else [env, *layers(inner)]
+from cbm_gym.env_base import EnvBase
+from cbm_solvers.scoring.loans import LOAN, Loan, layers
 
 
 def _flat(masks: Any) -> np.ndarray:
@@ -54,92 +28,66 @@ def _same(masks: Any, others: Any) -> bool:
     return np.array_equal(_flat(masks), _flat(others))
 
 
+def stack_of(env: Any, agent: Any = None) -> "Stack":
+    """The one for the library that `env` is from. The agent is no part of it, even if held."""
+    if isinstance(env, gymnasium.Env | gymnasium.vector.VectorEnv):
+        return Stack(env, None if isinstance(env, gymnasium.Env) else env.num_envs, agent)
+    if hasattr(type(env), "env_method"):
+        return _Sb3Stack(env, env.num_envs, agent)
+    if hasattr(type(env), "get_env_attr"):
+        return _TianshouStack(env, len(env), agent)
+    if hasattr(type(env), "step_and_maybe_reset"):
+        return _TorchRLStack(env, env.batch_size.numel(), agent)
+    raise InputError(
+        "env: must be an environment of Gymnasium, Stable-Baselines3, Tianshou or TorchRL, not "
+        f"{type(env).__name__}. For PettingZoo's agents use team_policy, or score a shared model"
+    )
+
+
 class Stack:
-    """`bases` are our environments at the bottom: one for each copy, or one for all."""
+    """A Gymnasium environment or, with a number of `copies`, a vector environment.
 
-    def __init__(self, env: Any) -> None:
-        self.single, self._sb3 = isinstance(env, gymnasium.Env), hasattr(env, "env_method")
-        if not (self.single or self._sb3 or isinstance(env, gymnasium.vector.VectorEnv)):
-            raise InputError(
-                "env: must be a Gymnasium environment, a vector environment or a VecEnv, "
-                f"not {type(env).__name__}"
-            )
-        self.env, self.copies = env, 1 if self.single else env.num_envs
-        self._layers = layers(env)
+    `bases` counts our environments at the bottom: one for each copy, or one for all.
+    """
+
+    def __init__(self, env: Any, copies: int | None, agent: Any) -> None:
+        self.env, self.single, self.copies, self._agent = env, copies is None, copies or 1, agent
+        self._layers, self._loan = layers(env), Loan()
         self._info: Any = {}
-        self._bottom = self._layers[-1]
-        self._local = isinstance(self._bottom, EnvBase)
-        self.bases = 1 if self._local else self.copies
-        if not self.has(SOURCE):
-            raise InputError(f"env: there is no cbm-gym environment inside {env}")
-
-    def has(self, name: str) -> bool:
-        """Whether each base, or a wrapper of that base alone, has the attribute."""
-        if self._local or not hasattr(self._bottom, "num_envs"):
-            return hasattr(self._bottom, name)
-        return all(self._call("has_wrapper_attr", name))
-
-    def get(self, name: str) -> Sequence[Any]:
-        """That attribute, for each base."""
-        if self._local:
-            return [getattr(self._bottom, name)]
-        return self._call("get_wrapper_attr", name)
-
-    def set(self, name: str, values: Sequence[Any]) -> None:
-        """Set it, for each base."""
-        if self._local:
-            setattr(self._bottom, name, values[0])
-        elif self._sb3:
-            for i, value in enumerate(values):
-                self._bottom.env_method("set_wrapper_attr", name, value, indices=[i])
-        else:
-            self._bottom.set_attr(name, list(values))
-
-    def statistics(self) -> list[tuple[float, int]]:
-        """For each normaliser of observations: how many it has seen, and of how many copies."""
-        outer = [vars(layer)["obs_rms"] for layer in self._layers if "obs_rms" in vars(layer)]
-        inner = self.get("obs_rms") if self.has("obs_rms") else ()
-        found = [(kept, self.copies) for kept in outer] + [(kept, 1) for kept in inner]
-        return [
-            (getattr(part, "count", np.inf), copies)
-            for kept, copies in found
-            for part in (kept.values() if isinstance(kept, dict) else [kept])
-        ]
+        self._local: list[Any] = [layer for layer in self._layers if isinstance(layer, EnvBase)]
+        self.bases = len(self._local) or self.copies
+        self._call = None if self._local else self._caller()
+        if not (self._local or (self._call and all(self._call("has_wrapper_attr", "cbm_source")))):
+            raise InputError(
+                f"env: there is no cbm-gym environment within reach inside {type(env).__name__}. "
+                "Tianshou's must be in a DummyVectorEnv, and TorchRL's in this process"
+            )
 
     @contextmanager
-    def scoring(self, sources: Sequence[RandomSource], time_limit: int) -> Iterator[None]:
-        """Give each base its source, freeze statistics and set all time limits, for a while."""
-        with ExitStack() as undo:
+    def borrowed(self) -> Iterator[dict[str, bool]]:
+        """Within this `ask` works, and afterwards all is as it was. It gives the `wrappers`."""
+        found = self._loan.open(self.env, self._agent)
+        if self._call:
+            self._lend([Loan(first) for first in range(self.copies)])
+            found += chain(*self._call(LOAN, "open"))
+        try:
+            yield dict(found)
+        finally:
+            self.ask("close")
 
-            def replace(layer: Any, name: str, change: Callable[[Any], Any]) -> None:
-                if name in vars(layer) or hasattr(type(layer), name):  # not one handed on
-                    undo.callback(setattr, layer, name, getattr(layer, name))
-                    setattr(layer, name, change(getattr(layer, name)))
-
-            undo.callback(self.set, SOURCE, self.get(SOURCE))
-            self.set(SOURCE, sources)
-            replace(self._bottom, "max_episode_steps", lambda _: time_limit)  # our vector's
-            for name, change in (_FREEZING | {TIME_LIMIT: lambda _: time_limit}).items():
-                for layer in (layer for layer in self._layers if hasattr(layer, name)):
-                    replace(layer, name, change)
-                if self.has(name):
-                    undo.callback(self.set, name, before := self.get(name))
-                    self.set(name, [change(value) for value in before])
-            yield
+    def ask(self, method: str, *arguments: Any) -> list[Any]:
+        """Call a method of the `Loan` in each process, and join the answers."""
+        answers = [getattr(self._loan, method)(*arguments)]
+        answers += self._call(LOAN, method, *arguments) if self._call else ()
+        return [part for answer in answers for part in answer or ()]
 
     def reset(self, seed: int) -> Any:
         """The first observation."""
-        if not self._sb3:
-            observation, self._info = self.env.reset(seed=seed)
-            return observation
-        self.env.seed(seed)
-        return self.env.reset()
+        observation, self._info = self.env.reset(seed=seed)
+        return observation
 
     def step(self, action: Any) -> tuple[Any, np.ndarray]:
         """The next observation, and in which copies a wrapper has begun a new episode."""
-        if self._sb3:
-            observation, _, ended, _ = self.env.step(action)
-            return observation, ended
         observation, _, terminated, truncated, self._info = self.env.step(action)
         ended = np.atleast_1d(terminated | truncated)
         if self.single and ended[0]:
@@ -148,18 +96,116 @@ class Stack:
 
     def masks(self) -> np.ndarray:
         """The masks in `info` if a wrapper has changed them, and else `action_masks()`."""
-        if self._sb3:
-            return np.stack(self.env.env_method("action_masks"))
-        outer = next((layer for layer in self._layers if hasattr(layer, "action_masks")), None)
-        masks = np.asarray(outer.action_masks() if outer else self._call("action_masks"))
+        masks = self._action_masks()
         if isinstance(self._info, dict):
             shown = self._info.get("action_mask", masks)
         else:  # one for each copy
             shown = [info.get("action_mask", masks[i]) for i, info in enumerate(self._info)]
         if shown is masks or _same(shown, masks):
             return masks
-        ours = self._bottom.action_masks() if self._local else self._call("_mask")
-        return masks if _same(shown, ours) else _flat(shown).reshape(masks.shape)
+        ours = self._call("_mask") if self._call else [base.action_masks() for base in self._local]
+        return masks if _same(shown, ours) else _flat(shown).reshape(*masks.shape[:-1], -1)
 
-    def _call(self, method: str, *arguments: Any) -> Sequence[Any]:
-        return (self._bottom.env_method if self._sb3 else self._bottom.call)(method, *arguments)
+    def contains(self, observation: Any) -> bool:
+        """Whether it lies in the space that the wrappers declare."""
+        with warnings.catch_warnings(action="ignore"):  # of casting
+            return observation in self._space()
+
+    def numbers(self, observation: Any) -> np.ndarray:
+        """All that is in an observation, as [copies, entries]. A text counts as its checksum."""
+        if isinstance(observation, dict | tuple) and observation:
+            parts = observation.values() if isinstance(observation, dict) else observation
+            return np.hstack([Stack.numbers(self, part) for part in parts])
+        with suppress(TypeError, ValueError):
+            return np.asarray(observation).astype(float).reshape(self.copies, -1)
+        return np.full((self.copies, 1), crc32(str(observation).encode()) / 2**32)
+
+    def _space(self) -> Any:
+        return self.env.observation_space
+
+    def _action_masks(self) -> np.ndarray:
+        outer = next((layer for layer in self._layers if hasattr(layer, "action_masks")), None)
+        if outer and (self.single or not isinstance(outer, gymnasium.Env)):
+            return np.asarray(outer.action_masks())
+        if self._call:
+            return np.array(self._call("action_masks"))
+        return np.array([copy.get_wrapper_attr("action_masks")() for copy in self._copies()])
+
+    def _copies(self) -> list[Any]:
+        """The outermost wrapper of each single environment in this process."""
+        singles = [layer for layer in self._layers if isinstance(layer, gymnasium.Env)]
+        return list({id(layer.unwrapped): layer for layer in singles[::-1]}.values())[::-1]
+
+    def _caller(self) -> Callable[..., Sequence[Any]] | None:
+        """What calls a method of each copy in its own process."""
+        return self._layers[-1].call if hasattr(type(self._layers[-1]), "call") else None
+
+    def _lend(self, loans: list[Loan]) -> None:
+        self._layers[-1].set_attr(LOAN, loans)
+
+
+class _Sb3Stack(Stack):
+    def reset(self, seed: int) -> Any:
+        self.env.seed(seed)
+        return self.env.reset()
+
+    def step(self, action: Any) -> tuple[Any, np.ndarray]:
+        observation, _, ended, _ = self.env.step(action)
+        return observation, ended
+
+    def masks(self) -> np.ndarray:
+        return np.stack(self.env.env_method("action_masks"))
+
+    def _space(self) -> Any:
+        return batch_space(self.env.observation_space, self.copies)
+
+    def _caller(self) -> Callable[..., Sequence[Any]] | None:
+        return getattr(self._layers[-1], "env_method", None)
+
+    def _lend(self, loans: list[Loan]) -> None:
+        for i, loan in enumerate(loans):
+            self._layers[-1].env_method("set_wrapper_attr", LOAN, loan, indices=[i])
+
+
+class _TianshouStack(Stack):
+    """Its observations and infos are arrays with an entry for each copy, which may be a dict."""
+
+    def reset(self, seed: int) -> Any:
+        self.env.seed(seed)
+        observation, self._info = self.env.reset()
+        return observation
+
+    def step(self, action: Any) -> tuple[Any, np.ndarray]:
+        observation, ended = super().step(action)
+        if ended.any():
+            observation[ended], self._info[ended] = self.env.reset(np.flatnonzero(ended))
+        return observation, ended
+
+    def contains(self, observation: Any) -> bool:
+        return observation[0] in self._copies()[0].observation_space
+
+    def numbers(self, observation: Any) -> np.ndarray:
+        if observation.dtype == object:
+            observation = {key: [seen[key] for seen in observation] for key in observation[0]}
+        return super().numbers(observation)
+
+
+class _TorchRLStack(Stack):
+    """Its agents take a TensorDict, and return one with the action."""
+
+    def reset(self, seed: int) -> Any:
+        self.env.set_seed(seed)
+        self._record = self.env.reset()
+        return self._record
+
+    def step(self, action: Any) -> tuple[Any, np.ndarray]:
+        self._record.update(action.select(*self.env.action_keys))
+        played, self._record = self.env.step_and_maybe_reset(self._record.detach())
+        return self._record, np.ravel(played["next", "done"].cpu().numpy())
+
+    def contains(self, observation: Any) -> bool:
+        return self.env.observation_spec.is_in(observation)
+
+    def numbers(self, observation: Any) -> np.ndarray:
+        keys = getattr(self._agent, "in_keys", self.env.observation_keys)
+        return super().numbers(observation.select(*keys, strict=False).cpu().numpy())

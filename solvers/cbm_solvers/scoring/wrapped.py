@@ -18,37 +18,30 @@ import numpy as np
 from cbm_gym import InputError, Instance
 from cbm_gym.encodings import reset_of
 from cbm_gym.encodings.actions import Origin
-from cbm_gym.env_base import EnvBase, RandomSource
 from cbm_gym.process.actions import action_type
-from cbm_gym.process.states import Options
-from cbm_gym.runtime.arrays import Array, Floats, Integers
-from cbm_gym.runtime.compiling import kernel
-from cbm_gym.runtime.splitmix import uniform
+from cbm_gym.runtime.arrays import Array, Integers
 from cbm_solvers.runtime.threads import spans
-from cbm_solvers.scoring.policies import PolicyError, warn
-from cbm_solvers.scoring.sb3 import is_model, takes_masks, warn_of_another_env
-from cbm_solvers.scoring.stacks import SOURCE, TIME_LIMIT, Stack
-
-# From an observation, and in which copies an episode has just begun, to an action.
-Actor = Callable[[Any, np.ndarray], Any]
+from cbm_solvers.scoring.policies import HIDDEN_MEMORY, PolicyError, warn
+from cbm_solvers.scoring.sb3 import is_model, spaces_of, takes_masks, warn_of_another_env
+from cbm_solvers.scoring.stacks import Stack, stack_of
+from cbm_solvers.scoring.trials import Actor, Recorder, Watch, begin
 
 _STEPS_BETWEEN_LOOKS = 64  # at how far the copies are, which may mean asking other processes
-_FEWEST_STEPS_SEEN = 10  # by statistics that come from a training
-_SPARE_PERIODS = 1000  # the time limit is this much more than twice the episode
 _MOST_STEPS_PER_PERIOD = 100  # wrappers may keep some steps to themselves, but not all
 
 
 def as_trained(agent: Any, env: Any, *, deterministic: bool = True) -> "AsTrained":
     """An agent together with its wrapped environment, for `score` and `compare`.
 
-    `env` is a Gymnasium environment, a vector environment or a `VecEnv`, around one of ours. It is
-    reset and played, with running statistics frozen and time limits lifted. More copies are faster.
+    `env` is an environment or a vector environment of Gymnasium, Stable-Baselines3, Tianshou or
+    TorchRL, around one of ours. It is played with time limits lifted, and with whatever outlasts an
+    episode held fixed, such as running statistics. Then it is put back. More copies are faster.
 
     `agent` is a Stable-Baselines3 model, which draws its actions unless `deterministic`, or a
     function `act(observation)` that returns what `env.step` takes. With a second parameter, or
     one named for masks, it is given those too. Its `reset`, if any, is called as episodes begin.
     """
-    stack = Stack(env)
+    stack = stack_of(env, agent)
     if is_model(agent):
         actor = _model_actor(agent, stack, deterministic)
         return AsTrained(agent, stack, actor, repeatable=deterministic, resets_memory=True)
@@ -74,26 +67,36 @@ class AsTrained:
     def __call__(self, *_: Any) -> NoReturn:
         raise PolicyError("policy: an agent in its own wrappers works with score and compare only")
 
-    def check(self, instance: Instance) -> None:
-        """Refuse another instance than the environment's, and warn of a doubtful set-up."""
-        for played in self.stack.get("instance"):
-            if played.fingerprint != instance.fingerprint:
-                raise InputError(
-                    f"env: plays {played}, which differs from {instance}; "
-                    "put the same wrappers around an environment of the instance to be scored"
-                )
+    def recording(self, instance: Instance) -> Callable[..., Array]:
+        """`Player.record`. It refuses another instance than the environment's."""
+        with self.stack.borrowed() as wrappers:
+            for played in self.stack.ask("of_bases", "instance"):
+                if played.fingerprint != instance.fingerprint:
+                    raise InputError(
+                        f"env: plays {played}, which differs from {instance}; put the same "
+                        "wrappers around an environment of the instance to be scored"
+                    )
+            watch = Watch(self.stack, instance, self.actor, ", ".join(wrappers))
+            if not (self.resets_memory or watch.is_repeated_by(self.actor)):
+                warn(HIDDEN_MEMORY)  # a trial may use it up, and the later search then misses it
         if is_model(self.agent):
             warn_of_another_env(self.agent, self.stack.env, instance)
-        trained = getattr(self.agent, "num_timesteps", 0) or np.inf
-        statistics = self.stack.statistics()
-        if any(seen < min(_FEWEST_STEPS_SEEN * copies, trained) for seen, copies in statistics):
-            warn(
-                "env: normalises observations by statistics that have seen next to none; "
-                "load those of the training, as with VecNormalize.load"
-            )
+        checked = 0  # the most episodes after which the wrappers were tried
 
-    def record(
-        self, instance: Instance, keys: Array, lengths: Integers, report: Callable[[float], None]
+        def record(keys: Array, lengths: Integers, report: Callable[[float], None]) -> Array:
+            nonlocal checked
+            with self.stack.borrowed():
+                while True:
+                    self.stack.ask("rewind", watch.held)
+                    actions = self._record(instance, watch, keys, lengths, report)
+                    if len(keys) <= checked or not watch.hold_more():
+                        checked = max(checked, len(keys))
+                        return actions
+
+        return record
+
+    def _record(
+        self, instance: Instance, watch: Watch, keys: Array, lengths: Integers, report: Any
     ) -> Array:
         """The standard actions [periods, episodes] of the episodes that `Player.begin` is given."""
         copies, shape = self.stack.copies, (lengths[0], len(keys), *instance.action_shape)
@@ -101,74 +104,36 @@ class AsTrained:
         for start, stop in spans(len(keys), copies):
             rows, periods = np.arange(start, start + copies).clip(max=stop - 1), int(lengths[start])
             parts = np.split(keys[rows], self.stack.bases)
-            played = self._play([Recorder(instance, part, periods) for part in parts], periods)
+            played, last = self._play(
+                [Recorder(instance, part, periods) for part in parts], periods
+            )
             actions[:periods, start:stop] = played[:, : stop - start]
+            if not start:  # the longest
+                watch.check_clock(last, periods)
             report(lengths[:stop].sum() / lengths.sum())
         return actions
 
-    def _play(self, recorders: Sequence["Recorder"], periods: int) -> Array:
+    def _play(self, recorders: Sequence[Recorder], periods: int) -> tuple[Array, Any]:
         """Step until each base has played so many periods. A step may take several, or none."""
-        stack, limit, steps, done = self.stack, recorders[0].time_limit, 0, 0
-        with stack.scoring(recorders, limit):
-            observation = stack.reset(seed=int(recorders[0].keys[0, 0] >> 33))
-            begun = np.ones(stack.copies, bool)
-            while done < periods:
-                if steps > _MOST_STEPS_PER_PERIOD * (done + 1):
-                    raise InputError("env: its wrappers do not pass the agent's steps on")
-                left = periods - done
-                at_this_pace = math.ceil(left * steps / done) if done else _STEPS_BETWEEN_LOOKS
-                for _ in range(min(left, at_this_pace, _STEPS_BETWEEN_LOOKS + steps)):
-                    observation, begun = stack.step(self.actor(observation, begun))
-                    steps += 1
-                    if begun.any():
-                        break
-                recorders = stack.get(SOURCE)  # from other processes, these are copies
-                counts = [recorder.period for recorder in recorders]
-                done = min(counts)
-                # A copy that has reached the limit is done, and must not wait for it at each step.
-                if max(counts) >= limit and stack.has(TIME_LIMIT):
-                    stack.set(TIME_LIMIT, [1 if count >= limit else limit for count in counts])
-        return np.concatenate([recorder.actions for recorder in recorders], axis=1)
-
-
-class Recorder(RandomSource):
-    """One unbroken episode for each row of `keys`, whose first `periods` standard actions are kept.
-
-    The time limit lies well beyond those. It is there for a wrapper whose step waits for it.
-    """
-
-    allows_clocks = False
-
-    def __init__(self, instance: Instance, keys: Array, periods: int) -> None:
-        self.keys, self.period, self.time_limit = keys, 0, 2 * periods + _SPARE_PERIODS
-        shape = periods, len(keys), *instance.action_shape
-        self.actions = np.zeros(shape, action_type(instance.num_actions))
-
-    def start(self, env: EnvBase, options: Options) -> None:
-        """The instance's start. If a wrapper ends the episode, the next starts where that ended."""
-        if not self.period:
-            super().start(env, {"random": False})
-
-    def draw(self, env: EnvBase, actions: Any, draws: Floats) -> None:
-        if self.period < len(self.actions):
-            self.actions[self.period] = actions
-        elif self.period > self.time_limit**2:
-            raise InputError("env: a wrapper's step does not end; put a TimeLimit beneath it")
-        _fill_draws(self.keys, self.period, draws)
-        self.period += 1
-
-
-@kernel()
-def _fill_draws(keys: Array, period: int, draws: Floats) -> None:
-    """draws[row, i] = uniform(keys[row, i], period), as in the simulator."""
-    for row in range(len(draws)):
-        for i in range(draws.shape[1]):
-            draws[row, i] = uniform(keys[row, i], period)
+        stack, steps, done = self.stack, 0, 0
+        observation, begun = begin(stack, recorders, same_noise=False), np.ones(stack.copies, bool)
+        while done < periods:
+            if steps > _MOST_STEPS_PER_PERIOD * (done + 1):
+                raise InputError("env: its wrappers do not pass the agent's steps on")
+            left = periods - done
+            at_this_pace = math.ceil(left * steps / done) if done else _STEPS_BETWEEN_LOOKS
+            for _ in range(min(left, at_this_pace, _STEPS_BETWEEN_LOOKS + steps)):
+                observation, begun = stack.step(self.actor(observation, begun))
+                steps += 1
+                if begun.any():
+                    break
+            recorders = stack.ask("sources")  # from other processes, these are copies
+            done = min(recorder.period for recorder in recorders)
+        return np.concatenate([recorder.actions for recorder in recorders], axis=1), observation
 
 
 def _model_actor(model: Any, stack: Stack, deterministic: bool) -> Actor:
-    space = getattr(stack.env, "single_action_space", stack.env.action_space)
-    seen = getattr(stack.env, "single_observation_space", stack.env.observation_space)
+    seen, space = spaces_of(stack.env)
     ours, its = Origin.of(space), Origin.of(model.action_space)
     if ours and its and ours.actions != its.actions:
         raise InputError(f"env: has actions={ours.actions!r}, but the model {its.actions!r}")
