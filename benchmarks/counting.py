@@ -74,7 +74,9 @@ def plain_optimum(instance, tolerance=1e-6):
                 there = (slice(None),) * k + (ranks,)
                 arrival[k][there] = np.minimum(arrival[k][there], staying[k][x])
         around = np.split(counting.neighbours, counting.first[1:-1])
-        leaving = [instance.travel + np.min([arrival[p] for p in own], axis=0) for own in around]
+        leaving = [
+            instance.travel + np.min([arrival[p] for p in places], axis=0) for places in around
+        ]
         new = [np.empty(table.shape) for table in values]
         for k in classes:
             for x, ranks in enumerate(more[k]):
@@ -89,10 +91,10 @@ def plain_optimum(instance, tolerance=1e-6):
         if discount * (high - low) / 2 / (1 - discount) <= tolerance:
             *conditions, node = instance.state()
             counts = (
-                np.bincount(np.take(conditions, own), minlength=c)
-                for own, (_, c) in zip(twins.classes, sizes, strict=True)
+                np.bincount(np.take(conditions, members), minlength=c)
+                for members, (_, c) in zip(twins.classes, sizes, strict=True)
             )
-            start = (*(ranks_of(own[None])[0] for own in counts), node - len(conditions))
+            start = (*(ranks_of(count[None])[0] for count in counts), node - len(conditions))
             return new[-1][start] + discount * (low + high) / 2 / (1 - discount)
         values = [table - new[0].flat[0] for table in new]
 

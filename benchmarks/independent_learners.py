@@ -37,7 +37,7 @@ def perceptron(inputs, outputs):
 
 
 def stacked(dicts):
-    return {key: np.array([own[key] for own in dicts]) for key in dicts[0]}
+    return {key: np.array([view[key] for view in dicts]) for key in dicts[0]}
 
 
 class Learner:
@@ -99,16 +99,16 @@ def train(instance, seed, steps):
     for done in range(rounds):
         if not envs[0].agents:
             now = [env.reset(seed=int(rng.integers(2**63)))[0] for env in envs]
-        seen = {agent: [stacked([own[agent] for own in now])] for agent in learners}
+        seen = {agent: [stacked([views[agent] for views in now])] for agent in learners}
         actions, rewards = {agent: [] for agent in learners}, {agent: [] for agent in learners}
         for _ in range(PERIODS):
             for agent, learner in learners.items():
                 actions[agent].append(learner.choices(seen[agent][-1]).sample().tolist())
             chosen = ({agent: actions[agent][-1][i] for agent in learners} for i in range(COPIES))
-            outcomes = [env.step(own) for env, own in zip(envs, chosen, strict=True)]
+            outcomes = [env.step(joint) for env, joint in zip(envs, chosen, strict=True)]
             now = [outcome[0] for outcome in outcomes]
             for agent in learners:
-                seen[agent].append(stacked([own[agent] for own in now]))
+                seen[agent].append(stacked([views[agent] for views in now]))
                 rewards[agent].append([outcome[1][agent] for outcome in outcomes])
         for agent, learner in learners.items():
             # No episode terminates, so taking a constant off the rewards changes no ranking.

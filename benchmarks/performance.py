@@ -167,7 +167,7 @@ def ratios(method, count):
     row("what", "median", "range")
     row("---", "---:", "---:")
     for name in rounds[0]:
-        found = [own[name] for own in rounds]
+        found = [figures[name] for figures in rounds]
         row(name, f"{median(found):.3g}", f"{min(found):.3g} to {max(found):.3g}")
 
 

@@ -54,12 +54,12 @@ def _mdpsolver(instance, option):
 
     def nested(entries):
         rows = [row.tolist() for row in np.split(entries, matrix.indptr[1:-1])]
-        return [[rows[pair] for pair in own] for own in pairs]
+        return [[rows[pair] for pair in of_state] for of_state in pairs]
 
     model = mdpsolver.model()
     model.mdp(
         discount=discount,
-        rewards=[own.tolist() for own in np.split(rewards, cuts)],
+        rewards=[of_state.tolist() for of_state in np.split(rewards, cuts)],
         tranMatProbs=nested(matrix.data),
         tranMatColumns=nested(matrix.indices),
     )
@@ -160,9 +160,9 @@ def _mdpax(instance, option):
             return jnp.where(event, 1 - stay, stay).prod()
 
         def transition(self, state, action, event):
-            own = first.replace(conditions=state[:-1], nodes=state[-1:])
+            current = first.replace(conditions=state[:-1], nodes=state[-1:])
             following, _, reward, _, _ = env.step_with_draws(
-                0.999999 * event, own, action[0], params
+                0.999999 * event, current, action[0], params
             )
             return following, reward
 

@@ -72,9 +72,13 @@ def average():
     for name in ("banana", "complete6", "grid6", "grid8", "abilene"):
         pair = cbm_gym.load(name).replace(objective="average"), cbm_gym.load(name)
         runs = [[timed(tuned, instance) for instance in pair] for _ in range(3)]
-        own, other = (statistics.median(run[side][1] for run in runs) for side in (0, 1))
+        first, other = (statistics.median(run[side][1] for run in runs) for side in (0, 1))
         print_row(
-            name, f"{runs[0][0][0].cost:.6f}", f"{own:.2g}", f"{other:.2g}", f"{own / other:.1f}"
+            name,
+            f"{runs[0][0][0].cost:.6f}",
+            f"{first:.2g}",
+            f"{other:.2g}",
+            f"{first / other:.1f}",
         )
 
 

@@ -85,7 +85,7 @@ class MaintenanceParallelEnv(ParallelEnv):
     ) -> None:
         self._env = env = MaintenanceEnv(instance, **arguments)
         if max_cycles is None:
-            max_cycles = time_limit(env.instance.discount)
+            max_cycles = time_limit(env.instance)
         self.max_cycles = checks.whole_number(max_cycles, "max_cycles", 1)
         self.possible_agents, self._period = _agents(env.instance), 0
         self.agents: list[str] = []

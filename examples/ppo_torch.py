@@ -75,11 +75,11 @@ for _ in range(updates):
 
     for batch in torch.randperm(PERIODS * COPIES).split(BATCH):
         rows = batch // COPIES, batch % COPIES
-        choice, own = choose(seen[rows], masks[rows]), advantages[rows]
-        error = critic(seen[rows]) - (values[rows] + own)
-        own = (own - own.mean()) / (own.std() + 1e-8)
+        choice, advantage = choose(seen[rows], masks[rows]), advantages[rows]
+        error = critic(seen[rows]) - (values[rows] + advantage)
+        advantage = (advantage - advantage.mean()) / (advantage.std() + 1e-8)
         ratio = (choice.log_prob(actions[rows]) - old_logs[rows]).exp()
-        gain = torch.minimum(ratio * own, ratio.clamp(1 - CLIP, 1 + CLIP) * own)
+        gain = torch.minimum(ratio * advantage, ratio.clamp(1 - CLIP, 1 + CLIP) * advantage)
         optimizer.zero_grad()
         (0.5 * error**2 - gain - ENTROPY * choice.entropy()).mean().backward()
         nn.utils.clip_grad_norm_(parameters, 0.5)

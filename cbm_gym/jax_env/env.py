@@ -64,7 +64,7 @@ class JaxEnv:
         if observation == "index" and math.prod(self.instance.observation_shape) > most:
             raise InputError("observation: an index of so many states needs jax_enable_x64")
         if (limit := max_episode_steps) is None:
-            limit = time_limit(self.instance.discount)
+            limit = time_limit(self.instance)
         if limit != -1:
             limit = min(checks.whole_number(limit, "max_episode_steps", 1), most)
         self._defaults = _params(self.instance, limit)

@@ -94,6 +94,7 @@ def busy_for(process: Process, state: Integers, resource: int = 0) -> int:
 
 @kernel(inline=True)
 def _timer(process: Process, resource: int) -> int:
+    """Where the state has the resource's busy periods."""
     return unsigned(len(process.failed) + process.resources + resource)
 
 

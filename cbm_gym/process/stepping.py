@@ -101,6 +101,7 @@ def step_by_clocks(
 
 @kernel(inline=True)
 def _step_alone(process: Process, state: Integers, action: int, draws: Floats) -> Outcome:
+    """`advance` for one resource, with idling in place of an action that is not allowed."""
     allowed = is_allowed(process, state, action)
     repair, downtime, travel = advance(process, state, (action if allowed else IDLE,), draws)
     return not allowed, repair, downtime, travel
@@ -108,6 +109,7 @@ def _step_alone(process: Process, state: Integers, action: int, draws: Floats) -
 
 @kernel(inline=True)
 def _step_together(process: Process, state: Integers, actions: Integers, draws: Floats) -> Outcome:
+    """`settle`, then `advance`."""
     invalid = settle(process, state, actions)
     repair, downtime, travel = advance(process, state, actions, draws)
     return invalid, repair, downtime, travel

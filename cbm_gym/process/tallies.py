@@ -6,7 +6,7 @@ from cbm_gym.process import period
 from cbm_gym.process.actions import REPAIR, TRAVEL
 from cbm_gym.process.period import NO_ASSET, Process
 from cbm_gym.runtime.arrays import Floats, Integers
-from cbm_gym.runtime.compiling import kernel
+from cbm_gym.runtime.compiling import kernel, only_if
 
 
 class Sum(IntEnum):
@@ -38,10 +38,10 @@ def tally(process: Process, state: Integers, actions: Integers, weight: float, s
         stopped, downtime = stopped + preventive, downtime + outage
         sums[Sum.REPAIR_COST.value] += weight * repair
         sums[Sum.TRAVEL_COST.value] += weight * travel
-        sums[Sum.REPAIRS.value] += weight * (action == REPAIR)
-        sums[Sum.PREVENTIVE_REPAIRS.value] += weight * (preventive and action == REPAIR)
-        sums[Sum.MOVES.value] += weight * (action >= TRAVEL)
-        sums[Sum.PERIODS_OF_REPAIR.value] += weight * (asset != NO_ASSET)
+        sums[Sum.REPAIRS.value] += only_if(action == REPAIR, weight)
+        sums[Sum.PREVENTIVE_REPAIRS.value] += only_if(preventive and action == REPAIR, weight)
+        sums[Sum.MOVES.value] += only_if(action >= TRAVEL, weight)
+        sums[Sum.PERIODS_OF_REPAIR.value] += only_if(asset != NO_ASSET, weight)
     sums[Sum.DOWNTIME_COST.value] += weight * downtime
     sums[Sum.ASSETS_DOWN.value] += weight * (failed + stopped)
     return failed

@@ -31,7 +31,7 @@ def test_every_id_passes_the_checker_and_has_a_limit_that_suits_its_discount(env
     env = gym.make(env_id)
     check_env(env.unwrapped, skip_render_check=True)
     discount = env.unwrapped.instance.discount
-    assert env.spec.max_episode_steps == time_limit(discount)
+    assert env.spec.max_episode_steps == time_limit(env.unwrapped.instance)
     assert discount**env.spec.max_episode_steps < 5e-5 or env.unwrapped.instance.is_average
 
 

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import sys
 import weakref
 from pathlib import Path
@@ -34,6 +35,25 @@ def test_a_subclass_of_solution_is_not_what_a_file_opens_as():
         pass
 
     assert type(Solution.load(FIXTURES / "solution-1.cbm")) is Solution
+    assert type(Mine.load(FIXTURES / "solution-1.cbm")) is Mine
+
+
+def test_pickles_open_also_as_release_0_2_wrote_them():
+    solution = solve("banana")
+    names = "instance", "values", "actions", "error_bound"
+    earlier = object.__new__(Solution)
+    earlier.__setstate__({name: getattr(solution, name) for name in names})
+    for found in earlier, pickle.loads(pickle.dumps(solution)):
+        assert found.cost == pytest.approx(103.163373)
+    assert pickle.loads(b"ccbm_solvers.exact.solution\nTablePolicy\n.") is type(solution.policy)
+
+
+def test_a_checkpoint_with_signals_is_refused_also_where_the_solution_is_cached(tmp_path):
+    wear = [[0.5, 0.5, 0], [0, 0.5, 0.5], [0, 0, 1]]
+    instance = cbm_gym.generators.path(1, deterioration=wear, signals=[0, 0, 1], discount=0.5)
+    solve(instance)
+    with pytest.raises(InputError, match="checkpoint"):
+        solve(instance, checkpoint=tmp_path / "kept")
 
 
 def test_a_saved_solution_opens_whole_and_mapped(tmp_path, monkeypatch):

@@ -38,7 +38,7 @@ class MaintenanceVecEnv(VecEnv):
     ) -> None:
         instance = load(instance)
         if max_episode_steps is None:
-            max_episode_steps = time_limit(instance.discount)
+            max_episode_steps = time_limit(instance)
         self.env = MaintenanceVectorEnv(
             instance,
             num_envs=num_envs,

@@ -18,6 +18,7 @@ def method_for(instance: Instance, asked: str = "affordable") -> Method:
     """`asked` is the `method` of `solve`, or "affordable" for a solve that the user has not asked.
 
     The two differ only where enumeration is long but possible: "auto" takes it, for its tables.
+    "enumeration" means any method but counting, as teams and beliefs list their states too.
     """
     if asked == "counting":
         refuse_variants(instance, "method: counting is for")

@@ -4,10 +4,13 @@ To add one:
 
 1. Give it a folder, whose `method.py` has a subclass of `Method` and one of `StateAnswers`.
    `teams/method.py` is a short example.
-2. In `solve`, write the backup as a `fixed_point.Bellman`, over any layout of states. Then
-   `accelerate` and `prove` iterate it, under either criterion, and give the error bound. Do that
-   within `run.watching`, which adds progress and checkpoints. Return plain fields and arrays.
-3. In `choosing.py`, say when `method_for` takes it, and how `method_of` knows its files.
+2. Write the backup as a `fixed_point.Bellman`, over any flat layout of states. In `solve`, start an
+   `Iterate`, and within `run.watching`, which adds progress and checkpoints, call `accelerate` and
+   `prove`. They work under either criterion, and give the error bound. Then call `anchor`: until
+   that, the table is only right up to a constant. Return plain fields and arrays.
+3. In the answers, set `tables`, or else say `why_no_tables`.
+4. In `choosing.py`, say when `method_for` takes it, how `method_of` knows its files, and what
+   `outlook` calls it. To let users ask for it, add its name to the `method` of `solve`.
 
 The cache, `Solution` with its files, and scoring by regret then work with it.
 """

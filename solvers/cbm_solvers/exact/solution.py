@@ -1,7 +1,7 @@
 """The optimal values and actions of an instance."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,7 @@ from cbm_gym.runtime.formatting import format_count
 from cbm_solvers.exact.choosing import method_of
 from cbm_solvers.exact.criterion import criterion_of
 from cbm_solvers.exact.enumeration.method import TableAnswers
+from cbm_solvers.exact.enumeration.method import TablePolicy as TablePolicy  # for old pickles
 from cbm_solvers.exact.method import Answers, StateAnswers
 from cbm_solvers.runtime.memory import TooLargeError
 from cbm_solvers.runtime.storage import Entry, read_file, write_file
@@ -133,7 +134,7 @@ class Solution:
         except (KeyError, InputError) as error:
             raise InputError(f"{path}: instance: {error}") from None
         try:
-            return solution_of(method_of(instance, entry).open(entry))
+            return solution_of(method_of(instance, entry).open(entry), cls)
         except KeyError as error:
             raise InputError(f"{path}: the field {error} is missing") from None
         except InputError as error:
@@ -145,13 +146,20 @@ class Solution:
             instance=answers.instance, error_bound=answers.error_bound, _answers=answers
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The pickles of releases 0.1 and 0.2 hold the four fields."""
+        if "_answers" in state:
+            self._hold(state["_answers"])
+        else:
+            Solution.__init__(self, *(state[field.name] for field in fields(self)))
+
     def __repr__(self) -> str:
         return f"Solution(instance={self.instance!r}, error_bound={self.error_bound!r})"
 
 
-def solution_of(answers: Answers) -> Solution:
+def solution_of(answers: Answers, kind: type[Solution] = Solution) -> Solution:
     """The public face of any method's answers."""
-    solution = object.__new__(Solution)
+    solution = object.__new__(kind)
     solution._hold(answers)
     return solution
 

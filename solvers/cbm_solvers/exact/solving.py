@@ -5,6 +5,7 @@ from typing import Literal
 from cbm_gym import Instance, InstanceLike, load
 from cbm_gym.model import checks
 from cbm_gym.model.errors import check_choice
+from cbm_gym.model.instance import refuse_variants
 from cbm_gym.runtime.atomic import StrPath
 from cbm_gym.runtime.sources import source_digest
 from cbm_solvers.exact.choosing import method_for
@@ -44,6 +45,10 @@ def solve(
     """
     instance, tolerance = load(instance), checks.positive(tolerance, "tolerance")
     check_choice("method", method, ("auto", "enumeration", "counting"))
+    if checkpoint is not None:
+        refuse_variants(
+            instance, "checkpoint: is for", ["resources", "repair_periods", "objective"]
+        )
     run = Run(float(tolerance), precision, progress, checkpoint, insist=True)
     with using_threads(threads):
         return _solve(method_for(instance, method), run, cache)

@@ -80,7 +80,7 @@ def score(
     player, goal = as_player(policy, instance), Goal(precision, episodes, seed, progress)
     check_choice("method", method, ("auto", *get_args(Method)))
     with using_threads(threads):
-        # 1. Choose a method.
+        # 1. Choose a method. "exact" is only known to apply once it has been tried.
         chosen, exact, solvable, solution = _choose(method, player, reference, progress)
 
         # 2. Get a cost. Under signals the best action rests on what no policy sees: none is listed.
@@ -93,16 +93,16 @@ def score(
             found = _simulated(player, goal, regrets, by_regret=chosen == "regret")
 
         # 3. Get a reference.
-        mark, is_optimum = math.nan, solvable
+        measured_from, is_optimum = math.nan, solvable  # without one, its kind is still known
         if reference:
-            mark, is_optimum = _reference(instance, solution, progress)
+            measured_from, is_optimum = _reference(instance, solution, progress)
     noise = max(usual_tolerance(instance), solution.error_bound if solution else 0)
     return Score(
         cost=found.cost,
         half_width=found.half_width,
-        reference=mark,
+        reference=measured_from,
         reference_kind="optimum" if is_optimum else "lower_bound",
-        gap=_gap(found.cost, mark, noise),
+        gap=_gap(found.cost, measured_from, noise),
         method=chosen,
         episodes=found.episodes,
         breakdown=found.breakdown if details else None,

@@ -9,7 +9,6 @@ import numpy as np
 
 from cbm_gym import Asset, Instance, InstanceError
 from cbm_gym.model import checks
-from cbm_gym.model.instance import refuse_variants
 from cbm_gym.model.stand_ins import in_full_sight
 from cbm_gym.process.actions import action_type
 from cbm_gym.process.sight import translate
@@ -41,8 +40,6 @@ class Beliefs(Method):
         return size._replace(affordable=self._fitting_models(0) is not None)
 
     def solve(self, run: Run) -> Entry:
-        if run.checkpoint is not None:
-            refuse_variants(self.instance, "checkpoint: is for", ["resources", "repair_periods"])
         precision = checks.cost(run.precision, "precision")
         with progress_bar(f"bracketing {self.instance.name}", run.progress) as report:
             return self._bracket(run.tolerance, precision, report)

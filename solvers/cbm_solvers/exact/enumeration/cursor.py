@@ -126,6 +126,7 @@ def move_lanes(problem: Problem, schedule: Schedule, lanes: Lanes, first: int, m
 
 @kernel(inline=True)
 def _look_up(problem: Problem, schedule: Schedule, lanes: Lanes, asset: int, first: int) -> None:
+    """repair = repair(x_i) and chance[j] = P_i[x_i, x_i + j], in the lanes of one bundle."""
     width = len(schedule.lag)
     wear = simd.load(lanes.wear, asset * width + first)
     simd.store(lanes.repair, asset * width + first, simd.pick(problem.repair[asset], wear))

@@ -52,7 +52,7 @@ def plan_sweep(problem: Problem) -> Schedule:
     sizes, nodes = problem.sizes.tolist(), table_shape(problem)[1]
     assets = np.arange(len(sizes))
     conditions = np.arange(max(sizes))
-    jumps = (conditions - conditions[:, None]) * (problem.deterioration > 0)
+    jumps = np.where(problem.deterioration > 0, conditions - conditions[:, None], 0)
     depth = np.maximum(jumps.max(axis=(1, 2)), 1)
 
     def lane_use(stepping: int) -> tuple[float, int]:
