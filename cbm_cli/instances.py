@@ -10,8 +10,8 @@ from cbm_cli.console import print_json, print_problem, print_table, printable
 from cbm_cli.options import InstanceArgument, Json
 from cbm_cli.understood import variant_facts, variant_lines
 from cbm_gym import Instance, InstanceWarning, load
-from cbm_gym.instances.catalog import TIERS
-from cbm_gym.instances.registration import environment_id
+from cbm_gym.instances.catalog import TIERS, environment_id
+from cbm_gym.model.errors import first_few
 from cbm_gym.model.kinds import asset_kind, groups, mean_lives
 from cbm_gym.runtime.formatting import format_bytes, format_count
 
@@ -139,16 +139,11 @@ def _kinds_of_asset(instance: Instance) -> list[dict[str, Any]]:
 def _print_kinds(kinds: Sequence[dict[str, Any]], variants: Sequence[str]) -> None:
     lists, rows = ["repair", *(key for key in ("repair_periods", "signals") if key in variants)], []
     for kind in kinds[:_MOST_ROWS]:
-        listed = [_first_few([f"{number:g}" for number in kind[key]], 8) for key in lists]
-        mean, nodes = kind["mean_time_to_failure"], _first_few(kind["nodes"], 4)
+        listed = [first_few([f"{number:g}" for number in kind[key]], 8) for key in lists]
+        mean, nodes = kind["mean_time_to_failure"], first_few(kind["nodes"], 4)
         life = f"{mean:,.1f} periods" if math.isfinite(mean) else "infinite: may never fail"
         rows.append((nodes, kind["conditions"], *listed, f"{kind['downtime']:g}", life))
     header = "assets at", "conditions", *lists, "downtime", "mean time to failure"
     print_table(rows, [heading.replace("_", " ") for heading in header], apart=True)
     if len(kinds) > _MOST_ROWS:
         print(f"and {len(kinds) - _MOST_ROWS:,} more kinds of asset; --json lists them all")
-
-
-def _first_few(words: Sequence[str], most: int) -> str:
-    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest

@@ -9,11 +9,10 @@ from typing import Annotated
 import typer
 from numba.core import event
 
-from cbm_cli.analysing import report, sweep
 from cbm_cli.console import print_problem
 from cbm_cli.instances import list_instances, show
 from cbm_cli.new import new
-from cbm_cli.scoring import score
+from cbm_cli.scoring import report, score, sweep
 from cbm_cli.solving import bound, solve
 from cbm_cli.training import benchmark, train
 from cbm_gym import InputError, __version__

@@ -15,10 +15,10 @@ from cbm_gym.encodings.observations import ExactBeliefs, observation_encoding
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import InputError
 from cbm_gym.model.instance import graph_fingerprint
-from cbm_gym.process.clocks import Clocks
 from cbm_gym.process.period import build_process
 from cbm_gym.process.sight import signal_table, translate
 from cbm_gym.process.states import Options, are_drawn, start_states
+from cbm_gym.process.stepping import Clocks
 from cbm_gym.rendering import FRAMES_PER_SECOND, Renderer
 from cbm_gym.runtime.arrays import Floats, Integers
 

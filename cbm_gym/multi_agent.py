@@ -13,8 +13,7 @@ from cbm_gym.encodings import as_numbers, reset_of, standard_policy
 from cbm_gym.encodings.actions import checked_actions
 from cbm_gym.env import MaintenanceEnv
 from cbm_gym.env_base import BY_RESOURCE
-from cbm_gym.instances.catalog import InstanceLike, load
-from cbm_gym.instances.registration import time_limit
+from cbm_gym.instances.catalog import InstanceLike, load, time_limit
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError, suggestion
 from cbm_gym.model.instance import Instance

@@ -46,7 +46,7 @@ class Renderer:
             state = translate(self._instance, self._ranks, state)
         if mode == "ansi":
             return _text(self._instance, state, period)
-        from cbm_gym.drawing.frames import Camera, Window
+        from cbm_gym.drawing.canvas import Camera, Window
 
         self._camera = self._camera or Camera(self._instance)
         image = self._camera.image(state, period, action)

@@ -15,9 +15,8 @@ from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InputError
 from cbm_gym.process.actions import IDLE
-from cbm_gym.process.clocks import new_clocks
 from cbm_gym.process.states import Options
-from cbm_gym.process.stepping import BoundKernel, step_by_clocks, step_many
+from cbm_gym.process.stepping import BoundKernel, new_clocks, step_by_clocks, step_many
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 
 __all__ = ["MaintenanceVectorEnv"]

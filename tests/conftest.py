@@ -35,8 +35,8 @@ def _private_cache(tmp_path_factory):
 def _brief_probes(request, monkeypatch):
     """Each exact score first questions its policy for a second. That has tests of its own."""
     if request.path.name not in ("test_exactness.py", "test_docs.py", "test_released.py"):
-        monkeypatch.setattr("cbm_solvers.scoring.probing._SECONDS", 0.05)
-        monkeypatch.setattr("cbm_solvers.scoring.probing._MOST_CALLS", 20)
+        monkeypatch.setattr("cbm_solvers.scoring.enumeration._SECONDS", 0.05)
+        monkeypatch.setattr("cbm_solvers.scoring.enumeration._MOST_CALLS", 20)
 
 
 @pytest.fixture(autouse=True)
@@ -50,8 +50,8 @@ def _one_torch_thread():
 def hasty(monkeypatch, tmp_path_factory):
     """Little tuning, with a cache of its own."""
     monkeypatch.setenv("CBM_CACHE_DIR", str(tmp_path_factory.mktemp("hasty")))
-    monkeypatch.setattr("cbm_solvers.heuristics.tuning._GENERATIONS", 4)
-    monkeypatch.setattr("cbm_solvers.heuristics.tuning._MOST_EPISODES", 20)
+    monkeypatch.setattr("cbm_solvers.heuristics.families._GENERATIONS", 4)
+    monkeypatch.setattr("cbm_solvers.heuristics.families._MOST_EPISODES", 20)
 
 
 @pytest.fixture(params=["ENOSYS", "ENOLCK"])

@@ -61,13 +61,9 @@ def populate(network: Network, **settings: Unpack[Settings]) -> Instance:
     given = settings.get("deterioration", stepwise_deterioration())
     matrix = read_deterioration(given, scale=settings.get("scale"))
     wear = np.linspace(2, 4, len(matrix) - 1).round(2).tolist()
-    defaults = {
-        "deterioration": (matrix, "deterioration"),
-        "repair": (settings.get("repair", [*wear, 8]), "repair"),
-        "downtime": (settings.get("downtime", 10), "downtime"),
-        "repair_periods": (settings.get("repair_periods", 1), "repair_periods"),
-        "signals": (settings.get("signals"), "signals"),
-    }
+    usual = {"repair": [*wear, 8], "downtime": 10, "repair_periods": 1, "signals": None}
+    shared = {"deterioration": matrix} | {key: settings.get(key, usual[key]) for key in usual}
+    defaults = {key: (value, key) for key, value in shared.items()}
     listed = _assets(network, settings.get("assets", "all"), settings.get("seed", 0))
     start, travel = settings.get("start"), settings.get("travel", 0.5)
     resources: Any = settings.get("resources", 1)

@@ -14,8 +14,7 @@ from jax import Array
 from cbm_gym.encodings.actions import ActionEncoding
 from cbm_gym.encodings.observations import ExactBeliefs, GraphFeatures, observation_encoding
 from cbm_gym.env_base import given_instance, step_info
-from cbm_gym.instances.catalog import InstanceLike, load
-from cbm_gym.instances.registration import time_limit
+from cbm_gym.instances.catalog import InstanceLike, load, time_limit
 from cbm_gym.jax_env.period import Params, State, advance, settle
 from cbm_gym.jax_env.spaces import Discrete, space_like
 from cbm_gym.model import checks

@@ -14,15 +14,8 @@ from weakref import WeakValueDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from cbm_gym.model.errors import (
-    MAX_CONDITIONS,
-    MAX_NAME_LENGTH,
-    MAX_REPAIR_PERIODS,
-    InputError,
-    InstanceError,
-    InstanceWarning,
-    suggestion,
-)
+from cbm_gym.model import errors
+from cbm_gym.model.errors import MAX_REPAIR_PERIODS, InputError, InstanceError, InstanceWarning
 
 _EXACT_ROW_SUM = 1e-9
 _ROUNDED_ROW_SUM = 0.01 + 1e-12
@@ -67,7 +60,7 @@ def shown(value: Any) -> str:
 
 def unknown_node(name: str, known: Collection[str]) -> str:
     """Say that no node has this name. The nearest one is offered where the search is quick."""
-    return f"unknown node {name!r}{suggestion(name, known) if len(known) <= 2000 else ''}"
+    return f"unknown node {name!r}{errors.suggestion(name, known) if len(known) <= 2000 else ''}"
 
 
 def text(value: Any, field: str) -> str:
@@ -89,9 +82,9 @@ def node_name(value: Any, field: str) -> str:
         name = str(value)
     else:
         raise InstanceError(f"{field}: a node name must be text, not {shown(value)}")
-    if len(name) > MAX_NAME_LENGTH:
+    if len(name) > errors.MAX_NAME_LENGTH:
         raise InstanceError(
-            f"{field}: the name {shown(name)} is longer than {MAX_NAME_LENGTH} characters"
+            f"{field}: the name {shown(name)} is longer than {errors.MAX_NAME_LENGTH} characters"
         )
     return name
 
@@ -226,19 +219,19 @@ def stochastic_matrix(value: Any, field: str) -> NDArray[np.float64]:
             f"but is {matrix[row, column]:g}"
         )
     sums = np.array([math.fsum(row) for row in np.minimum(matrix, 1e300).tolist()])
-    errors = np.abs(sums - 1)
-    worst = int(errors.argmax())
+    misfits = np.abs(sums - 1)
+    worst = int(misfits.argmax())
     finding = f"{field}: row {worst} sums to {sums[worst]:.10g}, not 1"
-    if errors[worst] > _ROUNDED_ROW_SUM:
+    if misfits[worst] > _ROUNDED_ROW_SUM:
         if np.abs(np.minimum(matrix, 2).sum(axis=0) - 1).max() <= _ROUNDED_ROW_SUM:
             finding += "; the columns do, so it looks transposed (a row is the current condition)"
         elif np.abs(sums / 100 - 1).max() <= _ROUNDED_ROW_SUM:
             finding += "; it looks like percentages, so divide by 100"
         raise InstanceError(finding)
-    if errors[worst] > _EXACT_ROW_SUM:
+    if misfits[worst] > _EXACT_ROW_SUM:
         warn(f"{finding}; rows were rescaled")
     # Rows right to rounding stay untouched, so that saving and loading changes no bit.
-    sums[errors <= 2 * np.finfo(float).eps] = 1
+    sums[misfits <= 2 * np.finfo(float).eps] = 1
     return _shared(_Checked((matrix / sums[:, None] + 0.0).tobytes()))
 
 
@@ -250,9 +243,9 @@ def _shared(memory: _Checked) -> NDArray[np.float64]:
 def square_matrix(value: Any, field: str) -> NDArray[np.float64]:
     """A square matrix of numbers, with a row for each condition."""
     rows = items(value, field)
-    if not 2 <= len(rows) <= MAX_CONDITIONS:
+    if not 2 <= len(rows) <= errors.MAX_CONDITIONS:
         raise InstanceError(
-            f"{field}: needs a row for each of 2 to {MAX_CONDITIONS:,} conditions, "
+            f"{field}: needs a row for each of 2 to {errors.MAX_CONDITIONS:,} conditions, "
             f"but has {len(rows):,}"
         )
     matrix = np.empty((len(rows), len(rows)))

@@ -1,7 +1,7 @@
 """What is refused, and how: the limits of instances and files, and the errors and warnings."""
 
 import difflib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 MAX_NODES = 100_000
 MAX_EDGES = 250_000
@@ -37,6 +37,12 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     by_folded = {name.casefold(): name for name in known}
     nearest = difflib.get_close_matches(word.casefold()[:100], by_folded, n=1, cutoff=0.5)
     return f"; did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def first_few(words: Sequence[str], most: int = 5) -> str:
+    """A list for a message, such as "a, b and 3 more"."""
+    shown = ", ".join(words[:most])
+    return f"{shown} and {len(words) - most:,} more" if len(words) > most else shown
 
 
 def check_choice(field: str, name: object, known: Collection[str]) -> None:

@@ -1,6 +1,6 @@
 """The graph on which the resource moves, with long trips expanded into chains of nodes."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym.model import checks
-from cbm_gym.model.errors import MAX_EDGES, MAX_NODES, InstanceError
+from cbm_gym.model.errors import MAX_EDGES, MAX_NODES, InstanceError, first_few
 
 Edge = tuple[str, str, int]
 Link = Edge | tuple[str, str]
@@ -46,19 +46,20 @@ class Graph:
         """The neighbours of one node."""
         return self.neighbours[self.first[node] : self.first[node + 1]]
 
-    def adjacency(self) -> Any:
-        """The edges as a SciPy matrix. SciPy is slow to import, so it is left until needed."""
-        from scipy.sparse import csr_array
-
-        links = self.neighbours.astype(np.int32), self.first.astype(np.int32)
-        return csr_array((np.ones(len(self.neighbours)), *links), shape=(len(self.nodes),) * 2)
-
     def distances(self, sources: ArrayLike) -> NDArray[np.int32]:
         """Periods of travel from each source to every node, as [sources, nodes]."""
         from scipy.sparse.csgraph import dijkstra
 
-        found = dijkstra(self.adjacency(), unweighted=True, indices=np.atleast_1d(sources))
-        return found.astype(np.int32)
+        edges = adjacency(self.first, self.neighbours)
+        return dijkstra(edges, unweighted=True, indices=np.atleast_1d(sources)).astype(np.int32)
+
+
+def adjacency(first: NDArray[Any], neighbours: NDArray[Any]) -> Any:
+    """The edges as a SciPy matrix. SciPy is slow to import, so it is left until needed."""
+    from scipy.sparse import csr_array
+
+    links = neighbours.astype(np.int32), first.astype(np.int32)
+    return csr_array((np.ones(len(neighbours)), *links), shape=(len(first) - 1,) * 2)
 
 
 def check_size(field: str, *, nodes: int = 0, edges: int = 0) -> None:
@@ -175,7 +176,7 @@ def _check_asset_nodes(asset_nodes: Sequence[str], named: set[str]) -> None:
 def check_connected(nodes: Sequence[str], edges: Iterable[Link]) -> None:
     """Refuse a graph in which some of `nodes`, or some edge, cannot be reached from the rest."""
     if len(parts := connected_parts(nodes, edges)) > 1:
-        shown = _first_few(parts, lambda part: "{" + _first_few(part, repr) + "}")
+        shown = first_few(["{" + first_few(list(map(repr, part))) + "}" for part in parts])
         raise InstanceError(f"the graph is not connected; its {len(parts):,} parts are {shown}")
 
 
@@ -193,8 +194,3 @@ def connected_parts(nodes: Sequence[str], edges: Iterable[Link]) -> list[list[st
             part += (fresh := [other for other in dict.fromkeys(around[node]) if other not in seen])
             seen.update(fresh)
     return parts
-
-
-def _first_few(items: Sequence[Any], show: Callable[[Any], str]) -> str:
-    shown = ", ".join(map(show, items[:5]))
-    return f"{shown} and {len(items) - 5:,} more" if len(items) > 5 else shown

@@ -22,9 +22,6 @@ class Place(NamedTuple):
     node: int
     periods: int
 
-    def a_period_later(self) -> "Place":
-        return Place(self.node, max(self.periods - 1, 0))
-
 
 class Option(NamedTuple):
     """An allowed action of one resource. A repair is one option for each of its durations."""
@@ -92,9 +89,9 @@ def choices(instance: Instance) -> Iterator[Choice]:
             if _apart(ends):
                 # Each cost lies along the axis of its asset.
                 costs = [o.cost.reshape(-1, *[1] * min(last - o.asset, last)) for o in chosen]
-                following = numbers[tuple(place.a_period_later() for place in ends)]
+                later = tuple(Place(node, max(periods - 1, 0)) for node, periods in ends)
                 repaired = frozenset(assets) - {NO_ASSET}
-                yield Choice(number, actions, reduce(np.add, costs), repaired, following)
+                yield Choice(number, actions, reduce(np.add, costs), repaired, numbers[later])
 
 
 def decide(process: Process, states: Integers, actions: Array) -> Decided:

@@ -36,14 +36,9 @@ def nodes_of(instance: Instance, states: Any) -> Any:
     return states[..., first : first + team] if team > 1 else states[..., first]
 
 
-def configurations_of(instance: Instance, states: Any) -> Any:
-    """All but the conditions."""
-    return states[..., len(instance.assets) :]
-
-
 def places_of(instance: Instance, states: Array) -> tuple[Integers, Integers]:
     """Each resource's node and its busy periods, both as [..., k], for any instance."""
-    places, team = configurations_of(instance, states), instance.num_resources
+    places, team = states[..., len(instance.assets) :], instance.num_resources
     busy = places[..., team:] if instance.longest_repair > 1 else 0 * places
     return places[..., :team], busy
 
@@ -80,11 +75,6 @@ def all_states(instance: Instance) -> Iterator[tuple[slice, Integers]]:
         stop = min(start + STATES_PER_BATCH, instance.num_states)
         columns = np.unravel_index(np.arange(start, stop), instance.shape)
         yield slice(start, stop), np.stack(columns, axis=1)
-
-
-def start_index(instance: Instance) -> int:
-    """The index of the start state."""
-    return int(np.ravel_multi_index(tuple(instance.state()), instance.shape))
 
 
 def are_drawn(options: Options, random: bool) -> bool | list[bool]:

@@ -17,7 +17,7 @@ from cbm_gym.model.instance import Instance, refuse_variants
 from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL, action_type
 from cbm_gym.process.choices import repair_costs_of
 from cbm_gym.process.period import build_process
-from cbm_gym.runtime.arrays import Floats, Integers, padded
+from cbm_gym.runtime.arrays import Floats, Indices, Integers, padded
 
 Actions = NDArray[np.unsignedinteger[Any]]
 
@@ -35,8 +35,8 @@ class Problem(NamedTuple):
     downtime: Floats  # [assets]
     repair: Floats  # [assets, most conditions], added to the cost of the repair slot
     node_of: Integers  # [assets]
-    first: NDArray[np.uint32]  # [nodes + 1]
-    target: NDArray[np.uint32]  # [slots], where the action leaves the resource
+    first: Indices  # [nodes + 1]
+    target: Indices  # [slots], where the action leaves the resource
     cost: Floats  # [slots], infinite for a repair where there is no asset
     first_repair: Integers  # [assets + 1], where each asset's part of a repair table starts
     discount: float

@@ -10,6 +10,8 @@ Array = NDArray[Any]
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
 Integers = NDArray[np.int64]
+Indices = NDArray[np.uint32]  # as kernels read them: half the memory, and never negative
+Distances = NDArray[np.int32]
 Flags = NDArray[np.bool_]
 
 

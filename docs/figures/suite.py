@@ -6,8 +6,7 @@ import gymnasium as gym
 from PIL import Image
 
 import cbm_gym
-from cbm_gym.instances.catalog import COUNTED_TIER, EXACT_TIER, LARGE_TIER
-from cbm_gym.instances.registration import environment_id
+from cbm_gym.instances.catalog import COUNTED_TIER, EXACT_TIER, LARGE_TIER, environment_id
 from cbm_gym.runtime.formatting import format_count
 from cbm_training.benchmark import summarize
 

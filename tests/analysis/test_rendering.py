@@ -14,8 +14,7 @@ from scipy.spatial.distance import pdist
 import cbm_gym
 from cbm_gym import InputError, generators
 from cbm_gym.drawing import shapes
-from cbm_gym.drawing.layout import ASSET_RADIUS, lay_out
-from cbm_gym.drawing.placement import named_numbers, place_nodes
+from cbm_gym.drawing.layout import ASSET_RADIUS, lay_out, named_numbers, place_nodes
 from cbm_gym.rendering import save_gif
 
 

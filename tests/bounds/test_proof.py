@@ -7,8 +7,15 @@ import naive
 from cbm_gym import Asset, Instance
 from cbm_solvers.bounds import response
 from cbm_solvers.bounds.budget import WorkTimes
-from cbm_solvers.bounds.grouping import Group, divide, separations, whole_cover
-from cbm_solvers.bounds.prices import Prices, overcharge, price_group
+from cbm_solvers.bounds.grouping import (
+    Group,
+    Prices,
+    divide,
+    overcharge,
+    price_group,
+    separations,
+    whole_cover,
+)
 from cbm_solvers.bounds.proof import least_cost
 
 

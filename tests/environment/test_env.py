@@ -12,7 +12,7 @@ from gymnasium.utils.env_checker import check_env
 import cbm_gym
 import naive
 from cbm_gym import Asset, InputError, Instance
-from cbm_gym.instances.registration import environment_id, time_limit
+from cbm_gym.instances.catalog import environment_id, time_limit
 
 IDS = ["CBMMobile-v0", *map(environment_id, cbm_gym.BUILT_IN)]
 

@@ -5,7 +5,7 @@ import pytest
 
 import cbm_gym
 import cbm_solvers
-from cbm_gym.instances.registration import environment_id
+from cbm_gym.instances.catalog import environment_id
 
 sb3 = pytest.importorskip("stable_baselines3")
 

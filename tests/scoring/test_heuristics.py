@@ -12,8 +12,7 @@ from cbm_gym.process import scenarios
 from cbm_gym.process.actions import action_masks
 from cbm_gym.process.scenarios import draw_scenarios, most_scenario_periods
 from cbm_solvers import BASELINES, baseline, compare, score
-from cbm_solvers.heuristics import tuning
-from cbm_solvers.heuristics.families import FAMILIES
+from cbm_solvers.heuristics.families import FAMILIES, estimate_costs
 from cbm_solvers.heuristics.playing import Heuristic
 from cbm_solvers.heuristics.survey import Survey
 
@@ -81,7 +80,7 @@ def test_the_tuners_simulator_agrees_with_the_exact_cost(seed):
     instance = naive.random_instance(seed + 20, assets=3, triangular=False, discount=0.9)
     survey, policy = Survey(instance), untuned("reactive", instance)
     rng = np.random.default_rng(0)
-    (found,) = tuning.estimate_costs(FAMILIES["reactive"], survey, [{}], 20, rng)
+    (found,) = estimate_costs(FAMILIES["reactive"], survey, [{}], 20, rng)
     assert found == pytest.approx(score(policy, instance).cost, rel=0.04)
 
 

@@ -2,7 +2,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from cbm_solvers.exact import run
+from cbm_solvers.exact import method
 
 
 class Solves(list):
@@ -24,5 +24,5 @@ class Solves(list):
 
 @pytest.fixture
 def solves(monkeypatch):
-    monkeypatch.setattr(run, "showing", (solves := Solves()).showing)
+    monkeypatch.setattr(method, "showing", (solves := Solves()).showing)
     return solves

@@ -15,7 +15,8 @@ from cbm_solvers import ConvergenceError, solve
 from cbm_solvers.exact import fixed_point
 from cbm_solvers.exact.chains import Chain
 from cbm_solvers.exact.criterion import Discounted
-from cbm_solvers.exact.enumeration import backup, converge, schedule
+from cbm_solvers.exact.enumeration import backup, schedule
+from cbm_solvers.exact.enumeration import method as enumeration
 from cbm_solvers.exact.solving import solve_closely
 
 SEEDS = st.integers(0, 10**6)
@@ -92,7 +93,7 @@ def test_the_lowest_numbered_of_tied_actions_is_taken(monkeypatch, sweeps):
     q = naive.optimal_q_values(ring)
     tied = q <= q.min(axis=1, keepdims=True) + 1e-10
     assert (tied.sum(axis=1) > 1).sum() > 10
-    monkeypatch.setattr(converge, "can_sweep", lambda problem: sweeps)
+    monkeypatch.setattr(enumeration, "can_sweep", lambda problem: sweeps)
     np.testing.assert_array_equal(solve(ring, cache=False).actions.ravel(), tied.argmax(axis=1))
 
 
@@ -149,7 +150,7 @@ def test_blocks_and_threads_change_nothing(seed):
         assert schedule.plan_sweep(build_problem(instance)).cutting > 0
         np.testing.assert_array_equal(solve(instance, cache=False, threads=3).values, whole.values)
         assert errors_of_steps(instance)[-2] <= 1e-6  # the sweeps got there by themselves
-        patch.setattr(converge, "can_sweep", lambda problem: False)
+        patch.setattr(enumeration, "can_sweep", lambda problem: False)
         np.testing.assert_allclose(solve(instance, cache=False).values, whole.values, atol=2e-6)
 
 
@@ -163,7 +164,7 @@ def test_a_proof_in_slabs_holds(seed):
 @given(SEEDS)
 def test_jacobi_sweeps_serve_any_deterioration(seed):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(converge, "_LEAST_STAY", 0)
+        patch.setattr(enumeration, "_LEAST_STAY", 0)
         assert_within_its_bound(naive.random_instance(seed, triangular=False))
 
 
@@ -226,9 +227,10 @@ def test_moves_that_pay_go_round_in_circles():
     free = [dataclasses.replace(asset, downtime=0) for asset in instance.assets]
     problem = build_problem(instance.replace(assets=free, travel=1))
     paying = problem._replace(cost=np.where(problem.cost == 1, -1, problem.cost))
-    steps = []
-    values, _, _ = converge.converge(paying, Discounted(0.9), 1e-6, steps.append)
-    np.testing.assert_allclose(values, -10)
+    bellman, steps = backup.TableBellman(paying, Discounted(0.9)), []
+    table = enumeration.come_close(bellman, enumeration.first_iterate(paying), 1e-6, steps.append)
+    proof = fixed_point.prove(bellman, table, 1e-6, steps.append, break_ties=False)
+    np.testing.assert_allclose(table.point + proof.offset, -10)
     assert steps[-2] <= 1e-6
 
 

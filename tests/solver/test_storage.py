@@ -16,8 +16,8 @@ from cbm_gym import InputError
 from cbm_gym.runtime import sources
 from cbm_solvers import Solution, solve
 from cbm_solvers.bounds import bounding
-from cbm_solvers.exact import run, solving
-from cbm_solvers.heuristics import tuning
+from cbm_solvers.exact import method, solving
+from cbm_solvers.heuristics import families
 from cbm_solvers.runtime import storage
 from cbm_solvers.runtime.cache import cached
 
@@ -113,7 +113,7 @@ def test_the_cache_goes_by_content(cache, solves):
     [
         (solving, solve, "cbm_solvers.exact.enumeration.rows"),
         (bounding, bounding.lower_bound, "cbm_solvers.bounds.budget"),
-        (tuning, lambda i: tuning.tuned_heuristic("index", i), "cbm_solvers.heuristics.families"),
+        (families, lambda i: families.tuned_heuristic("index", i), "cbm_solvers.heuristics.team"),
     ],
 )
 def test_keys_change_with_the_code_behind_them(monkeypatch, module, call, method):
@@ -207,7 +207,7 @@ def mapped_files_stay(monkeypatch):
 
 @pytest.mark.usefixtures("mapped_files_stay")
 def test_a_resumed_solve_lets_go_of_its_checkpoint(tmp_path, monkeypatch):
-    monkeypatch.setattr(run, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
+    monkeypatch.setattr(method, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
     stored, checkpoint = Solution.load(FIXTURES / "solution-1.cbm"), tmp_path / "checkpoint"
     checkpoint.write_bytes((FIXTURES / "checkpoint-1.cbm").read_bytes())
     resumed = solve(stored.instance, cache=False, checkpoint=checkpoint)

@@ -98,7 +98,7 @@ def test_the_seed_decides_the_agent_and_the_curve_does_not(tmp_path):
 
 def test_training_reads_no_solution(monkeypatch):
     monkeypatch.setattr("cbm_solvers.exact.solving.cached", None)
-    monkeypatch.setattr("cbm_solvers.exact.enumeration.method.converge", None)
+    monkeypatch.setattr("cbm_solvers.exact.enumeration.method.come_close", None)
     assert tiny(naive.random_instance(4)).manifest.steps == 256
 
 

@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from cbm_gym import InputError, InstanceLike, load
-from cbm_gym.instances.registration import time_limit
+from cbm_gym.instances.catalog import time_limit
 from cbm_gym.runtime.arrays import Array
 from cbm_gym.vector_env import MaintenanceVectorEnv
 

@@ -18,9 +18,9 @@ from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_solvers.exact.choosing import is_enumerable
 from cbm_solvers.exact.solution import Solution, state_answers
 from cbm_solvers.runtime.threads import spans
+from cbm_solvers.scoring.enumeration import probe_player
 from cbm_solvers.scoring.player import as_player
 from cbm_solvers.scoring.policies import PolicyError
-from cbm_solvers.scoring.probing import probe_player
 
 _LIVES_TO_WARM_UP = 5
 _WARM_UP_RANGE = 500, 50_000
@@ -55,16 +55,11 @@ def episode(policy: Any, instance: InstanceLike, *, periods: int = 200, seed: in
 
 def playable(policy: Any, instance: Instance) -> Any:
     """The policy as it is, or that of a `Solution`."""
-    solution = _solution_given(policy, instance)
-    return solution.policy if solution else policy
-
-
-def _solution_given(policy: Any, instance: Instance) -> Solution | None:
     if not isinstance(policy, Solution):
-        return None
+        return policy
     if policy.instance.fingerprint != instance.fingerprint:
         raise InputError("policy: is the solution of another instance; give its .policy instead")
-    return policy
+    return policy.policy
 
 
 def warm_up_periods(instance: Instance) -> int:
@@ -81,8 +76,9 @@ class Decider:
     ) -> None:
         self.instance: Instance = load(instance)
         refuse_variants(self.instance, "this analysis is for")
-        self.player = as_player(playable(policy, self.instance), self.instance)
-        self.solution = _solution_given(policy, self.instance)
+        played = playable(policy, self.instance)
+        self.player = as_player(played, self.instance)
+        self.solution: Solution | None = None if played is policy else policy
         self.tolerance = self.solution.tie_tolerance if self.solution else _EQUAL_PROBABILITY
         self._samples = None if samples is None else checks.whole_number(samples, "samples", 1)
         self._seed = seed
@@ -110,7 +106,10 @@ class Decider:
                 "policy: has a memory or draws its own actions, so it has no fixed choice in a "
                 "state; of the analyses, whereabouts, episode and sweep apply to it"
             )
-        merits = self._merits(states)
+        if self.solution:
+            merits = -self.solution.q_table(states)
+        else:
+            merits = as_probabilities(self.player.ask(states), self.instance.num_actions)
         return merits.max(axis=1, keepdims=True) - merits
 
     def chosen(self, states: Integers) -> Flags:
@@ -151,11 +150,6 @@ class Decider:
         spaced = islice(runs, start, None, _PERIODS_BETWEEN_SAMPLES)
         states = [period.states for period in islice(spaced, -(-count // _RUNS))]
         return np.concatenate(states)[:count]
-
-    def _merits(self, states: Integers) -> Floats:
-        if self.solution:
-            return -self.solution.q_table(states)
-        return as_probabilities(self.player.ask(states), self.instance.num_actions)
 
     @cached_property
     def _seconds_per_state(self) -> float | None:

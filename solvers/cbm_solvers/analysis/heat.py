@@ -180,14 +180,9 @@ def idling_fit(found: Whereabouts) -> IdlingFit:
     if not idle.any():
         return IdlingFit(most_central, math.nan, None, None, math.nan, math.nan)
     favourite = np.lexsort((ranks, -idle))[0]
-    return IdlingFit(
-        most_central=most_central,
-        share_at_most_central=float(found.idle[first].sum() / found.idle.sum()),
-        favourite=names[favourite],
-        favourite_rank=int(ranks[favourite]),
-        closeness_correlation=_rank_correlation(idle, central.closeness),
-        betweenness_correlation=_rank_correlation(idle, central.betweenness),
-    )
+    share = float(found.idle[first].sum() / found.idle.sum())
+    correlations = (_rank_correlation(idle, by) for by in (central.closeness, central.betweenness))
+    return IdlingFit(most_central, share, names[favourite], int(ranks[favourite]), *correlations)
 
 
 def _rank_correlation(first: Floats, second: Floats) -> float:

@@ -87,7 +87,9 @@ def positioning(
     for varied in [vary(instance, "travel", cost) for cost in travel_costs]:
         solution = solve_closely(varied) if policy == "optimal" else None
         decider = Decider(solution or make_policy(policy, varied), varied)
-        values = _values(decider)
+        values = None
+        if decider.exhaustive and not decider.solution:
+            values = evaluate_closely(Chain(varied, table_of(decider.player))).values
         grid.append(tuple(_decisions(decider, np.minimum(x, failed), values) for x in levels))
     return tuple(grid)
 
@@ -120,14 +122,6 @@ def _count_pursuits(decider: Decider, states: Integers, distances: Any) -> Integ
     return np.bincount(kinds, minlength=4)
 
 
-def _values(decider: Decider) -> Floats | None:
-    instance = decider.instance
-    if decider.solution or not decider.exhaustive:
-        return None
-    values = evaluate_closely(Chain(instance, table_of(decider.player))).values
-    return None if values is None else values.reshape(instance.shape)
-
-
 def _decisions(decider: Decider, conditions: ArrayLike | None, values: Floats | None) -> Decisions:
     instance = decider.instance
     given = conditions_of(instance, instance.state(conditions))
@@ -135,4 +129,5 @@ def _decisions(decider: Decider, conditions: ArrayLike | None, values: Floats | 
     actions = tuple(tuple(np.flatnonzero(row).tolist()) for row in decider.chosen(states))
     if solution := decider.solution:
         return Decisions(instance, fixed, actions, state_answers(solution).values(states))
-    return Decisions(instance, fixed, actions, None if values is None else np.array(values[fixed]))
+    by_node = None if values is None else np.array(values.reshape(instance.shape)[fixed])
+    return Decisions(instance, fixed, actions, by_node)

@@ -12,13 +12,12 @@ from cbm_gym.model import checks
 from cbm_gym.model.stand_ins import in_full_sight
 from cbm_gym.runtime.sources import source_digest
 from cbm_solvers.bounds.budget import Budget, OutOfTime, WorkTimes
-from cbm_solvers.bounds.grouping import whole_cover
-from cbm_solvers.bounds.prices import no_prices, price_group
+from cbm_solvers.bounds.grouping import no_prices, price_group, whole_cover
 from cbm_solvers.bounds.proof import least_cost
 from cbm_solvers.bounds.relaxation import relax
 from cbm_solvers.bounds.workload import workload_bounds
 from cbm_solvers.exact.choosing import is_solvable
-from cbm_solvers.exact.run import usual_tolerance
+from cbm_solvers.exact.method import usual_tolerance
 from cbm_solvers.exact.solving import solve_closely
 from cbm_solvers.exact.teams.method import Teams
 from cbm_solvers.runtime.cache import Entry, cached

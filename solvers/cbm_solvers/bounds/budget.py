@@ -6,6 +6,7 @@ changes the bounds.
 
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 from numba.core.event import TimingListener
@@ -31,6 +32,9 @@ _PER_GROUP, _PER_GROUP_PERIOD, _PER_GROUP_ASSET = 3e-3, 1e-4, 2e-6  # to set a p
 _PER_SOLVED_TERM, _PER_PERIOD_TERM = 45e-9, 0.6e-9  # for a whole solve, and one backup after it
 _PER_LAYERED_TERM, _PER_FAR_LAYERED_TERM = 90e-9, 5e-7  # for a solve with prices by condition
 _PER_TUNED_GROUP, _PER_TUNED_TERM, _PER_FAR_TUNED_TERM = 3e-6, 0.65e-9, 0.85e-9
+
+
+Check = Callable[[], None]  # long work calls it often, and it may raise
 
 
 class OutOfTime(Exception):

@@ -5,7 +5,7 @@ T then proves, by MacQueen's bound, that they are at least Tv + λ/(1−λ)·min
 the first periods carry that to the start, and the rounding error of each is taken off.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import reduce
 from itertools import islice
 
@@ -14,23 +14,21 @@ import numpy as np
 from cbm_gym.process.actions import IDLE, REPAIR
 from cbm_gym.process.tables import Problem, largest_cost, table_shape
 from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.bounds.prices import PricedGroup
+from cbm_solvers.bounds.budget import Check
+from cbm_solvers.bounds.grouping import PricedGroup
 from cbm_solvers.bounds.response import backups
 from cbm_solvers.exact.anderson import Iterate, anderson, backups_response
 from cbm_solvers.exact.criterion import Discounted
 from cbm_solvers.exact.enumeration.backup import TableBellman, look_ahead, rounding_error
-from cbm_solvers.exact.enumeration.converge import converge
-from cbm_solvers.exact.fixed_point import Step, drive, largest_size
+from cbm_solvers.exact.enumeration.method import come_close, first_iterate
+from cbm_solvers.exact.fixed_point import Step, drive, largest_size, prove
 
 _BACKUPS_PER_STEP = 8
 _MOST_STEPS = 60
 
 
-def least_cost(group: PricedGroup, tolerance: float, check: Callable[[], None]) -> float:
-    """A number that the group's optimum is not below, and about `tolerance` short of it.
-
-    `check` is called often, and may raise.
-    """
+def least_cost(group: PricedGroup, tolerance: float, check: Check) -> float:
+    """A number that the group's optimum is not below, and about `tolerance` short of it."""
     problem, discount = group.problem, group.problem.discount
     approach = _approach_by_backups if group.by_condition.size else _approach_by_solver
     values = approach(group, tolerance, check)
@@ -91,15 +89,19 @@ def _back_up_by_condition(group: PricedGroup, cost: Floats, values: Floats) -> f
     return least
 
 
-def _approach_by_solver(group: PricedGroup, tolerance: float, check: Callable[[], None]) -> Floats:
+def _approach_by_solver(group: PricedGroup, tolerance: float, check: Check) -> Floats:
     problem = _for_solver(group.problem, group.costs[-1])
     criterion = Discounted(problem.discount)
     largest = criterion.total(largest_cost(problem))
     provable = 10 * criterion.total(rounding_error(problem, largest))
-    return converge(problem, criterion, max(tolerance, provable), lambda error: check())[0]
+    bellman, tolerance = TableBellman(problem, criterion), max(tolerance, provable)
+    table = come_close(bellman, first_iterate(problem), tolerance, lambda error: check())
+    proof = prove(bellman, table, tolerance, lambda error: check(), break_ties=False)
+    table.point += proof.offset
+    return table.point.reshape(table_shape(problem))
 
 
-def _approach_by_backups(group: PricedGroup, tolerance: float, check: Callable[[], None]) -> Floats:
+def _approach_by_backups(group: PricedGroup, tolerance: float, check: Check) -> Floats:
     discount, (rows, nodes) = group.problem.discount, table_shape(group.problem)
     respond, current = backups_response(discount), Iterate(np.zeros(nodes * rows))
     residuals = anderson(backups(group), respond, current, repeats=_BACKUPS_PER_STEP)

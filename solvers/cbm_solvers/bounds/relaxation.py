@@ -11,9 +11,9 @@ import numpy as np
 
 from cbm_gym import Instance
 from cbm_gym.process.states import condition_counts
+from cbm_solvers.bounds import grouping
 from cbm_solvers.bounds.budget import Budget, WorkTimes
-from cbm_solvers.bounds.grouping import Cover, Group, divide, separations, whole_cover
-from cbm_solvers.bounds.prices import Prices, no_prices, overcharge, price_group
+from cbm_solvers.bounds.grouping import Cover, Group, Prices
 from cbm_solvers.bounds.proof import least_cost
 from cbm_solvers.bounds.tuning import FIRST_SWEEPS, SWEEPS, tune
 
@@ -42,14 +42,14 @@ class _Search:
         self.instance, self.budget, self.times = instance, budget, WorkTimes(instance)
         self.planned = self.left = planned
         self.assets = len(instance.assets)
-        self.separation = separations(instance)
-        self.prices = no_prices(self.assets, self.times.slots)
+        self.separation = grouping.separations(instance)
+        self.prices = grouping.no_prices(self.assets, self.times.slots)
         self.proven = np.zeros((1, self.assets))  # each group's least cost, spread over its assets
         self.scale = instance.largest_cost  # about the size of the bound
 
     def run(self, group_size: int) -> None:
         # 1. The largest groups that can be solved once.
-        fleet, size, horizon = whole_cover(self.assets), 1, self._horizon()
+        fleet, size, horizon = grouping.whole_cover(self.assets), 1, self._horizon()
         share = _PROOF_SHARE * self.planned
         while size < group_size and self.times.proof(self._cut(fleet, size + 1), horizon) <= share:
             size += 1
@@ -83,7 +83,7 @@ class _Search:
 
     def _cut(self, cover: Cover, size: int) -> Cover:
         self.budget.check()
-        return divide(cover, size, self.separation)
+        return grouping.divide(cover, size, self.separation)
 
     def _horizon(self) -> int:
         """About the time of a round of the graph, within what the discount leaves of interest."""
@@ -99,7 +99,7 @@ class _Search:
         for_proof = _PROOF_SHARE * self.left
         if size == 1 or 2 * self.times.proof(groups, 0) > for_proof:
             return groups
-        deepest = self._cut(whole_cover(self.assets, _MOST_LAYERS), size)
+        deepest = self._cut(grouping.whole_cover(self.assets, _MOST_LAYERS), size)
         covers = [deepest[: len(groups) * layers] for layers in range(_MOST_LAYERS, 1, -1)]
         tunable = [cover for cover in covers[:-1] if self._steps(cover, self.left) >= _ENOUGH_STEPS]
         solvable = [cover for cover in covers if self.times.proof(cover, 0) <= for_proof]
@@ -143,10 +143,13 @@ class _Search:
         self.left -= self.times.proof(cover, self.prices.horizon)
         if not joined:
             self.proven = np.full((self.prices.layers, self.assets), -math.inf)
-        excess = overcharge(self.prices) / (1 - self.instance.discount)
+        excess = grouping.overcharge(self.prices) / (1 - self.instance.discount)
         tolerance, method = _TOLERANCE * self.scale / len(cover), _describe(cover, self.prices)
         for group in cover:
-            priced, count = price_group(self.instance, self.prices, group), len(group.assets)
+            priced, count = (
+                grouping.price_group(self.instance, self.prices, group),
+                len(group.assets),
+            )
             self.proven[group] = least_cost(priced, tolerance, self.budget.check) / count
             rounding = 2 * np.finfo(float).eps * np.abs(self.proven).sum()
             bound = float(math.fsum(self.proven.flat) - excess - rounding)

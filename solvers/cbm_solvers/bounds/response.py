@@ -18,9 +18,8 @@ from cbm_gym.process.actions import REPAIR
 from cbm_gym.process.tables import Problem, table_shape
 from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel
-from cbm_solvers.bounds.prices import PricedGroup
+from cbm_solvers.bounds.grouping import PricedGroup
 from cbm_solvers.runtime import simd
-from cbm_solvers.runtime.simd import LANES
 
 _TRACE = 1e-30  # in every state, so that no share decays into slow subnormal numbers
 
@@ -113,7 +112,7 @@ def backups(group: PricedGroup) -> Callable[[Floats, Floats, float, int], None]:
 
 def _conditions(problem: Problem) -> Integers:
     """Each asset's condition in each column, as [assets, width]. The padding wraps round."""
-    columns = np.arange(-(-table_shape(problem)[0] // LANES) * LANES)
+    columns = np.arange(-(-table_shape(problem)[0] // simd.LANES) * simd.LANES)
     return columns // problem.strides[:, None] % problem.sizes[:, None]
 
 
@@ -161,7 +160,7 @@ def respond(
     for _ in range(sweeps):
         _move(sub, scratch, sub.shares)
         _arrive(sub, scratch, sub.shares)
-        for at in range(0, len(now), LANES):
+        for at in range(0, len(now), simd.LANES):
             simd.store(sub.shares, at, simd.load(sub.shares, at) + simd.load(now, at))
     _count(sub, scratch, sub.shares, usage[horizon])
 
@@ -176,11 +175,11 @@ def _back_up(
     for k, entry in enumerate(sub.renewed.flat):
         later[np.uint64(repaired + k)] = later[np.uint64(entry)]
     _deteriorate(sub.backwards, later, scratch.tables[1], ahead)
-    for at in range(0, sub.repair.size, LANES):
+    for at in range(0, sub.repair.size, simd.LANES):
         total = simd.load(ahead, repaired + at) + simd.load(sub.repair, at)
         simd.store(ahead, repaired + at, total)
     for node in range(nodes):
-        for column in range(0, width, LANES):
+        for column in range(0, width, simd.LANES):
             best = simd.full(np.inf)
             for slot in range(sub.first[node], sub.first[node + 1]):
                 best = simd.minimum(best, _q(sub, scratch, cost, ahead, slot, column))
@@ -205,7 +204,7 @@ def _choose(
     width, play = len(sub.downtime), scratch.play
     for node in range(len(sub.first) - 1):
         first, stop = np.int64(sub.first[node]), np.int64(sub.first[node + 1])
-        for column in range(0, width, LANES):
+        for column in range(0, width, simd.LANES):
             best, total = simd.full(np.inf), simd.full(0.0)
             for slot in range(first, stop):
                 q = _q(sub, scratch, cost, ahead, slot, column)
@@ -228,7 +227,7 @@ def _move(sub: Subproblem, scratch: Scratch, shares: Floats) -> None:
     moved[:] = 0
     for node in range(len(sub.first) - 1):
         for slot in range(sub.first[node], sub.first[node + 1]):
-            for column in range(0, width, LANES):
+            for column in range(0, width, simd.LANES):
                 share = simd.load(shares, (1 + node) * width + column) + _TRACE
                 chance = simd.load(scratch.play, np.int64(slot) * width + column)
                 to = sub.target[slot] + column
@@ -251,7 +250,7 @@ def _count(sub: Subproblem, scratch: Scratch, shares: Floats, usage: Floats) -> 
     for node in range(len(sub.first) - 1):
         for slot in range(sub.first[node], sub.first[node + 1]):
             total = simd.full(0.0)
-            for column in range(0, width, LANES):
+            for column in range(0, width, simd.LANES):
                 at = np.int64(slot) * width + column
                 share = simd.load(shares, (1 + node) * width + column)
                 played = share * simd.load(scratch.play, at)
@@ -271,7 +270,7 @@ def _deteriorate(stencil: Stencil, source: Floats, spare: Floats, out: Floats) -
         target = out if (assets - asset) % 2 else spare
         first, stop = stencil.first[asset], stencil.first[asset + 1]
         for line in range(width, len(source) - width, width):
-            for column in range(0, width, LANES):
+            for column in range(0, width, simd.LANES):
                 total = simd.full(0.0)
                 for diagonal in range(first, stop):
                     weight = simd.load(stencil.weight, np.int64(diagonal) * width + column)

@@ -6,9 +6,7 @@ lag and would otherwise swing. Every step sums to zero over the copies.
 """
 
 import math
-import threading
-from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +14,10 @@ import numpy as np
 from cbm_gym import Instance
 from cbm_gym.runtime.arrays import Floats
 from cbm_gym.runtime.compiling import kernel
-from cbm_solvers.bounds.grouping import Cover
-from cbm_solvers.bounds.prices import Prices, price_group
-from cbm_solvers.bounds.response import Scratch, indicators, new_scratch, new_subproblem, respond
-from cbm_solvers.runtime.threads import parallel_map
+from cbm_solvers.bounds.budget import Check
+from cbm_solvers.bounds.grouping import Cover, Prices, price_group
+from cbm_solvers.bounds.response import indicators, new_scratch, new_subproblem, respond
+from cbm_solvers.runtime.threads import parallel_map, per_thread
 
 SWEEPS = 8  # per step
 FIRST_SWEEPS = 200
@@ -44,17 +42,9 @@ class _Ascent(NamedTuple):
 
 
 def tune(
-    instance: Instance,
-    cover: Cover,
-    prices: Prices,
-    unit: float,
-    steps: int,
-    check: Callable[[], None],
+    instance: Instance, cover: Cover, prices: Prices, unit: float, steps: int, check: Check
 ) -> Prices:
-    """Better prices for the groups of `cover`. `unit` is about one asset's cost per period.
-
-    `check` is called often, and may raise.
-    """
+    """Better prices for the groups of `cover`. `unit` is about one asset's cost per period."""
     groups = [price_group(instance, prices, group) for group in cover]
     subproblems = [new_subproblem(group, unit) for group in groups]
     shape = layers, assets, conditions, slots = prices.by_condition.shape
@@ -63,14 +53,12 @@ def tune(
     by_condition = _ascent(prices.by_condition.reshape(layers, assets * conditions, slots) / unit)
     in_condition = [indicators(group.problem, conditions) for group in groups]
 
-    @cache
-    def scratch_for(thread: int, entries: int, width: int) -> Scratch:
-        return new_scratch(entries, slots, width, prices.horizon)
+    scratch_for = per_thread(new_scratch)
 
     def play(softness: Floats, sweeps: int, k: int) -> None:
         check()
         sub, indicator, (layer, members) = subproblems[k], in_condition[k], cover[k]
-        scratch = scratch_for(threading.get_ident(), len(sub.values), len(sub.downtime))
+        scratch = scratch_for(len(sub.values), slots, len(sub.downtime), prices.horizon)
         if conditions:
             offered = by_condition.offered.reshape(shape)[layer, members].reshape(-1, slots)
             np.matmul(offered.T, indicator, out=scratch.surcharge)

@@ -10,15 +10,17 @@ For average cost, an asset's cost per period is at least 1−λ times its least 
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from cbm_gym import Instance
+from cbm_gym.model.graph import adjacency
 from cbm_gym.model.kinds import matrix_of
 from cbm_gym.process.states import nodes_of
 from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_solvers.bounds.budget import Check
 from cbm_solvers.runtime.threads import spans
 
 _ENTRIES_PER_BATCH = 2**20
@@ -45,9 +47,7 @@ class _Batch(NamedTuple):
     assets: Integers  # [kinds], how many there are
 
 
-def workload_bounds(
-    instance: Instance, planned: float, check: Callable[[], None]
-) -> Iterator[float]:
+def workload_bounds(instance: Instance, planned: float, check: Check) -> Iterator[float]:
     """Yield bounds from a pattern search over wage and rent, in about `planned` seconds."""
     batches, discount, scale, any_start = _batches(instance), instance.discount, 1.0, False
     if instance.is_average:
@@ -88,12 +88,9 @@ def shortest_trips(instance: Instance) -> Floats:
 
     graph, nodes = instance.graph, len(instance.nodes)
     tails, heads = np.repeat(np.arange(nodes), graph.degrees), graph.neighbours
-    distance, _, nearest = dijkstra(
-        graph.adjacency(),
-        indices=np.union1d(np.arange(len(instance.assets)), nodes_of(instance, instance.state())),
-        min_only=True,
-        return_predecessors=True,
-    )
+    places = np.union1d(np.arange(len(instance.assets)), nodes_of(instance, instance.state()))
+    edges = adjacency(graph.first, graph.neighbours)
+    distance, _, nearest = dijkstra(edges, indices=places, min_only=True, return_predecessors=True)
     # A shortest trip from one of these places to another crosses from its cell into the next.
     crossing = nearest[tails] != nearest[heads]
     trips = np.full(nodes, float(nodes))

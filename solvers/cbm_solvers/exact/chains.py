@@ -28,12 +28,11 @@ from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 from cbm_solvers.exact import fixed_point
 from cbm_solvers.exact.anderson import Iterate, Residual, anderson, anderson_bytes
 from cbm_solvers.exact.criterion import criterion_of
-from cbm_solvers.exact.enumeration.converge import converge
-from cbm_solvers.exact.enumeration.method import Enumeration
+from cbm_solvers.exact.enumeration.backup import TableBellman
+from cbm_solvers.exact.enumeration.method import Enumeration, come_close, first_iterate
 from cbm_solvers.exact.fixed_point import ConvergenceError, Step, Stop, Watcher, unwatched
 from cbm_solvers.exact.method import BEYOND_ANY_MACHINE
-from cbm_solvers.exact.teams.numbering import Numbering, Places, count_states, has_codes
-from cbm_solvers.exact.teams.transition import Transition
+from cbm_solvers.exact.teams.numbering import Numbering, Places, Transition, count_states, has_codes
 from cbm_solvers.runtime.memory import available_memory
 from cbm_solvers.runtime.threads import parallel_map
 
@@ -128,16 +127,18 @@ class Chain:
         if self.criterion.needs_long_run:
             low, high = self._average_cost(tolerance, watch)
             return Evaluation(max((low + high) / 2, 0.0), (high - low) / 2, None)
+        bellman: fixed_point.Bellman = self
         if _is_for_sweeps(instance, mixed=self.table.dtype.kind == "f"):
             problem = build_problem(in_full_sight(instance))
             actions = self.table.reshape(-1, len(instance.nodes))
-            values, _, proof = converge(problem, self.criterion, tolerance, watch, actions=actions)
+            bellman = TableBellman(problem, self.criterion, actions)
+            current = come_close(bellman, first_iterate(problem), tolerance, watch)
         else:
-            current = Iterate(values := np.zeros(len(self.table)))
+            current = Iterate(np.zeros(len(self.table)))
             fixed_point.accelerate(self, current, tolerance, watch)
-            proof = fixed_point.prove(self, current, tolerance, watch, break_ties=False)
-            fixed_point.anchor(self, values, proof, start)
-        return Evaluation(max(float(values.flat[start]), 0.0), proof.error, values.reshape(-1))
+        proof = fixed_point.prove(bellman, current, tolerance, watch, break_ties=False)
+        fixed_point.anchor(bellman, current.point, proof, start)
+        return Evaluation(max(float(current.point[start]), 0.0), proof.error, current.point)
 
     def visits(self) -> Floats:
         """Each state's weight in the cost. Raises `ConvergenceError` if the chain is too slow.

@@ -3,8 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
-from cbm_gym import Instance
-from cbm_gym.model.instance import refuse_variants
+from cbm_gym.model.instance import Instance, refuse_variants
 from cbm_solvers.exact.beliefs.method import Beliefs
 from cbm_solvers.exact.counting.method import Counting
 from cbm_solvers.exact.enumeration.method import Enumeration

@@ -10,8 +10,7 @@ from cbm_gym.runtime.atomic import StrPath
 from cbm_gym.runtime.sources import source_digest
 from cbm_solvers.exact.choosing import method_for
 from cbm_solvers.exact.fixed_point import Watcher, unwatched
-from cbm_solvers.exact.method import Method
-from cbm_solvers.exact.run import PRECISION, Run, usual_tolerance
+from cbm_solvers.exact.method import PRECISION, Method, Run, usual_tolerance
 from cbm_solvers.exact.solution import Solution, solution_of
 from cbm_solvers.runtime.cache import cached
 from cbm_solvers.runtime.threads import using_threads

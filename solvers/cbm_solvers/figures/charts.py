@@ -9,10 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, PercentFormatter
 
-from cbm_gym import InputError
 from cbm_gym.drawing.layout import shortened
 from cbm_gym.drawing.shapes import BLUE, FAINT, GREEN, INK, MUTED, PAPER, VERMILION
-from cbm_gym.model.errors import check_choice
+from cbm_gym.model.errors import InputError, check_choice
 from cbm_solvers.analysis import Sweep, Thresholds
 from cbm_solvers.analysis.sensitivity import MEANINGS
 

@@ -8,7 +8,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from cbm_gym import InputError
-from cbm_gym.drawing.frames import Camera
+from cbm_gym.drawing.canvas import Camera
 from cbm_gym.process.actions import IDLE
 from cbm_gym.rendering import FRAMES_PER_SECOND, save_gif
 from cbm_gym.runtime.atomic import StrPath, atomic_file

@@ -15,10 +15,9 @@ from cbm_gym.process.states import nodes_of
 from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_solvers.exact.beliefs.models import Remembering, build_models
 from cbm_solvers.exact.solving import solve_closely
-from cbm_solvers.heuristics.families import FAMILIES
+from cbm_solvers.heuristics.families import FAMILIES, tuned_heuristic
 from cbm_solvers.heuristics.playing import Heuristic
 from cbm_solvers.heuristics.rollout import rollout_over
-from cbm_solvers.heuristics.tuning import tuned_heuristic
 from cbm_solvers.scoring.policies import Policy
 
 BASELINES = ("optimal", "idle", "random", *FAMILIES, "rollout")

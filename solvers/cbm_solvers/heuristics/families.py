@@ -1,13 +1,27 @@
-"""The rules, each as a function from its parameters to a `Rule`."""
+"""The rules, each a function from parameters to a `Rule`, and the search for the best of those.
 
-from collections.abc import Callable, Mapping
+The work of a search is fixed by the instance's size, never by the clock, so it is reproducible. Its
+scenarios come from NumPy's generator, and share nothing with the streams of a score.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
+from cbm_gym import Instance
+from cbm_gym.process.scenarios import draw_scenarios, most_scenario_periods
 from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.heuristics.rule import Rule
+from cbm_gym.runtime.sources import source_digest
+from cbm_solvers.heuristics.playing import Heuristic, Playout, mean_cost
+from cbm_solvers.heuristics.rule import Rule, new_situation
 from cbm_solvers.heuristics.survey import Survey
+from cbm_solvers.heuristics.team import new_jobs
+from cbm_solvers.runtime.cache import Entry, cached
+from cbm_solvers.runtime.progress import Report, progress_bar
+from cbm_solvers.runtime.threads import parallel_map
 
 Parameters = Mapping[str, float]
 
@@ -118,3 +132,100 @@ FAMILIES = {
     "index": Family(_index, ranges=_INDEX_RANGES),
     "districts": Family(_districts, ranges=_INDEX_RANGES),
 }
+
+
+# The search.
+_GENERATIONS = 40
+_POPULATION = 32  # candidates per generation, in mirrored pairs; the best third counts
+_MOST_EPISODES = 1000  # per candidate in the last generation
+_WORK = 5e9  # products in the rule's sums, per generation
+_WORK_PER_NODE, _WORK_PER_PERIOD = 32, 3  # overheads: in assets per node rated, in nodes per period
+_WORK_PER_SHARE = 40  # for each resource of a team and each asset, to share them out
+_HORIZONS = 2.5  # an episode's length in 1/(1−λ); terminal values stand for the last 8% of weight
+_MOST_PERIODS = 2000
+_CALL_RATE = 0.1  # of those terminal values: a resource that is neither idle nor overrun
+_FIRST_EFFORT = 0.1  # early candidates differ widely, so few episodes tell them apart
+_LEARNING = 0.2  # of the covariance: ten best samples are too few to set it alone
+_WIDEST = 8  # spreads from a guess, so that no parameter overflows
+_TABLE_WORK = 2e9  # entries of the rule's tables, in all
+_SOURCE = source_digest(__file__)
+
+
+def tuned_heuristic(name: str, instance: Instance, progress: bool | None = None) -> Heuristic:
+    """The rule of that family with the best parameters found. They are cached."""
+    family, survey = FAMILIES[name], Survey(instance)
+
+    def compute() -> Entry:
+        rng = np.random.default_rng(list(b"tuning"))
+        with progress_bar(f"tuning {name}", progress) as report:
+            search = _cross_entropy if family.ranges else _race
+            return Entry(dict(search(family, survey, rng, report)), {})
+
+    parameters, _ = cached(f"{name} parameters {_SOURCE} {instance.fingerprint}", compute)
+    return Heuristic(name, instance, parameters, survey.process, family.build(survey, parameters))
+
+
+def estimate_costs(
+    family: Family, survey: Survey, candidates: Sequence[Parameters], effort: float, rng: Generator
+) -> Floats:
+    """Each candidate's mean cost through the same fresh scenarios. `effort` counts generations."""
+    instance = survey.instance
+    periods = min(math.ceil(_HORIZONS / (1 - instance.discount)), _MOST_PERIODS)
+    nodes_rated = _WORK_PER_PERIOD + instance.graph.degrees.mean()
+    per_period = (len(instance.assets) + _WORK_PER_NODE) * nodes_rated
+    if instance.num_resources > 1:
+        per_period = instance.num_resources * (per_period + _WORK_PER_SHARE * len(instance.assets))
+    affordable = _WORK / per_period / periods / _POPULATION
+    episodes = math.ceil(effort * min(affordable, _MOST_EPISODES))
+    episodes = max(min(episodes, most_scenario_periods(instance) // periods), 1)
+    scenarios, start = draw_scenarios(instance, episodes * periods, rng), instance.state()
+    terminal, _ = survey.alone(_CALL_RATE)
+
+    def cost(parameters: Parameters) -> float:
+        situation = new_situation(survey.process, family.build(survey, parameters))
+        play = Playout(situation, scenarios, periods, terminal)
+        return mean_cost(play, new_jobs(situation), start, episodes)
+
+    return np.array(parallel_map(cost, candidates))
+
+
+def _race(family: Family, survey: Survey, rng: Generator, report: Report) -> Parameters:
+    """Drop the worse two thirds of the choices, with more episodes in each round."""
+    left = family.choices(survey)
+    count = len(left)
+    while len(left) > 1:
+        costs = estimate_costs(family, survey, left, _POPULATION / max(len(left), 4), rng)
+        left = [left[k] for k in np.argsort(costs, kind="stable")[: -(-len(left) // 3)]]
+        report(1 - math.log(len(left), count), "")
+    return left[0]
+
+
+def _cross_entropy(family: Family, survey: Survey, rng: Generator, report: Report) -> Parameters:
+    """Move a normal distribution towards its best samples, with more episodes as it narrows."""
+    size = len(family.ranges)
+    mean, covariance = np.zeros(size), np.eye(size)
+    weights = np.log(_POPULATION / 3 + 0.5) - np.log(np.arange(1, _POPULATION // 3 + 1))
+    weights /= weights.sum()
+    affordable = _TABLE_WORK / survey.distances.size / _POPULATION
+    generations = min(_GENERATIONS, int(affordable))
+    for generation in range(1, generations + 1):
+        steps = rng.standard_normal((_POPULATION // 2, size))
+        steps = np.concatenate([steps, -steps]) @ np.linalg.cholesky(covariance).T
+        candidates = [_decode(family.ranges, mean + step) for step in steps]
+        share = generation / generations
+        effort = _FIRST_EFFORT + (1 - _FIRST_EFFORT) * share**2
+        costs = estimate_costs(family, survey, candidates, effort, rng)
+        best = steps[np.argsort(costs, kind="stable")[: len(weights)]]
+        mean = mean + (1 - share / 2) * (weights @ best)
+        covariance = (1 - _LEARNING) * covariance + _LEARNING * (weights * best.T) @ best
+        report(share**3, "")
+    return _decode(family.ranges, mean)
+
+
+def _decode(ranges: Mapping[str, Range], point: Floats) -> dict[str, float]:
+    """Parameters from a point in units of their spreads, rounded so that they can be quoted."""
+    parameters = {}
+    for (name, (guess, spread, ratio)), place in zip(ranges.items(), point, strict=True):
+        move = spread * min(max(place, -_WIDEST), _WIDEST)
+        parameters[name] = float(f"{guess * math.exp(move) if ratio else guess + move:.3g}")
+    return parameters

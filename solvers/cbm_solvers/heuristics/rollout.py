@@ -15,11 +15,10 @@ from cbm_gym.process.scenarios import Scenarios, draw_scenarios
 from cbm_gym.process.states import conditions_of
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 from cbm_gym.runtime.compiling import kernel
-from cbm_solvers.heuristics.families import FAMILIES
+from cbm_solvers.heuristics.families import FAMILIES, estimate_costs
 from cbm_solvers.heuristics.playing import Heuristic, Playout, rollout_cost
 from cbm_solvers.heuristics.rule import decide, new_situation, set_state
 from cbm_solvers.heuristics.survey import CALL_RATES, Survey
-from cbm_solvers.heuristics.tuning import estimate_costs
 
 _PERIODS = 40  # of a scenario; terminal values stand for the rest
 _SCENARIOS, _FIRST_SCENARIOS = 128, 8  # the count doubles for as long as a rival is left

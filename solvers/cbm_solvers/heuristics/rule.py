@@ -13,11 +13,10 @@ stop has any appeal. A team shares the assets out first; see `team.py`.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
 from cbm_gym.process.period import Process, busy_for, node_in
-from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.arrays import Distances, Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.runtime import simd
 
@@ -36,7 +35,7 @@ class Rule(NamedTuple):
     patience: float = 1.0  # staying multiplies the appeal by this
     toll: float = 0.0  # and moving lowers it by this
     tour: Integers = np.empty(0, np.int64)  # assets in the order of visits, if there is a tour
-    distances: NDArray[np.int32] = np.empty((0, 0), np.int32)  # [nodes, assets], for a team
+    distances: Distances = np.empty((0, 0), np.int32)  # [nodes, assets], for a team
     district: Integers = np.empty(0, np.int64)  # [assets], the resource that serves each, if fixed
 
 

@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cbm_gym import Asset, Instance
 from cbm_gym.model.kinds import asset_kind, groups
 from cbm_gym.process.period import Process, build_process
 from cbm_gym.process.states import nodes_of
-from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.arrays import Distances, Floats, Integers
 from cbm_gym.runtime.formatting import format_bytes
 from cbm_solvers.bounds.grouping import partition, separations
 from cbm_solvers.runtime import simd
@@ -34,7 +33,7 @@ class Survey:
         return build_process(self.instance)
 
     @cached_property
-    def distances(self) -> NDArray[np.int32]:
+    def distances(self) -> Distances:
         """Periods of travel, as [nodes, assets]."""
         assets, nodes = len(self.instance.assets), len(self.instance.nodes)
         needed = assets * nodes * (4 + 24 * thread_count())

@@ -1,10 +1,10 @@
 """Running kernels side by side, on threads that are safe to use after a fork."""
 
 import os
-import queue
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
@@ -73,21 +73,10 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
     return [results[position] for position in range(len(listed))]
 
 
-def scratch_pool(spaces: Iterable[Item]) -> Callable[[], AbstractContextManager[Item]]:
-    """`with pool() as space:` lends one of the scratch spaces to a thread."""
-    free: queue.SimpleQueue[Item] = queue.SimpleQueue()
-    for space in spaces:
-        free.put(space)
-
-    @contextmanager
-    def lend() -> Iterator[Item]:
-        space = free.get()
-        try:
-            yield space
-        finally:
-            free.put(space)
-
-    return lend
+def per_thread(make: Callable[..., Result]) -> Callable[..., Result]:
+    """`functools.cache`, with separate results for each thread: for scratch space."""
+    made = cache(lambda thread, *arguments: make(*arguments))
+    return lambda *arguments: made(threading.get_ident(), *arguments)
 
 
 def spans(size: int, length: int) -> list[Span]:

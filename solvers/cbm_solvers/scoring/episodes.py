@@ -3,7 +3,7 @@
 They have *common random numbers*: a draw is a hash of (seed, episode, stream, period), so neither
 the policy nor the threads can change who gets which. Asset i has stream i, and once two policies
 leave it in the same condition it runs the same course. The last two streams draw the policy's
-actions and the episode's length. `plans` has the lengths, and the weights of the periods.
+actions and the episode's length. A `Plan` has the lengths, and the weights of the periods.
 
 Beside its costs, an episode sums *controls*: quantities with the known mean 0 that move with the
 cost, and so can explain part of its noise.
@@ -18,13 +18,12 @@ import numpy as np
 from cbm_gym import Instance
 from cbm_gym.model.kinds import by_matrix, failure_outlook
 from cbm_gym.process.period import NO_ASSET, Process, advance, build_process, repaired_asset, settle
-from cbm_gym.process.states import condition_counts
 from cbm_gym.process.tallies import Sum, tally
-from cbm_gym.runtime.arrays import Array, Floats, Integers
+from cbm_gym.runtime.arrays import Array, Floats, Integers, padded
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_gym.runtime.splitmix import bits, uniform
 from cbm_solvers.runtime.threads import parallel_map, spans
-from cbm_solvers.scoring.plans import Plan, plan_for
+from cbm_solvers.scoring.estimation import Plan, plan_for
 from cbm_solvers.scoring.player import Player
 from cbm_solvers.scoring.policies import HIDDEN_MEMORY, warn
 
@@ -137,13 +136,10 @@ class Simulator:
 
 
 def _risks(instance: Instance) -> _Risks:
-    shape = len(instance.assets), max(condition_counts(instance)), _OUTLOOK_COUNT
-    risks = _Risks(np.zeros(shape), np.zeros(shape))
     outlooks = by_matrix(instance.assets, lambda matrix: failure_outlook(matrix, _OUTLOOKS))
-    for i, (asset, chances) in enumerate(zip(instance.assets, outlooks, strict=True)):
-        risks.now[i, : len(chances)] = asset.downtime * chances
-        risks.expected[i, : len(chances)] = asset.downtime * (asset.deterioration @ chances)
-    return risks
+    pairs = list(zip(instance.assets, outlooks, strict=True))
+    expected = [asset.downtime * (asset.deterioration @ chances) for asset, chances in pairs]
+    return _Risks(padded([asset.downtime * chances for asset, chances in pairs]), padded(expected))
 
 
 @kernel()

@@ -10,7 +10,7 @@ import numpy as np
 from cbm_gym import Instance
 from cbm_gym.process.tallies import Sum
 from cbm_gym.runtime.arrays import Floats
-from cbm_solvers.scoring.plans import plan_for
+from cbm_solvers.scoring.estimation import plan_for
 
 Method = Literal["exact", "regret", "simulation"]
 

@@ -17,14 +17,13 @@ from cbm_gym.model.stand_ins import in_full_sight
 from cbm_solvers.bounds.bounding import reference_bound
 from cbm_solvers.exact.choosing import is_enumerable, is_solvable
 from cbm_solvers.exact.fixed_point import ConvergenceError
-from cbm_solvers.exact.run import PRECISION, usual_tolerance
+from cbm_solvers.exact.method import PRECISION, usual_tolerance
 from cbm_solvers.exact.solution import Solution
 from cbm_solvers.exact.solving import solve_closely
 from cbm_solvers.runtime.threads import using_threads
 from cbm_solvers.scoring.enumeration import Evaluated, evaluate_exactly, exact_sums
-from cbm_solvers.scoring.estimation import Goal, warn_if_doubtful
+from cbm_solvers.scoring.estimation import Goal, plan_for, warn_if_doubtful
 from cbm_solvers.scoring.mistakes import Regrets
-from cbm_solvers.scoring.plans import plan_for
 from cbm_solvers.scoring.player import Player, as_player
 from cbm_solvers.scoring.policies import warn
 from cbm_solvers.scoring.results import Breakdown, Comparison, Method, Score, breakdown_of

@@ -13,9 +13,8 @@ from cbm_solvers.exact.solution import Solution
 from cbm_solvers.runtime.progress import progress_bar
 from cbm_solvers.scoring import estimation
 from cbm_solvers.scoring.episodes import Simulator
-from cbm_solvers.scoring.estimation import Goal, SampleMean
+from cbm_solvers.scoring.estimation import Goal, Plan, SampleMean, WindowPlan, plan_for
 from cbm_solvers.scoring.mistakes import Regrets
-from cbm_solvers.scoring.plans import Plan, WindowPlan, plan_for
 from cbm_solvers.scoring.player import Player
 from cbm_solvers.scoring.policies import warn
 

@@ -19,7 +19,6 @@ from cbm_gym.process.states import possible_states
 from cbm_gym.runtime.arrays import Array, Flags, Integers, Singles
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.runtime import simd
-from cbm_solvers.runtime.simd import SINGLE_LANES
 from cbm_solvers.runtime.threads import parallel_map, spans
 from cbm_training.agents.learner import DIVERGED
 from cbm_training.graph.inputs import Inputs, build_inputs, outlooks
@@ -129,7 +128,7 @@ def new_workspace(network: Snapshot) -> Workspace:
 def padded(array: Array) -> Singles:
     """An aligned copy whose last axis is whole vectors long, and for a matrix both."""
     axes = 2 if array.ndim == 2 else 1
-    shape = [*array.shape[:-axes], *(n + -n % SINGLE_LANES for n in array.shape[-axes:])]
+    shape = [*array.shape[:-axes], *(n + -n % simd.SINGLE_LANES for n in array.shape[-axes:])]
     copy = zeros(*shape)
     copy[tuple(map(slice, array.shape))] = array
     return copy
@@ -145,7 +144,7 @@ def link_new(inputs: Inputs, squares: Singles, sums: Singles, back: bool) -> Non
     for node in range(len(sums)):
         for i in range(len(inputs.first_row)):
             start = (inputs.first_row[i] * steps + inputs.distances[node, i]) * signals
-            for k in range(0, signals, SINGLE_LANES):
+            for k in range(0, signals, simd.SINGLE_LANES):
                 if back:
                     add(squares, start + k, simd.load(sums[node], k))
                 else:
@@ -218,7 +217,7 @@ def judge(
             worn += unsigned(1)
 
     # The view, and each choice's change of it.
-    for k in range(0, signals, SINGLE_LANES):
+    for k in range(0, signals, simd.SINGLE_LANES):
         squares = _squares(network, space, worn, node, k)
         here = _root(squares)
         simd.store(view, k, here)
@@ -231,7 +230,7 @@ def judge(
             simd.store(changes[c], k, _root(after) - here)
 
     # The context, and with it each choice's change. They are taken two at a time.
-    for j in range(0, width, SINGLE_LANES):
+    for j in range(0, width, simd.SINGLE_LANES):
         context = simd.load(layers.context_bias, j) + product(view, layers.context, j)
         simd.store(hidden[CONTEXT], j, context)
         simd.store(hidden[ACTIVE], j, simd.maximum(context, 0.0))
@@ -243,12 +242,12 @@ def judge(
                 simd.store(hidden[c + 1], j, context + other)
 
     # The gate, the hidden layers and the preferences.
-    for j in range(0, width, SINGLE_LANES):
+    for j in range(0, width, simd.SINGLE_LANES):
         gate = simd.load(layers.gate_bias, j) + product(hidden[ACTIVE], layers.gate, j)
         simd.store(hidden[GATE], j, gate)
     for c in range(count):
         kind, total = min(listed[c], TRAVEL) * width, simd.full(np.float32(0))
-        for j in range(0, width, SINGLE_LANES):
+        for j in range(0, width, simd.SINGLE_LANES):
             units = simd.load(hidden[c], j) + simd.load(layers.kind_bias, kind + j)
             units = simd.maximum(units, 0.0)
             simd.store(hidden[c], j, units)

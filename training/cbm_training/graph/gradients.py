@@ -15,7 +15,6 @@ from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
 from cbm_gym.runtime.arrays import Integers, Singles
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.runtime import simd
-from cbm_solvers.runtime.simd import SINGLE_LANES
 from cbm_training.graph import compiled
 from cbm_training.graph.compiled import Snapshot, Workspace, add, judge, padded, product
 from cbm_training.graph.inputs import Inputs
@@ -104,7 +103,7 @@ def _add_gradients(
                 continue
             # From the preference to the hidden layer.
             kind = min(action, TRAVEL) * width
-            for j in range(0, width, SINGLE_LANES):
+            for j in range(0, width, simd.SINGLE_LANES):
                 units, gated = simd.load(space.hidden[c], j), slope * simd.load(gate, j)
                 weight = simd.load(layers.kind_weight, kind + j)
                 by_units = simd.where_equal(units, zero, zero, gated * weight)
@@ -117,7 +116,7 @@ def _add_gradients(
                 continue
             # On through the change, to the squares after the choice.
             _add_outer(gradient.change, space.views[c], by_hidden)
-            for k in range(0, signals, SINGLE_LANES):
+            for k in range(0, signals, simd.SINGLE_LANES):
                 by_change = product(by_hidden, change_back, k)
                 add(by_view, k, zero - by_change)
                 by_after = 0.5 * by_change / (simd.load(space.views[c], k) + simd.load(view, k))
@@ -127,14 +126,14 @@ def _add_gradients(
                     add(gradient.squares, start + k, zero - by_after)
 
         # What the choices share: the gate, the context and the view.
-        for j in range(0, width, SINGLE_LANES):
+        for j in range(0, width, simd.SINGLE_LANES):
             by_active = product(by_gate, gate_back, j)
             add(by_context, j, simd.where_equal(simd.load(active, j), zero, zero, by_active))
             add(gradient.gate_bias, j, simd.load(by_gate, j))
             add(gradient.context_bias, j, simd.load(by_context, j))
         _add_outer(gradient.gate, active, by_gate)
         _add_outer(gradient.context, view, by_context)
-        for k in range(0, signals, SINGLE_LANES):
+        for k in range(0, signals, simd.SINGLE_LANES):
             by_root = simd.load(by_view, k) + product(by_context, context_back, k)
             _spread(back, worn, node, k, 0.5 * by_root / simd.load(view, k))
 
@@ -142,7 +141,7 @@ def _add_gradients(
 @kernel(inline=True)
 def _add_outer(matrix: Singles, left: Singles, right: Singles) -> None:
     """matrix[k, j] += left[k] · right[j]."""
-    for j in range(0, len(right), SINGLE_LANES):
+    for j in range(0, len(right), simd.SINGLE_LANES):
         lanes = simd.load(right, j)
         for k in range(len(left)):
             add(matrix, k * len(right) + j, left[unsigned(k)] * lanes)

@@ -9,14 +9,13 @@ its repair still takes. Each code has a row of features, which assets that are a
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cbm_gym import Instance
 from cbm_gym.model.kinds import asset_kind, failure_outlook, mean_lives
 from cbm_gym.model.stand_ins import discounted
 from cbm_gym.process.actions import destinations
 from cbm_gym.process.states import condition_counts, conditions_of, places_of
-from cbm_gym.runtime.arrays import Floats, Integers, Singles
+from cbm_gym.runtime.arrays import Distances, Floats, Integers, Singles
 from cbm_solvers.exact.counting.twins import find_twins
 from cbm_solvers.heuristics.survey import Survey
 
@@ -34,7 +33,7 @@ class Inputs(NamedTuple):
 
     features: Singles  # [rows, FEATURES]
     first_row: Integers  # [assets]
-    distances: NDArray[np.int32]  # [nodes, assets]
+    distances: Distances  # [nodes, assets]
     steps: Singles  # every distance that occurs
     destinations: Integers  # [nodes, actions]; an action that is not allowed stays put
     twins: Integers  # [nodes], the first of the node's twins, or −1 if it has none

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from cbm_gym import Instance
 from cbm_gym.process.actions import IDLE, action_masks, draw_actions
 from cbm_gym.process.states import conditions_of
-from cbm_gym.runtime.arrays import Array, Integers
+from cbm_gym.runtime.arrays import Array, Integers, padded
 from cbm_gym.vector_env import MaintenanceVectorEnv
 from cbm_training.agents.learner import Round, tuned_settings
 from cbm_training.agents.networks import arrays_of
@@ -121,9 +121,7 @@ class GraphPPO(GraphLearner):
             history.append((listed, places, np.log(chances[rows, places]), reward))
 
         lists, chosen, log_chances, rewards = zip(*history, strict=True)
-        filled = np.full((steps, len(rows), max(listed.shape[1] for listed in lists)), NO_CHOICE)
-        for step, listed in enumerate(lists):
-            filled[step, :, : listed.shape[1]] = listed
+        filled = padded(lists, NO_CHOICE)
         with torch.no_grad():
             values = self._values(np.concatenate(seen)).numpy().reshape(steps + 1, -1)
         advantages = self._advantages(np.array(rewards), values)

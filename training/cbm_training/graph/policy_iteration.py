@@ -22,10 +22,9 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from cbm_gym import Instance
 from cbm_gym.process.actions import IDLE, masks_at
 from cbm_gym.process.scenarios import draw_scenarios, most_scenario_periods
-from cbm_solvers.heuristics.families import FAMILIES
+from cbm_solvers.heuristics.families import FAMILIES, estimate_costs
 from cbm_solvers.heuristics.rollout import call_rate_at
 from cbm_solvers.heuristics.survey import Survey
-from cbm_solvers.heuristics.tuning import estimate_costs
 from cbm_solvers.runtime.threads import parallel_map, spans
 from cbm_training.agents.learner import Round, tuned_settings
 from cbm_training.agents.networks import arrays_of

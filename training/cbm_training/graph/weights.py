@@ -37,11 +37,8 @@ class Shape(Data):
         """The inputs and outputs of each layer that has a bias."""
         features, hidden = (FEATURES, 64) if self.extended else (PLAIN_FEATURES, 32)
         plain = {"send.0": (features, hidden), "send.2": (hidden, self.signals * len(_COURSES))}
-        more = {
-            "refine": (hidden, hidden),
-            "fleet": (hidden, self.width),
-            "gate": (self.width, self.width),
-        }
+        width = self.width
+        more = {"refine": (hidden, hidden), "fleet": (hidden, width), "gate": (width, width)}
         return plain | more if self.extended else plain
 
     def sizes(self) -> dict[str, tuple[int, ...]]:

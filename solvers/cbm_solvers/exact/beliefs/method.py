@@ -15,8 +15,7 @@ from cbm_gym.process.sight import translate
 from cbm_gym.runtime.formatting import format_count
 from cbm_solvers.exact.beliefs.models import SAME, Memory, Models, Remembering, build_models
 from cbm_solvers.exact.chains import Chain, Evaluation, chain_size, chain_states
-from cbm_solvers.exact.method import Answers, Method, Size
-from cbm_solvers.exact.run import Run
+from cbm_solvers.exact.method import Answers, Method, Run, Size
 from cbm_solvers.runtime.memory import TooLargeError
 from cbm_solvers.runtime.progress import Report, progress_bar
 from cbm_solvers.runtime.storage import Entry

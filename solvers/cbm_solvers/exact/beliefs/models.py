@@ -24,6 +24,9 @@ SAME = 1e-12  # a belief passes for a listed one that makes up all of it but thi
 Moves = Iterable[tuple[Any, float]]  # what follows, with its chance
 
 
+_AssetModels = tuple[Asset, Asset, Integers, Integers, Integers]  # one asset's part of `Models`
+
+
 class Memory(NamedTuple):
     """How a policy keeps track of each asset's listed belief. Belief 0 is that of a new asset."""
 
@@ -45,16 +48,6 @@ class _Pair(NamedTuple):
 
     taken: int
     true: int
-
-
-class _AssetModels(NamedTuple):
-    """One asset's part of `Models`."""
-
-    below: Asset
-    above: Asset
-    following: Integers
-    first: Integers
-    believed: Integers
 
 
 def build_models(instance: Instance, extra: int) -> Models:
@@ -97,7 +90,7 @@ class _BeliefList:
         first = np.array([self._nearest(members / members.sum()) for members in self.members])
         first[asset.shows[asset.condition]] = asset.condition
         place = np.argsort(listed)  # of each belief among the conditions of `below`
-        return _AssetModels(below, above, place[self.following[listed]], place[first], place[taken])
+        return below, above, place[self.following[listed]], place[first], place[taken]
 
     def _list_likeliest(self, most: int) -> None:
         """Search from a new asset and from the start, by the chance of ever getting there."""

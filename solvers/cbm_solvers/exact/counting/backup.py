@@ -30,7 +30,6 @@ from cbm_solvers.exact.criterion import criterion_of
 from cbm_solvers.exact.enumeration.rows import end_to_end
 from cbm_solvers.exact.fixed_point import OTHER_ROUNDINGS, ROUNDOFF, widest
 from cbm_solvers.runtime import simd
-from cbm_solvers.runtime.simd import LANES
 from cbm_solvers.runtime.threads import Span, parallel_map, spans
 
 _WAITING = 2 / 3  # so that a sweep waits for no longer than a job takes; more gains nothing
@@ -273,8 +272,8 @@ def _leave(counting: Counted, scratch: _Scratch, auxiliary: Floats, place: int, 
 @kernel(inline=True, reorder=True)
 def _store(table: Floats, new: Floats, low: float, high: float) -> tuple[float, float]:
     """Write `new` to the table, and widen `low` and `high` to hold the changes."""
-    whole, lows, highs = len(new) // LANES * LANES, simd.full(-low), simd.full(high)
-    for i in range(0, whole, LANES):
+    whole, lows, highs = len(new) // simd.LANES * simd.LANES, simd.full(-low), simd.full(high)
+    for i in range(0, whole, simd.LANES):
         value, old = simd.load(new, i), simd.load(table, i)
         lows, highs = simd.maximum(old - value, lows), simd.maximum(value - old, highs)
         simd.store(table, i, value)

@@ -12,12 +12,11 @@ from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.exact.counting.stages import Stages
 from cbm_solvers.runtime import simd
-from cbm_solvers.runtime.simd import LANES
 from cbm_solvers.runtime.threads import Span, spans, thread_count
 
 _TILE_ENTRIES = 2**16  # half a megabyte, to stay in the processor's second cache
 _MOST_STRIPS = 32
-_FEWEST_COLUMNS = LANES // 2  # with fewer, most lanes of a tile would be wasted
+_FEWEST_COLUMNS = simd.LANES // 2  # with fewer, most lanes of a tile would be wasted
 _ENTRIES_PER_TASK = 2**15, 2**20  # the fewest and the most
 
 
@@ -37,13 +36,13 @@ def expectation_tasks(
     def alone(start: int) -> None:
         column = flat[1][start : start + height]
         column[:] = flat[0][start : start + height]
-        _apply_to_column(stages, column, *np.zeros((2, stages.longest + 2 * LANES)))
+        _apply_to_column(stages, column, *np.zeros((2, stages.longest + 2 * simd.LANES)))
 
     if inner == 1 and out.size < _FEWEST_COLUMNS * height:
         yield from (partial(alone, start) for start in range(0, out.size, height))
         return
-    strips = int(np.clip(_TILE_ENTRIES // (height * LANES), 1, _MOST_STRIPS))
-    width = strips * LANES
+    strips = int(np.clip(_TILE_ENTRIES // (height * simd.LANES), 1, _MOST_STRIPS))
+    width = strips * simd.LANES
 
     def task(span: Span) -> None:
         tile, line = _scratch(threading.get_ident(), strips * height, stages.longest)
@@ -55,7 +54,7 @@ def expectation_tasks(
 
 @lru_cache(maxsize=64)
 def _scratch(thread: int, *heights: int) -> list[Floats]:
-    return [simd.aligned_zeros(height * LANES) for height in heights]
+    return [simd.aligned_zeros(height * simd.LANES) for height in heights]
 
 
 @kernel()
@@ -75,7 +74,7 @@ def _expect_columns(
             columns[c] = above * height * inner + below
             above, below = (above + 1, 0) if below + 1 == inner else (above, below + 1)
         _exchange(source, tile, columns, height, inner, True)
-        for strip in range(0, len(columns), LANES):
+        for strip in range(0, len(columns), simd.LANES):
             _apply(stages, tile[strip * height :], line)
         _exchange(out, tile, columns, height, inner, False)
 
@@ -86,19 +85,19 @@ def _exchange(
 ) -> None:
     """Copy columns into the tile, or back: by vectors as far as they lie side by side."""
     side_by_side = offsets[len(offsets) - 1] - offsets[0] == len(offsets) - 1
-    whole = len(offsets) // LANES * LANES if side_by_side else 0
+    whole = len(offsets) // simd.LANES * simd.LANES if side_by_side else 0
     for row in range(height if whole else 0):
-        for c in range(0, whole, LANES):
-            here, there = c * height + row * LANES, offsets[0] + row * inner + c
+        for c in range(0, whole, simd.LANES):
+            here, there = c * height + row * simd.LANES, offsets[0] + row * inner + c
             if reading:
                 simd.store(tile, here, simd.load(table, there))
             else:
                 simd.store(table, there, simd.load(tile, here))
-    for strip in range(whole, len(offsets), LANES):
-        columns = offsets[strip : strip + LANES]
+    for strip in range(whole, len(offsets), simd.LANES):
+        columns = offsets[strip : strip + simd.LANES]
         for row in range(height):
             for c in range(len(columns)):
-                here = unsigned(strip * height + row * LANES + c)
+                here = unsigned(strip * height + row * simd.LANES + c)
                 there = unsigned(columns[c] + row * inner)
                 if reading:
                     tile[here] = table[there]
@@ -115,27 +114,27 @@ def _apply(stages: Stages, strip: Floats, line: Floats) -> None:
         for k in range(stages.first_line[stage], stages.first_line[stage + 1]):
             ranks = stages.ranks[stages.first_entry[k] : stages.first_entry[k + 1]]
             for i in range(len(ranks)):
-                simd.store(line, i * LANES, simd.load(strip, signed(ranks[i]) * LANES))
+                simd.store(line, i * simd.LANES, simd.load(strip, signed(ranks[i]) * simd.LANES))
             for i in range(len(ranks)):
-                total, at = simd.full(0.0), source[i] * LANES
+                total, at = simd.full(0.0), source[i] * simd.LANES
                 for j in range(unsigned(first[i]), unsigned(first[unsigned(i + 1)])):
-                    total, at = total + rows.weights[j] * simd.load(line, at), at + LANES
-                simd.store(strip, signed(ranks[i]) * LANES, total)
+                    total, at = total + rows.weights[j] * simd.load(line, at), at + simd.LANES
+                simd.store(strip, signed(ranks[i]) * simd.LANES, total)
 
 
 @kernel()
 def _apply_to_column(stages: Stages, column: Floats, line: Floats, result: Floats) -> None:
     """line[i] ← Σ_j weights[i, j] · line[j] in one column. Lanes are i; `line` has a margin."""
-    bundles, entries = stages.bundles, line[LANES:]
+    bundles, entries = stages.bundles, line[simd.LANES :]
     for stage in range(len(stages.first_line) - 1):
         for k in range(stages.first_line[stage], stages.first_line[stage + 1]):
             ranks = stages.ranks[stages.first_entry[k] : stages.first_entry[k + 1]]
             for i in range(len(ranks)):
                 entries[i] = column[ranks[i]]
-            for i in range(0, len(ranks), LANES):
-                bundle = bundles.first_row[stage] + i // LANES
-                total, at = simd.full(0.0), LANES + bundles.source[bundle]
-                for j in range(bundles.first[bundle], bundles.first[bundle + 1], LANES):
+            for i in range(0, len(ranks), simd.LANES):
+                bundle = bundles.first_row[stage] + i // simd.LANES
+                total, at = simd.full(0.0), simd.LANES + bundles.source[bundle]
+                for j in range(bundles.first[bundle], bundles.first[bundle + 1], simd.LANES):
                     total, at = total + simd.load(bundles.weights, j) * simd.load(line, at), at + 1
                 simd.store(result, i, total)
             for i in range(len(ranks)):

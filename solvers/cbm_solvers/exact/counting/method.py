@@ -18,8 +18,7 @@ from cbm_solvers.exact.counting.lookup import counted_indices, counted_q_values
 from cbm_solvers.exact.counting.stages import stage_costs
 from cbm_solvers.exact.counting.twins import Twins, build_counting, find_twins
 from cbm_solvers.exact.fixed_point import Stop, accelerate, approach, largest_size, prove
-from cbm_solvers.exact.method import BEYOND_ANY_MACHINE, Method, Size, StateAnswers
-from cbm_solvers.exact.run import Run
+from cbm_solvers.exact.method import BEYOND_ANY_MACHINE, Method, Run, Size, StateAnswers
 from cbm_solvers.runtime.memory import available_memory, require_memory
 from cbm_solvers.runtime.storage import Entry
 
@@ -113,23 +112,18 @@ class CountedAnswers(StateAnswers):
 def _sweeps(instance: Instance, bellman: CountedBellman, current: Iterate) -> Iterator[Residual]:
     """Sweeps, with the gain steered so that the values of typical states stand still.
 
+    Typical are those of some runs that go on for ever, by the best actions so far.
     Any one state would pass its own transient on to all, which can double the count of sweeps.
     """
-    values = current.point
+    values, counting, process = current.point, bellman.counting, build_process(instance)
+    states, generator = np.tile(instance.state(), (_RUNS, 1)), np.random.default_rng(0)
+    unused = np.empty(_RUNS, bool), np.empty((4, _RUNS))
     bellman.look_ahead(values)
-    for typical in _typical_indices(instance, bellman):
+    while True:
+        typical = counted_indices(counting, process, states)
         before = values[typical].mean()
         yield bellman.sweep(values, current.gain)
         current.gain += _STEERING * float(values[typical].mean() - before)
-
-
-def _typical_indices(instance: Instance, bellman: CountedBellman) -> Iterator[Integers]:
-    """Where some runs stand that go on for ever, by the best actions so far."""
-    counting, process = bellman.counting, build_process(instance)
-    states, generator = np.tile(instance.state(), (_RUNS, 1)), np.random.default_rng(0)
-    unused = np.empty(_RUNS, bool), np.empty((4, _RUNS))
-    while True:
-        yield counted_indices(counting, process, states)
         for draws in generator.random((_PERIODS, _RUNS, len(instance.assets))):
             q = counted_q_values(counting, process, bellman.ahead, states, instance.num_actions)
             step_many(process, states, q.argmin(axis=1), draws, *unused)

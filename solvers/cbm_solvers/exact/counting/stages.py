@@ -14,13 +14,11 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cbm_gym.runtime.arrays import Array, Floats, Integers
+from cbm_gym.runtime.arrays import Array, Floats, Indices, Integers
 from cbm_solvers.exact.counting.counts import all_counts, count_of_counts, ranks_of, with_one_more
 from cbm_solvers.exact.fixed_point import ROUNDOFF
 from cbm_solvers.runtime import simd
-from cbm_solvers.runtime.simd import LANES
 from cbm_solvers.runtime.threads import spans, thread_count
 
 _LONG = np.longdouble
@@ -52,7 +50,7 @@ class Stages(NamedTuple):
 
     first_line: Integers  # [stages + 1]
     first_entry: Integers  # [lines + 1], where the line starts in `ranks`
-    ranks: NDArray[np.uint32]
+    ranks: Indices
     rows: Bands  # one for each entry of a line
     bundles: Bands  # one for each `LANES` entries, whose weights are vectors along a diagonal
     longest: int  # line
@@ -83,25 +81,19 @@ def moves_for(matrix: Floats, assets: int) -> list[Move] | None:
     ]
 
 
-class StageCosts(NamedTuple):
-    """About what the stages of a class take, with and without an asset underfoot."""
+def stage_costs(matrix: Floats, assets: int) -> tuple[int, int, int]:
+    """About what the stages of a class take, with and without an asset underfoot.
 
-    terms: int  # products for each entry of a table, in one period
-    set_up: int  # products, once
-    memory: int
-
-
-def stage_costs(matrix: Floats, assets: int) -> StageCosts:
-    """Nothing large is allocated."""
+    That is the products for each entry of a table in one period, those of the set-up, and the
+    memory. Nothing large is allocated.
+    """
     ways, moves = count_of_counts(assets, len(matrix)), moves_for(matrix, assets)
-    counts_and_tiles = ways * (64 * len(matrix) + 16 * LANES * thread_count())
+    counts_and_tiles = ways * (64 * len(matrix) + 16 * simd.LANES * thread_count())
     if moves is None:
-        return StageCosts(ways, assets * len(matrix) * ways**2, 56 * ways**2 + counts_and_tiles)
+        return ways, assets * len(matrix) * ways**2, 56 * ways**2 + counts_and_tiles
     weights = min(assets, 32 * math.isqrt(assets)) * assets  # a binomial is about √assets wide
     memory = 64 * len(moves) * (ways + weights) + counts_and_tiles
-    return StageCosts(
-        _TERMS_PER_MOVE * len(moves), len(moves) * (assets**2 + ways * len(matrix)), memory
-    )
+    return _TERMS_PER_MOVE * len(moves), len(moves) * (assets**2 + ways * len(matrix)), memory
 
 
 def build_stages(matrix: Floats, assets: int) -> Stages:
@@ -186,10 +178,10 @@ def _banded(rows: Iterable[Array]) -> list[Band]:
 def _bundled(rows: list[Band]) -> list[Band]:
     """Lane i of a bundle's term j weighs the entry i + j after the bundle's start."""
     bundles = []
-    for span in spans(len(rows), LANES):
+    for span in spans(len(rows), simd.LANES):
         lanes = [(start - lane, row) for lane, (start, row) in enumerate(rows[slice(*span)])]
         first = min(start for start, _ in lanes)
-        weights = np.zeros((max(start + len(row) for start, row in lanes) - first, LANES))
+        weights = np.zeros((max(start + len(row) for start, row in lanes) - first, simd.LANES))
         for lane, (start, row) in enumerate(lanes):
             weights[start - first :, lane][: len(row)] = row
         bundles.append((first, weights))

@@ -11,13 +11,12 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cbm_gym import Instance
 from cbm_gym.model.kinds import asset_kind
 from cbm_gym.process.choices import repair_costs_of
 from cbm_gym.process.period import build_process
-from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.arrays import Floats, Indices, Integers, padded
 from cbm_solvers.exact.counting.counts import all_counts, count_of_counts, rank_terms, with_one_more
 
 
@@ -90,7 +89,7 @@ class Counted(NamedTuple):
     downtime: Floats  # [ranks], the class's share of D(x)
     unchanged: Floats  # [ranks], the chance that none of its assets changes in a period
     fewer: Integers  # [most conditions, ranks], the rank without an asset in that condition, or −1
-    more: NDArray[np.uint32]  # [its conditions, ranks], the reverse of that for the last class
+    more: Indices  # [its conditions, ranks], the reverse of that for the last class
     below: Integers  # [its conditions, ranks + 1], how many of those are below each rank
     travel: float
     discount: float
@@ -107,15 +106,10 @@ def build_counting(twins: Twins) -> Counted:
     around = [np.unique(place_of[instance.graph.around(nodes[0])]) for nodes in classes + auxiliary]
 
     most, first_rank = max(twins.conditions), np.cumsum([0, *shapes[-1][1:]])
-    deterioration, repair = np.zeros((len(classes), most, most)), np.zeros((len(classes), most))
-    terms = np.zeros((len(classes), most, max(map(len, classes)) + 1), np.int64)
     downtime, unchanged = np.zeros((2, first_rank[-1]))
     fewer = np.full((most, first_rank[-1]), -1)
     for k, (members, c) in enumerate(zip(classes, twins.conditions, strict=True)):
         asset, m, ranks = instance.assets[members[0]], len(members), slice(*first_rank[k : k + 2])
-        deterioration[k, :c, :c] = asset.deterioration
-        repair[k, :c] = repair_costs_of(process, members[0])
-        terms[k, :c, : m + 1] = rank_terms(m, c)
         counts = all_counts(m, c)
         downtime[ranks] = asset.downtime * counts[:, -1]
         unchanged[ranks] = (asset.deterioration.diagonal() ** counts).prod(axis=1)
@@ -127,11 +121,11 @@ def build_counting(twins: Twins) -> Counted:
         first=np.cumsum([0, *map(len, around)]),
         neighbours=np.concatenate(around),
         conditions=np.array(twins.conditions),
-        deterioration=deterioration,
-        repair=repair,
+        deterioration=padded([instance.assets[members[0]].deterioration for members in classes]),
+        repair=padded([repair_costs_of(process, members[0]) for members in classes]),
         start=np.cumsum([0, *map(math.prod, shapes)]),
         strides=np.array([np.cumprod([1, *shape[:0:-1]])[::-1] for shape in shapes]),
-        terms=terms,
+        terms=padded(list(map(rank_terms, map(len, classes), twins.conditions)), fill=0),
         first_rank=first_rank,
         downtime=downtime,
         unchanged=unchanged,

@@ -9,7 +9,6 @@ from cbm_gym.runtime.arrays import Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.exact.enumeration.schedule import Schedule
 from cbm_solvers.runtime import simd
-from cbm_solvers.runtime.simd import LANES
 
 
 class Cursor(NamedTuple):
@@ -79,15 +78,10 @@ def new_lanes(problem: Problem, schedule: Schedule) -> Lanes:
     for jump in range(jumps):
         bands[:, jump, : most - jump] = problem.deterioration.diagonal(jump, 1, 2)
     width = len(schedule.lag)
-    return Lanes(
-        wear=simd.aligned_zeros(assets, width),
-        entry=simd.aligned_zeros(assets, width),
-        repair=simd.aligned_zeros(assets, width),
-        chance=simd.aligned_zeros(assets, jumps, width),
-        bands=bands,
-        advance=schedule.lanes // np.where(schedule.shift > 0, problem.sizes, 1),
-        cursor=new_cursor(problem),
-    )
+    wear, entry, repair = simd.aligned_zeros(3, assets, width)
+    chance = simd.aligned_zeros(assets, jumps, width)
+    advance = schedule.lanes // np.where(schedule.shift > 0, problem.sizes, 1)
+    return Lanes(wear, entry, repair, chance, bands, advance, new_cursor(problem))
 
 
 @kernel(inline=True)
@@ -98,7 +92,7 @@ def place_lanes(problem: Problem, schedule: Schedule, lanes: Lanes, top: int) ->
         for asset in range(len(problem.sizes)):
             lanes.wear[asset, lane] = lanes.cursor.conditions[asset]
             lanes.entry[asset, lane] = lanes.cursor.entry[asset]
-    for first in range(0, len(schedule.lag), LANES):
+    for first in range(0, len(schedule.lag), simd.LANES):
         for asset in range(len(problem.sizes)):
             _look_up(problem, schedule, lanes, asset, first)
 

@@ -13,14 +13,13 @@ alone by policy iteration.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cbm_gym.model.graph import adjacency
 from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL
 from cbm_gym.process.tables import Problem, table_shape
-from cbm_gym.runtime.arrays import Array, Floats
+from cbm_gym.runtime.arrays import Array, Floats, Indices
 from cbm_gym.runtime.compiling import kernel, signed, unsigned
 from cbm_solvers.runtime import simd
-from cbm_solvers.runtime.simd import LANES
 
 _PASSES = 12
 _NEGLIGIBLE = 2.0**-60
@@ -38,31 +37,25 @@ class Bundle(NamedTuple):
     actions: Floats  # [nodes, lanes], the actions to follow when not optimising
     values: Floats  # [nodes, lanes], the result
     arrival: Floats  # [nodes, lanes], λp·v + elsewhere
-    order: NDArray[np.uint32]  # [2, nodes], the order of even and of odd passes
+    order: Indices  # [2, nodes], the order of even and of odd passes
     weight: Floats  # [nodes], see `_evaluate`
-    pointer: NDArray[np.uint32]  # [nodes], see `_evaluate`
+    pointer: Indices  # [nodes], see `_evaluate`
 
 
 def end_to_end(first: Array, neighbours: Array) -> Array:
     """The nodes of a graph, outwards from a remote one, so that a pass follows most paths."""
-    from scipy.sparse import csr_array  # slow to import
-    from scipy.sparse.csgraph import breadth_first_order
+    from scipy.sparse.csgraph import breadth_first_order  # slow to import
 
-    links = neighbours.astype(np.int32), first.astype(np.int32)
-    graph = csr_array((np.ones(len(neighbours)), *links), shape=(len(first) - 1,) * 2)
+    graph = adjacency(first, neighbours)
     return breadth_first_order(graph, breadth_first_order(graph, 0)[0][-1])[0]
 
 
 def new_bundle(problem: Problem) -> Bundle:
     """Scratch space for one thread."""
     nodes, outwards = table_shape(problem)[1], end_to_end(problem.first, problem.target)
-    return Bundle(
-        *simd.aligned_zeros(2, LANES),
-        *simd.aligned_zeros(5, nodes, LANES),
-        order=np.array([outwards, outwards[::-1]], np.uint32),
-        weight=np.zeros(nodes),
-        pointer=np.zeros(nodes, np.uint32),
-    )  # type: ignore[misc]
+    by_lane, by_node = simd.aligned_zeros(2, simd.LANES), simd.aligned_zeros(5, nodes, simd.LANES)
+    order = np.array([outwards, outwards[::-1]], np.uint32)
+    return Bundle._make([*by_lane, *by_node, order, np.zeros(nodes), np.zeros(nodes, np.uint32)])
 
 
 @kernel(inline=True)
@@ -70,7 +63,7 @@ def solve_bundle(problem: Problem, bundle: Bundle, optimise: bool) -> None:
     """Set `bundle.values`: the optimal ones, or those of `bundle.actions`."""
     unsettled = _relax(problem, bundle, True) if optimise else _relax(problem, bundle, False)
     if unsettled:
-        for lane in range(LANES):
+        for lane in range(simd.LANES):
             if unsettled >> lane & 1:
                 _finish(problem, bundle, unsigned(lane), optimise)
 
@@ -85,7 +78,7 @@ def _relax(problem: Problem, bundle: Bundle, optimise: bool) -> int:
     for_ever = 1.0 / (1.0 - stay)
     nodes = unsigned(len(bundle.values))
     for node in range(nodes):
-        at, first = node * unsigned(LANES), unsigned(problem.first[node])
+        at, first = node * unsigned(simd.LANES), unsigned(problem.first[node])
         elsewhere = simd.load(bundle.elsewhere, at)
         idling = (shared + problem.cost[first] + elsewhere) * for_ever
         repairing = shared + problem.cost[first + unsigned(REPAIR)] + simd.load(bundle.repair, at)
@@ -103,14 +96,14 @@ def _relax(problem: Problem, bundle: Bundle, optimise: bool) -> int:
         unsettled = 0
         for position in range(nodes):
             node = bundle.order[turn & 1, position]
-            at = node * unsigned(LANES)
+            at = node * unsigned(simd.LANES)
             before = simd.load(bundle.values, at)
-            if not optimise and simd.differing(before, np.inf) == 2**LANES - 1:
+            if not optimise and simd.differing(before, np.inf) == 2**simd.LANES - 1:
                 continue
             best, action = simd.full(np.inf), simd.load(bundle.actions, at) - TRAVEL
             first = problem.first[node] + unsigned(TRAVEL)
             for slot in range(first, unsigned(problem.first[node + unsigned(1)])):
-                there = problem.target[slot] * unsigned(LANES)
+                there = problem.target[slot] * unsigned(simd.LANES)
                 moving = problem.cost[slot] + simd.load(bundle.arrival, there)
                 if optimise:
                     best = simd.minimum(moving, best)

@@ -77,17 +77,10 @@ def plan_sweep(problem: Problem) -> Schedule:
     cuts, in_lanes = assets < cutting, assets >= stepping
     frames = math.prod(sizes[:cutting]) * (steps + wear.max())
     delay = np.where(in_lanes, 1, np.where(cuts, frames // problem.sizes, problem.strides // lanes))
-    return Schedule(
-        cutting,
-        stepping,
-        steps,
-        lanes,
-        lag=np.append(wear.max() - wear, np.zeros(_whole_bundles(lanes) - lanes)),
-        depth=depth,
-        delay=delay,
-        shift=np.where(in_lanes, problem.strides, 0),
-        length=depth * delay + in_lanes,
-    )
+    lag = np.append(wear.max() - wear, np.zeros(_whole_bundles(lanes) - lanes))
+    shift = np.where(in_lanes, problem.strides, 0)
+    length = depth * delay + in_lanes
+    return Schedule(cutting, stepping, steps, lanes, lag, depth, delay, shift, length)
 
 
 def ring_entries(problem: Problem, schedule: Schedule, threads: int) -> int:

@@ -29,7 +29,7 @@ from cbm_solvers.exact.enumeration.schedule import Schedule, block_places, plan_
 from cbm_solvers.exact.expectation import expect_others
 from cbm_solvers.runtime import simd
 from cbm_solvers.runtime.simd import LANES
-from cbm_solvers.runtime.threads import parallel_map, scratch_pool, thread_count, using_threads
+from cbm_solvers.runtime.threads import parallel_map, per_thread, thread_count, using_threads
 
 _Turn = tuple[int, int, int]  # the top row of a block, the step, and the first lane of a bundle
 
@@ -66,7 +66,7 @@ class GaussSeidel:
         self._threads = threads = min(thread_count(), max(Counter(map(sum, blocks)).values()))
         rings = simd.aligned_zeros(ring_entries(problem, schedule, threads))
         workers = [_new_worker(problem, schedule, rings, thread) for thread in range(threads)]
-        self._workers = scratch_pool(workers)
+        self._worker = per_thread(workers.pop)
 
     def __call__(
         self, after_repair: Floats, out: Floats, gain: float, values: Floats | None = None
@@ -87,9 +87,8 @@ class GaussSeidel:
                     if before := done.get((*block[:asset], condition + 1, *block[asset + 1 :])):
                         before.wait()
                 start = sum(x * stride for x, stride in zip(block, strides, strict=False))
-                with self._workers() as worker:
-                    places = self._places[block].copy()
-                    _sweep_block(problem, self._schedule, worker, job, start, places)
+                places = self._places[block].copy()
+                _sweep_block(problem, self._schedule, self._worker(), job, start, places)
             finally:
                 done[block].set()
 
@@ -102,14 +101,9 @@ class GaussSeidel:
 def _new_worker(problem: Problem, schedule: Schedule, rings: Floats, thread: int) -> _Worker:
     first_frame = schedule.length.cumsum() - schedule.length
     first_frame[schedule.cutting :] += thread * schedule.length[schedule.cutting :].sum()
-    return _Worker(
-        rings,
-        first_frame,
-        new_bundle(problem),
-        new_lanes(problem, schedule),
-        deepest=np.zeros(len(problem.sizes), np.int64),
-        spare=len(rings) - (1 + thread) * LANES,
-    )
+    lanes, deepest = new_lanes(problem, schedule), np.zeros(len(problem.sizes), np.int64)
+    spare = len(rings) - (1 + thread) * LANES
+    return _Worker(rings, first_frame, new_bundle(problem), lanes, deepest, spare)
 
 
 @kernel()

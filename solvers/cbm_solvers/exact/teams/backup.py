@@ -10,31 +10,28 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cbm_gym import Instance
 from cbm_gym.process.actions import action_type
 from cbm_gym.process.choices import failure_costs, options
 from cbm_gym.process.tables import Actions
-from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.arrays import Floats, Indices, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.exact.anderson import Residual
 from cbm_solvers.exact.criterion import criterion_of
 from cbm_solvers.exact.fixed_point import widest
-from cbm_solvers.exact.teams.numbering import Numbering
-from cbm_solvers.exact.teams.transition import Transition
+from cbm_solvers.exact.teams.numbering import Numbering, Transition
 from cbm_solvers.runtime import simd
-from cbm_solvers.runtime.simd import LANES
 from cbm_solvers.runtime.threads import Span, parallel_map, spans, thread_count
 
 
 class ChoiceGraph(NamedTuple):
     """Vertices lead to lower ones. The decided configurations come first, and the states' last."""
 
-    first: NDArray[np.uint32]  # [vertices + 1], where each one's edges start
-    target: NDArray[np.uint32]  # [edges]
-    price: NDArray[np.uint32]  # [edges], a row of `costs`
-    action: NDArray[np.uint32]  # [edges]
+    first: Indices  # [vertices + 1], where each one's edges start
+    target: Indices  # [edges]
+    price: Indices  # [edges], a row of `costs`
+    action: Indices  # [edges]
     costs: Floats  # [prices, most conditions]
     asset: Integers  # [prices], on whose condition the cost depends
 
@@ -155,13 +152,13 @@ class TeamBellman:
 
         def task(span: Span) -> Residual:
             scratch = _Scratch(
-                np.empty((len(self.instance.assets), LANES), np.int64),
-                simd.aligned_zeros(len(graph.costs), LANES),
-                simd.aligned_zeros(len(graph.first) - 1, LANES),
+                np.empty((len(self.instance.assets), simd.LANES), np.int64),
+                simd.aligned_zeros(len(graph.costs), simd.LANES),
+                simd.aligned_zeros(len(graph.first) - 1, simd.LANES),
             )
             return _back_up_rows(job, scratch, values, actions, span)
 
-        length = LANES * math.ceil(rows / LANES / (4 * thread_count()))
+        length = simd.LANES * math.ceil(rows / simd.LANES / (4 * thread_count()))
         return widest(parallel_map(task, spans(rows, length)))
 
 
@@ -201,10 +198,10 @@ def _settle(graph: ChoiceGraph, scratch: _Scratch, start: int) -> None:
     for vertex in range(unsigned(start), unsigned(len(scratch.values))):
         best = simd.full(np.inf)
         for edge in range(graph.first[vertex], graph.first[vertex + unsigned(1)]):
-            cost = simd.load(scratch.costs, graph.price[edge] * unsigned(LANES))
-            later = simd.load(scratch.values, graph.target[edge] * unsigned(LANES))
+            cost = simd.load(scratch.costs, graph.price[edge] * unsigned(simd.LANES))
+            later = simd.load(scratch.values, graph.target[edge] * unsigned(simd.LANES))
             best = simd.minimum(cost + later, best)
-        simd.store(scratch.values, vertex * unsigned(LANES), best)
+        simd.store(scratch.values, vertex * unsigned(simd.LANES), best)
 
 
 @kernel(inline=True)
@@ -231,8 +228,8 @@ def _back_up_rows(
     """
     graph, states, gain, margin, (start, stop) = job.graph, job.states, job.gain, job.margin, span
     low, high, roots = np.inf, -np.inf, len(scratch.values) - states.first_column[-1]
-    for row in range(start, stop, LANES):
-        lanes = min(LANES, stop - row)
+    for row in range(start, stop, simd.LANES):
+        lanes = min(simd.LANES, stop - row)
         for lane in range(lanes):
             _load(job, scratch, row + lane, lane)
         _settle(graph, scratch, job.decided.first_column[-1])

@@ -14,11 +14,9 @@ from cbm_gym.runtime.formatting import format_count
 from cbm_solvers.exact.anderson import Iterate
 from cbm_solvers.exact.criterion import criterion_of
 from cbm_solvers.exact.fixed_point import accelerate, anchor, largest_size, prove
-from cbm_solvers.exact.method import BEYOND_ANY_MACHINE, Method, Size, StateAnswers
-from cbm_solvers.exact.run import Run
+from cbm_solvers.exact.method import BEYOND_ANY_MACHINE, Method, Run, Size, StateAnswers
+from cbm_solvers.exact.teams import numbering
 from cbm_solvers.exact.teams.backup import TeamBellman
-from cbm_solvers.exact.teams.numbering import count_configurations, count_states, has_codes
-from cbm_solvers.exact.teams.transition import Transition
 from cbm_solvers.runtime.memory import TooLargeError, available_memory, require_memory
 from cbm_solvers.runtime.simd import LANES
 from cbm_solvers.runtime.storage import Entry
@@ -33,13 +31,15 @@ class Teams(Method):
 
     def size(self) -> Size:
         instance, team = self.instance, self.instance.num_resources
-        states = count_states(instance, ordered=False)
-        if states > BEYOND_ANY_MACHINE or not has_codes(instance, ordered=False):
+        states = numbering.count_states(instance, ordered=False)
+        if states > BEYOND_ANY_MACHINE or not numbering.has_codes(instance, ordered=False):
             return Size(states, 24 * max(states, BEYOND_ANY_MACHINE), affordable=False)
         vertices, options = self._graph_size()
         building = _BYTES_PER_EDGE_AND_RESOURCE * (team + 1) * options * max(vertices)
         graph = (12 * options + 8 * LANES * thread_count()) * sum(vertices)
-        tables = (8 + team) * states + 16 * count_states(instance, ordered=False, decided=True)
+        tables = (8 + team) * states + 16 * numbering.count_states(
+            instance, ordered=False, decided=True
+        )
         memory = building + graph + tables
         quick = self.work() <= _MOST_WORK_UNASKED
         return Size(states, memory, quick and 4 * memory <= available_memory())
@@ -67,8 +67,8 @@ class Teams(Method):
         """The partial choices, by how many resources have chosen, and about the edges of each."""
         instance, team = self.instance, self.instance.num_resources
         vertices = [
-            count_configurations(instance, chosen, decided=True)
-            * count_configurations(instance, team - chosen, decided=False)
+            numbering.count_configurations(instance, chosen, decided=True)
+            * numbering.count_configurations(instance, team - chosen, decided=False)
             for chosen in range(team + 1)
         ]
         return vertices, 3 + math.ceil(instance.graph.degrees.mean())
@@ -82,18 +82,18 @@ class TeamAnswers(StateAnswers):
     def __init__(self, instance: Instance, entry: Entry) -> None:
         super().__init__(instance, entry)
         self._values, self._actions = entry.arrays["team_values"], entry.arrays["team_actions"]
-        states = count_states(instance, ordered=False)
+        states = numbering.count_states(instance, ordered=False)
         shapes = (states,), (states, instance.num_resources)
         if (self._values.shape, self._actions.shape) != shapes or self._values.dtype != float:
             raise InputError("the tables do not fit the instance's states")
-        self._transition = Transition(instance, ordered=False)
+        self._transition = numbering.Transition(instance, ordered=False)
 
     @classmethod
     def from_tables(
         cls, instance: Instance, values: Floats, actions: Array, error_bound: float
     ) -> "TeamAnswers":
         """From tables [configuration, conditions], as the plain solver has them."""
-        transition = Transition(instance, ordered=False)
+        transition = numbering.Transition(instance, ordered=False)
         states, listed = transition.states, transition.places.listed
         numbers = {places: number for number, places in enumerate(configurations(instance))}
         plain = np.array([numbers[tuple(listed[p] for p in row)] for row in states.configurations])
