@@ -104,9 +104,8 @@ def to_network(graph: AttributedGraph, options: NetworkOptions) -> Network:
             checks.warn(doubt)
     else:
         source = repr(options.length)
-    reading = options.trips(source)
-    if coordinates.points:
-        reading = f"nodes at {coordinates}; {reading}"
+    trips = options.trips(source)
+    reading = f"nodes at {coordinates}; {trips}" if coordinates.points else trips
     network = simple_network(tuple(graph.nodes), links, options, directed=graph.directed)
     return network.described(reading, coordinates)
 

@@ -28,6 +28,7 @@ _FILLER = re.compile(
     r"\d+|id|no|nr|num|number|of|on|at|node|point|station|stop|inspect(ion)?|survey|index|value"
     r"|utm|pos|position|m|deg|degrees|decimal|dd|wgs\d*"
 )
+_ALONG = {"m", "km", "mi", "ft", "pos", "position"}
 
 
 class Role(NamedTuple):
@@ -35,6 +36,7 @@ class Role(NamedTuple):
 
     `hints` come after the names, and are never exact. A heading with a word of `never` does not
     fit. Roles that are `paired` go together word for word, as from with to, and start with end.
+    Those fit only loosely with a unit of length, as in from_m, for that is a place along a road.
     """
 
     names: tuple[str, ...]
@@ -89,7 +91,8 @@ def fits(headings: Sequence[str], role: Role) -> list[Fit]:
             rank = min(ranks[word] for word in said if word in ranks)
             is_close = all(word in ranks or _FILLER.fullmatch(word) for word in said)
             found.append(Fit(CLOSE if is_close else LOOSE, rank, len(said) > 1, column))
-    return sorted(found)
+    along = [fit for fit in found if role.paired and _ALONG & {*words(headings[fit.column])}]
+    return sorted(fit._replace(grade=LOOSE) if fit in along else fit for fit in found)
 
 
 def candidates(headings: Sequence[str], layout: Layout) -> dict[str, list[Fit]]:

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from cbm_gym.files import tables
+from cbm_gym.files.columns import words
 from cbm_gym.files.scales import GOOD, POOR, Labels, label, read_scale, severity
-from cbm_gym.files.tables import DASHES, TOTALS, Row, is_figure, padded
+from cbm_gym.files.tables import DASHES, TOTALS, Row, delimiter_of_numbers, is_figure, padded, rows
 from cbm_gym.files.text import NUMBER, check_count, folded, option, read_text
 from cbm_gym.model import checks
 from cbm_gym.model.errors import MAX_CONDITIONS, InstanceError
@@ -42,7 +42,7 @@ def read_matrix(path: Path, scale: Labels | None = None) -> _Ordered:
     """The stochastic matrix in a CSV file and its labels. A row is the current condition."""
     with checks.within(path):
         text = read_text(path)
-        header, body = _header_and_body(text, tables.delimiter_of_numbers(text))
+        header, body = _header_and_body(text, delimiter_of_numbers(text))
         columns, labels = _columns_by_label(header, body) or _columns_by_position(header, body)
         block = [(line, [cells[column] for column in columns]) for line, cells in body]
         return _in_order(checks.stochastic_matrix(_probabilities(block), "matrix"), labels, scale)
@@ -63,9 +63,7 @@ def _in_order(matrix: Floats, labels: Sequence[str], scale: Labels | None) -> _O
         listed = f"the conditions are listed as {checks.shown(labels)}"
         counts_down = list(labels) == sorted(labels, key=float, reverse=True)
         if not (counts_down and runs_backwards(matrix[::-1, ::-1])):
-            raise InstanceError(
-                f"{listed}, so it is not clear which is new; set the scale (--scale)"
-            )
+            raise InstanceError(f"{listed}, so it is not clear which is new; set scale (--scale)")
         confirm = f"to confirm that, set {option('scale', ','.join(labels))}"
         checks.warn(f"{listed}, a scale that runs backwards, and {labels[0]} is new; {confirm}")
     _warn_of_doubtful_wear(matrix, labels, is_confirmed=scale is not None)
@@ -134,7 +132,7 @@ def _is_heading(cells: Sequence[str], rows_below: int) -> bool:
 
 def _header_and_body(text: str, delimiter: str) -> tuple[list[str], list[Row]]:
     """The labels of the columns, blank if there are none, and the rows of the matrix."""
-    body = list(islice(tables.rows(text, delimiter), MAX_CONDITIONS + _MOST_LABELS + 1))
+    body = list(islice(rows(text, delimiter), MAX_CONDITIONS + _MOST_LABELS + 1))
     width = max((len(cells) for _, cells in body), default=0)
     check_count(max(len(body), width) - _MOST_LABELS, MAX_CONDITIONS, "conditions")
     while body and (folded(body[-1][1][0]) in TOTALS or not any(map(is_figure, body[-1][1]))):
@@ -182,7 +180,17 @@ def _columns_by_position(header: Sequence[str], body: Sequence[Row]) -> _Labelle
     if len(columns) != len(body):
         shape = f"{len(body)} rows (lines {body[0][0]} to {body[-1][0]}) and {len(columns)} columns"
         raise InstanceError(f"the matrix must be square, but has {shape} of numbers")
-    return columns, sides[0] if sides else [header[y] for y in columns]
+    top = [header[y] for y in columns]
+    labels = sides[0] if sides else top
+    by_words = dict(zip(_telling_words(top), columns, strict=True))
+    matched = [by_words.get(key, -1) for key in _telling_words(labels)]
+    return matched if sorted(matched) == columns else columns, labels
+
+
+def _telling_words(labels: Sequence[str]) -> list[frozenset[str]]:
+    """Each label's words, less those that all have, as to_good and to_poor do."""
+    said = [frozenset(words(name)) for name in labels]
+    return [each - frozenset.intersection(*said) for each in said]
 
 
 def _is_label_column(cells: Sequence[str]) -> bool:

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 from cbm_gym.files.columns import Layout, given_headings, with_headings, words
 from cbm_gym.files.coordinates import Coordinates, Point
-from cbm_gym.files.tables import SUMMARIES, is_number
+from cbm_gym.files.tables import is_number, warn_of_summaries
 from cbm_gym.files.text import option, warn_of_similar_names
 from cbm_gym.model import checks, graph
 from cbm_gym.model.errors import InstanceError
-from cbm_gym.model.graph import Edge
 
 NETWORK_ROLES = ("from", "to", "id", "x", "y", "longitude", "latitude")  # of the columns
 
@@ -30,16 +29,14 @@ class Network:
     """
 
     nodes: tuple[str, ...]
-    edges: tuple[Edge, ...]
+    edges: tuple[graph.Edge, ...]
     positions: Mapping[str, Point] = field(default_factory=dict)
     aliases: Mapping[str, str] = field(default_factory=dict)
     reading: str = ""
 
     def name_of(self, value: Any, field: str) -> Any:
-        """The name of the node that a user refers to."""
-        if isinstance(value, str) and "~" in value:  # a node on a trip may have a longer name
-            return self.aliases.get(value, value)
-        name = checks.node_name(value, field)
+        """The name of the node that a user refers to. One on a trip, with a ~, may be longer."""
+        name = value if isinstance(value, str) and "~" in value else checks.node_name(value, field)
         return self.aliases.get(name, name)
 
     def described(self, reading: str, coordinates: Coordinates | None = None) -> "Network":
@@ -101,7 +98,7 @@ class Link(NamedTuple):
     u: str
     v: str
     length: float
-    place: str  # for messages
+    place: str = ""  # for messages, if there is a better one than its ends
 
 
 def simple_network(
@@ -121,30 +118,29 @@ def simple_network(
         checks.warn(f"parallel edges were dropped ({parallels:,}); the shortest stays")
     if loops := len(links) - len(trips):
         checks.warn(f"self-loops were dropped ({loops:,})")
-    if options.speed and {edge[2] for edge in edges} == {1}:
-        lengths = [link.length for link in trips]
-        if fmean(lengths) < 0.9 * options.speed:  # not just a speed that matches the spacing
-            sizes = f"lengths are {min(lengths):.3g} to {max(lengths):.3g}"
-            checks.warn(f"every trip was rounded to one period: {sizes}; is speed in their unit?")
+    lengths, speed = [link.length for link in trips], options.speed
+    # A speed that just matches the spacing of the nodes is no mistake.
+    if speed and {edge[2] for edge in edges} == {1} and fmean(lengths) < 0.9 * speed:
+        sizes = f"lengths are {min(lengths):.3g} to {max(lengths):.3g}"
+        checks.warn(f"every trip was rounded to one period: {sizes}; is speed in their unit?")
     kept = set(nodes := _connected(nodes, simple, options.largest_part))
     simple = graph.CheckedEdges(edge for edge in simple if edge[0] in kept)
     graph.check_size("with trips expanded", nodes=len(nodes) + sum(edge[2] - 1 for edge in simple))
     warn_of_similar_names(nodes)
-    for node in nodes:
-        if " ".join(words(node)) in SUMMARIES:
-            checks.warn(f"{node!r} became a node; if it sums up the others, remove its row")
+    warn_of_summaries(nodes, "a node")
     return Network(tuple(nodes), simple)
 
 
 def _periods(link: Link, speed: float | None) -> int:
+    place = link.place or f"{link.u!r} to {link.v!r}"
     if speed is None:
-        return graph.checked_periods(link.length, link.place)
-    if checks.number(link.length, f"{link.place}: length") < 0:
-        raise InstanceError(f"{link.place}: a length cannot be negative, but is {link.length:g}")
-    return graph.checked_periods(max(1, round(min(link.length / speed, 1e300))), link.place)
+        return graph.checked_periods(link.length, place)
+    if checks.number(link.length, f"{place}: length") < 0:
+        raise InstanceError(f"{place}: a length cannot be negative, but is {link.length:g}")
+    return graph.checked_periods(max(1, round(min(link.length / speed, 1e300))), place)
 
 
-def _connected(nodes: Sequence[str], edges: Sequence[Edge], may_cut: bool) -> Sequence[str]:
+def _connected(nodes: Sequence[str], edges: Sequence[graph.Edge], may_cut: bool) -> Sequence[str]:
     """All nodes, or those of the largest connected part if the others may be cut."""
     try:
         graph.check_connected(nodes, edges)

@@ -4,13 +4,12 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from cbm_gym.files import tables
 from cbm_gym.files.attributes import labelled_network
 from cbm_gym.files.columns import Role, Row, candidates, choose_columns, fits
 from cbm_gym.files.coordinates import ON_EARTH, PLANAR, Coordinates, least_reach, pairs_within
 from cbm_gym.files.graph_formats import read_gml, read_graphml
 from cbm_gym.files.network import Link, Network, NetworkOptions, simple_network
-from cbm_gym.files.tables import Table
+from cbm_gym.files.tables import Table, delimiter_of_numbers, find_header, first_rows, read_table
 from cbm_gym.files.text import option, read_text
 from cbm_gym.files.travel_matrix import read_travel_matrix
 from cbm_gym.model import checks
@@ -74,20 +73,20 @@ def _refuse_other_format(path: Path) -> None:
 def _from_csv(text: str, options: NetworkOptions) -> Network:
     points = [ON_EARTH, PLANAR] if options.degrees else [PLANAR, ON_EARTH]
     layouts = options.layouts(*points, _ENDS) if options.reach else options.layouts(_ENDS, *points)
-    delimiter, header, layout = tables.find_header(text, layouts)
+    delimiter, header, layout = find_header(text, layouts)
     has_header = all(candidates(header[1], layout).values())
     may_be_matrix = not has_header or _may_label_matrix(text, delimiter, header)
     if may_be_matrix and not options.columns and (network := read_travel_matrix(text, options)):
         return network
     columns = choose_columns(header, layout, _WANTED)
     read, most = (_edge_list, MAX_EDGES) if "to" in layout else (_joined_points, MAX_NODES)
-    return read(tables.read_table(text, delimiter, header, columns, most), options)
+    return read(read_table(text, delimiter, header, columns, most), options)
 
 
 def _may_label_matrix(text: str, delimiter: str, header: Row) -> bool:
     """The header may only be a title with the words from and to, or nodes named start and end."""
-    side = {cells[0] for line, cells in tables.first_rows(text, delimiter) if line > header[0]}
-    return delimiter == " " != tables.delimiter_of_numbers(text) or side <= set(header[1][1:])
+    side = {cells[0] for line, cells in first_rows(text, delimiter) if line > header[0]}
+    return delimiter == " " != delimiter_of_numbers(text) or side <= set(header[1][1:])
 
 
 def _refuse_reach(options: NetworkOptions) -> None:
@@ -141,10 +140,8 @@ def _joined_points(table: Table, options: NetworkOptions) -> Network:
     reading = f"points named by {naming}, at {coordinates}, joined within {within}; {trips}"
     with checks.within(f"with reach {within}"):
         try:
-            links = [
-                Link(u, v, coordinates.distance(u, v) if options.speed else 1, f"{u!r} to {v!r}")
-                for u, v in pairs_within(coordinates, options.reach)
-            ]
+            pairs = pairs_within(coordinates, options.reach)
+            links = [Link(*x, coordinates.distance(*x) if options.speed else 1) for x in pairs]
             network = simple_network([*points], links, options).described(reading, coordinates)
         except InstanceError as error:
             raise InstanceError(f"{error}{_advice(coordinates, doubts)}") from None

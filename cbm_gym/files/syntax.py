@@ -25,8 +25,7 @@ _LONG_WORD = re.compile(r"\b\w{4000}")  # Python reads up to 4,300 digits, and T
 
 def format_of(path: Path) -> str:
     """The format of an instance file, from its suffix."""
-    suffix = path.suffix.lower()
-    if suffix not in FORMATS:
+    if (suffix := path.suffix.lower()) not in FORMATS:
         hint = "; `cbm new` makes one from a network" if suffix in (".csv", ".graphml") else ""
         raise InstanceError(f"the name of an instance file ends in .json, .yaml or .toml{hint}")
     return FORMATS[suffix]

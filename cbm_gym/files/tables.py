@@ -3,19 +3,19 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, islice, product
 
-from cbm_gym.files.columns import EXACT, Layout, Role, Row, candidates, fits
+from cbm_gym.files.columns import EXACT, Layout, Role, Row, candidates, fits, words
 from cbm_gym.files.text import NUMBER, check_count, whole
 from cbm_gym.model import checks
 from cbm_gym.model.errors import MAX_CELLS, InstanceError, suggestion
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 TOTALS = ("sum", "total", "row sum", "grand total")
-SUMMARIES = (*TOTALS, "totals", "subtotal", "average", "avg", "mean", "median")
+_SUMMARIES = (*TOTALS, "totals", "subtotal", "average", "avg", "mean", "median")
 DASHES = ("", "-", "–", "—")
 MISSING = (*DASHES, ".", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "<null>", "\\n")
 
@@ -63,6 +63,13 @@ def is_number(cell: str) -> bool:
 def is_figure(cell: str) -> bool:
     """Whether a cell is a number or a percentage."""
     return is_number(cell.removesuffix("%").rstrip())
+
+
+def warn_of_summaries(names: Iterable[str], taken_as: str) -> None:
+    """Say so if one of these rows seems to be a total or an average."""
+    for name in names:
+        if " ".join(words(name)) in _SUMMARIES:
+            checks.warn(f"{name!r} became {taken_as}; if it sums up the others, remove its row")
 
 
 def delimiter_of_numbers(text: str) -> str:

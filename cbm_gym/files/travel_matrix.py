@@ -47,9 +47,7 @@ def read_travel_matrix(text: str, options: NetworkOptions) -> Network | None:
     differ = bool((np.isfinite(lengths) & (lengths > shorter)).any())
     pairs = np.argwhere(np.triu(np.isfinite(shorter) & (shorter <= (options.reach or np.inf))))
     check_count(len(pairs), MAX_EDGES, _EDGES)
-    links = [
-        Link(nodes[i], nodes[j], shorter[i, j], f"{nodes[i]!r} to {nodes[j]!r}") for i, j in pairs
-    ]
+    links = [Link(nodes[i], nodes[j], shorter[i, j]) for i, j in pairs]
     if _STAND_IN.fullmatch(longest := f"{max((link.length for link in links), default=0):.0f}"):
         checks.warn(f"{longest} is taken as a length; {_LEAVE_BLANK}")
     reading = f"a matrix of {len(nodes):,} nodes; {options.trips('its entries')}"

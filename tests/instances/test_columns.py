@@ -191,3 +191,11 @@ def test_the_command_hands_each_column_to_its_file(cbm, write):
 def test_json_is_read_only_as_an_instance(cbm, write, content):
     write("times.json", json.dumps(content))
     assert "read only as an instance; export" in cbm("new times.json --speed 6 --out x.json")[2]
+
+
+@pytest.mark.parametrize("ends", ["from_m,to_m", "From (km),To (km)", "start_pos,end_pos"])
+def test_places_along_a_road_are_not_taken_for_its_ends_in_silence(load_network, ends):
+    text = f"site_a,site_b,{ends},periods\na,b,0,7,2\nb,c,7,9,3\n"
+    with pytest.warns(InstanceWarning, match="loose fit"):
+        load_network("e.csv", text)
+    assert load_network("e.csv", text, columns={"from": "site_a", "to": "site_b"}).edges == ROADS

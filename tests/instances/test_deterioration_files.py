@@ -241,3 +241,12 @@ def assert_right_scale_is_offered(write, matrix, labels, order):
     with pytest.warns(InstanceWarning, match=rf"--scale {scale}\)"):
         read_matrix(path)
     assert read_matrix(path, scale).tolist() == matrix
+
+
+@pytest.mark.parametrize("side", ["{}", "from {}"])
+@pytest.mark.parametrize("top", ["to_{}", "P({})", "{} next year"])
+def test_columns_are_matched_by_the_words_that_tell_them_apart(write, side, top):
+    names, order = ["very good", "good", "failed"], [1, 0, 2]
+    lines = [["", *(top.format(names[y]) for y in order)]]
+    lines += [[side.format(names[x]), *(str(P[x][y]) for y in order)] for x in range(3)]
+    assert read_matrix(write("wear.csv", "\n".join(map(",".join, lines)))).tolist() == P

@@ -341,3 +341,60 @@ def test_a_date_format_needs_a_period_with_a_unit(estimate):
 def test_both_spellings_of_an_accent_are_one_label(estimate):
     labels = ["neuf", "neuf", "neuf", "us\u00e9", "use\u0301", "mort", "mort"]
     assert estimate(conditions=labels, scale="neuf,us\u00e9,mort").deterioration == P
+
+
+def wide(write, headings, *rows):
+    lines = [["id", *headings], *rows]
+    return write("log.csv", "".join(",".join(map(str, line)) + "\n" for line in lines))
+
+
+@pytest.mark.parametrize(("name", "columns"), [("repaired", {}), ("fix", {"repaired": "fix"})])
+def test_yearly_columns_may_mark_repairs(write, name, columns):
+    years = [2000, *(2001 + t for t in PERIODS)]
+    path = wide(write, [*(f"rating_{y}" for y in years), f"{name}_2000"], ["a", 1, *CONDITIONS, 1])
+    assert estimate_deterioration(path, columns=columns).deterioration == P
+
+
+@pytest.mark.parametrize(
+    ("more", "last", "doubt"),
+    [
+        ("replaced_2001", "a", "--column repaired=replaced"),
+        ("deck_2012", "a", r"without a known condition or time were skipped \(1\)"),
+        ("pier_2001", "Average", "'Average' became an asset"),
+    ],
+)
+def test_what_yearly_columns_leave_in_doubt_is_named(write, more, last, doubt):
+    path = wide(write, [*(f"rating_{2001 + t}" for t in PERIODS), more], [last, *CONDITIONS, 0])
+    with pytest.warns(InstanceWarning, match=doubt):
+        assert estimate_deterioration(path).deterioration == P
+
+
+def test_a_date_heads_one_column_of_a_series(write):
+    with pytest.raises(InstanceError, match="duplicate column '2002'"):
+        estimate_deterioration(wide(write, [2001, 2002, 2002], ["a", 0, 1, 2]))
+
+
+def test_one_column_for_each_month_or_quarter(write):
+    months = [f"{date(2020 + (6 + t) // 12, (6 + t) % 12 + 1, 1):%b %Y}" for t in PERIODS]
+    quarters = [f"Q{t % 4 + 1} {2020 + t // 4}" for t in PERIODS]
+    for period, headings in (("month", months), ("quarter", quarters)):
+        path = wide(write, headings, ["a", *CONDITIONS])
+        assert estimate_deterioration(path, period=period).deterioration == P
+
+
+@pytest.mark.parametrize("first", [1995, 2001, 2010])
+@pytest.mark.parametrize("form", ["{0}/{1:02}", "{0}-{1:02}", "{0}-{2}"])
+def test_financial_years_are_not_months(estimate, form, first):
+    years = [form.format(first + t, (first + t + 1) % 100, first + t + 1) for t in PERIODS]
+    assert estimate(years, period="year").deterioration == P
+
+
+def test_months_that_look_like_financial_years_stay_months(estimate):
+    found = estimate(["2009-10", "2010-11", "2011-12"], [0, 1, 1], period="month")
+    assert "periods apart: 13 to 13" in found.reading
+
+
+def test_the_previous_condition_is_not_the_condition(estimate):
+    rows = [f"0;{x}" for x in CONDITIONS]
+    header = "asset;period;previous_rating;deck_rating"
+    assert estimate(conditions=rows, header=header, warns=["'deck_rating'"]).deterioration == P

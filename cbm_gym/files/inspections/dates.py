@@ -28,6 +28,7 @@ _SHORT = ("%m%y", "%y%m", "%y%m%d", "%d%m%y", "%m%d%y")
 _DATED = re.compile("(?i)date|inspect|survey|yy")  # in a heading
 # As in 2023Q4, Q4 2023 or 20234.
 _QUARTER = re.compile(r"(?i)^(?=.*?(\d{4}))(?:(?:19|20)\d\d(?:\W?Q)?|Q)([1-4])(?:\W?\d{4})?$")
+_SPLIT_YEAR = re.compile(r"(\d{4})[-/](?:19|20)?(\d\d)")  # as the financial year 2023/24
 # In strptime's letters.
 _ORDERS = "Ymd dmY dmy mdY mdy ymd dbY dby dBY bdY BdY Ybd Ym mY bY by BY Yb abdY adbY ABdY AdBY"
 # A time of day, perhaps with an offset from UTC. The name of a zone alone is passed over.
@@ -43,7 +44,7 @@ def read_times(table: Table, period: Period | None, date_format: str | None) -> 
     """Each row's time, in periods, and how it was read."""
     cells = table.cells(column := table.columns["period"])
     if isinstance(length := as_number(period), str | timedelta):
-        days, form = _dates(cells, date_format, _days_in(length) < 4 * _DAYS["weeks"])
+        days, form = _dates(cells, date_format, _days_in(length))
         return days / _days_in(length), f"dates as {form}, {length} to a period"
     if length is None:
         for cell in cells:
@@ -95,10 +96,16 @@ def _days_in(period: str | timedelta) -> float:
     return checks.positive(float(found[1] or 1), "period") * units[0]
 
 
-def _dates(cells: Sequence[Cell], given: str | None, maybe_weeks: bool) -> tuple[Floats, str]:
-    """The dates in days, and their format. It must be the only one that fits them all."""
+def _dates(cells: Sequence[Cell], given: str | None, period: float) -> tuple[Floats, str]:
+    """The dates in days, and their format. It must be the only one that fits them all.
+
+    The `period`, in days, tells whether 202403 may be a week, and 2010/11 is a financial year.
+    """
     texts = [whole(text[:100]) for _, text in cells]
-    forms = [given] if given else _formats(texts[0]) + ([_WEEKS] if maybe_weeks else [])
+    split = (_SPLIT_YEAR.fullmatch(text) for text in texts)
+    if period >= 365 and not given and all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in split):
+        texts = [text[:4] for text in texts]
+    forms = [given] if given else _formats(texts[0]) + ([_WEEKS] if period < 28 else [])
     readings = {form: _days(texts, form) for form in forms}
     form = max(readings, key=lambda form: len(readings[form]))
     if len(days := readings[form]) < len(cells):

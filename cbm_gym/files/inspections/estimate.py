@@ -87,7 +87,7 @@ def estimate_deterioration(
         stated = given or (None if conditions else _scale_of_words(rows))
         used = stated or _numbered_scale(rows, conditions)
         gap, before, after = stretches = successive(rows, times, _conditions(rows, used))
-        _check_direction(before, after, used, is_given=stated is not None, repairs=infer_repairs)
+        _check_direction(stretches, used, is_given=stated is not None, repairs=infer_repairs)
         pairs = _pairs(stretches[:, after >= before] if infer_repairs else stretches, used)
         matrix = checks.stochastic_matrix(likelihood.most_likely_matrix(pairs), "deterioration")
         errors = likelihood.standard_errors(matrix, pairs)
@@ -154,10 +154,9 @@ def _off_scale(log: Log, odd: list[str], rule: str) -> InstanceError:
     return log.table.refusal(line, column, f"{rule}, not {checks.shown(odd[0])}; {remedy}")
 
 
-def _check_direction(
-    before: Integers, after: Integers, scale: Scale, is_given: bool, repairs: bool
-) -> None:
+def _check_direction(stretches: Integers, scale: Scale, is_given: bool, repairs: bool) -> None:
     """Unmarked repairs improve an asset about as often as it fails, so more means a wrong scale."""
+    _, before, after = stretches
     better, worse = int((after < before).sum()), int((after > before).sum())
     if better > worse:
         lowest, failed = scale.names[min(before.min(), after.min())], scale.names[-1]
@@ -180,9 +179,8 @@ def _pairs(stretches: Integers, scale: Scale) -> Integers:
         checks.warn(f"pairs over {_LONGEST_GAP:,} periods apart were left out ({too_long.sum():,})")
     gap, before, after = stretches[:, ~too_long]
     if not len(gap):
-        raise InstanceError(
-            f"no asset was inspected twice, 1 to {_LONGEST_GAP:,} periods apart, without a repair"
-        )
+        twice = f"twice, 1 to {_LONGEST_GAP:,} periods apart, without a repair"
+        raise InstanceError(f"no asset was inspected {twice}; are the columns right (--column)?")
     shape = int(gap.max()), len(scale.names), len(scale.names)
     if np.prod(shape) > _MOST_ENTRIES:
         cause = f"gaps of up to {shape[0]:,} periods are too long for {shape[1]:,} conditions"

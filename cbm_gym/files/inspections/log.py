@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbm_gym.files import columns
-from cbm_gym.files.columns import Layout, Role, choose_columns, column_option, fits, words
+from cbm_gym.files.columns import Role, choose_columns, column_option, fits, words
 from cbm_gym.files.scales import Scale, label
-from cbm_gym.files.tables import MISSING, TOTALS, Table, find_header, read_table
-from cbm_gym.files.text import folded, warn_of_similar_names
+from cbm_gym.files.tables import MISSING, TOTALS, Table, find_header, read_table, warn_of_summaries
+from cbm_gym.files.text import check_count, folded, warn_of_similar_names
 from cbm_gym.model import checks
 from cbm_gym.model.errors import MAX_CELLS, InstanceError
 from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
@@ -28,12 +28,14 @@ _LAYOUT = {
         "inspected surveyed observed datetime",
         never="next due previous planned scheduled built construction install installed",
     ),
-    "condition": Role(("condition", "rating", "grade", "state"), "cond score pci"),
+    "condition": Role(("condition", "rating", "grade", "state"), "cond score pci", "previous next"),
 }
 _MOST_ROWS = MAX_CELLS // len(_LAYOUT)
 _MISSED = (*MISSING, "n", "unknown", "missing")
-# In a heading, as in 2019, rating_2019, 2019Q1 or 14/05/2019.
-_DATE = re.compile(r"(?<!\d)(\d\d?[-/.]){0,2}(19|20)\d\d(\W?Q[1-4]|([-/.]\d\d?|\d\d){1,2})?(?!\d)")
+# In a heading, as in 2019, rating_2019, 2019Q1, May 2019 or 14/05/2019.
+_SEASON = r"(?<![A-Za-z])(Q[1-4]|Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[ -]"
+_DIGITS = r"(?<!\d)(\d\d?[-/.]){0,2}(19|20)\d\d(\W?Q[1-4]|([-/.]\d\d?|\d\d){1,2})?(?!\d)"
+_DATE = re.compile(f"({_SEASON})?{_DIGITS}")
 _ONLY_DATE = re.compile(r"(?i)^(x|f?y|yr|year|)$")  # what is left of X2019, as R writes it
 _REPAIRS = re.compile(r"(?i)repair|replace|renew|rehab|maint|overhaul|interven")
 _YES = ("1", "true", "yes", "y", "x")
@@ -79,42 +81,48 @@ def _table(text: str, given: Mapping[str, str]) -> Table:
     others = [heading for y, heading in enumerate(header[1]) if y not in dated]
     wanted = f"{','.join(role.names[0] for role in layout.values())!r} and one row per inspection"
     if len(dated) > 1 and not all(fits(others, layout[key]) for key in ("period", "condition")):
-        return _stacked(read_table(text, delimiter, header, {}, _MOST_ROWS), dated, layout)
-    chosen = choose_columns(header, layout, wanted)
-    table = read_table(text, delimiter, header, chosen, _MOST_ROWS)
+        table = _stacked(read_table(text, delimiter, header, {}, _MOST_ROWS), dated)
+        series = header[0], table.header[1][:-2]
+        roles = {key: role for key, role in layout.items() if key not in ("asset", "period")}
+        chosen = {"asset": -2, "period": -1} | choose_columns(series, roles, "condition_2019, …")
+    else:
+        chosen = choose_columns(header, layout, wanted)
+        table = read_table(text, delimiter, header, {}, _MOST_ROWS)
 
     # A month means nothing without the year in the column beside it.
-    time = header[1][chosen["period"]]
+    time = table.header[1][chosen["period"]]
     units = {unit for heading in header[1] for unit in words(heading) if unit in _CALENDAR}
     if len(units) > 1 and units & {*words(time)} and "period" not in (*words(time), *given):
         remedy = f"join them into a date, or name one, as in {column_option({'period': time})}"
         raise InstanceError(f"the time seems to be split over {sorted(units)}; {remedy}")
     if "repaired" not in chosen and (column := table.column("repaired")) is not None:
-        return replace(table, columns=chosen | {"repaired": column})
-    for y, name in enumerate(header[1]):
+        chosen["repaired"] = column
+    for y, name in enumerate(table.header[1]):
         if _REPAIRS.search(name) and "repaired" not in chosen and y not in chosen.values():
             remedy = column_option({"repaired": name})
             checks.warn(f"{name!r} is not used; if it marks repairs, set {remedy}")
-    return table
+    return replace(table, columns=chosen)
 
 
-def _stacked(table: Table, dated: Mapping[int, re.Match[str]], layout: Layout) -> Table:
+def _stacked(table: Table, dated: Mapping[int, re.Match[str]]) -> Table:
     """A table with a row for each asset and a column for each date, as one inspection a row.
 
-    The rest of the headings tells series apart, as in deck_2019 and pier_2019.
+    The rest of the headings names the columns that result, as in deck_2019 and repaired_2019.
+    The asset and the date come last.
     """
-    series: dict[str, list[tuple[int, str]]] = {}
+    warn_of_summaries((cells[0] for _, cells in table.body), "an asset")
+    line, places, body = table.header[0], dict[tuple[str, str], int](), []
     for y, date in dated.items():
-        rest = _ONLY_DATE.sub("condition", date.string.replace(date[0], "").strip(" _.-()"))
-        series.setdefault(rest, []).append((y, date[0]))
-    (line, _), names = table.header, list(series)
-    chosen = choose_columns((line, names), {"condition": layout["condition"]}, "condition_2019, …")
-    dates = series[name := names[chosen["condition"]]]
-    body = [
-        (row, [f"line {row}", date, cells[y]]) for row, cells in table.body for y, date in dates
-    ]
-    header = line, ["(rows)", "(headings)", name]
-    return Table(table.delimiter, header, {"asset": 0, "period": 1, "condition": 2}, body)
+        name = _ONLY_DATE.sub("condition", date.string.replace(date[0], "").strip(" _.-()"))
+        if places.setdefault((name, date[0]), y) != y:
+            raise InstanceError(f"line {line}: duplicate column {date.string!r}")
+    names, days = map(dict.fromkeys, zip(*places, strict=True))
+    check_count(len(table.body) * len(days) * len(names), MAX_CELLS, "cells, once stacked")
+    for row, cells in table.body:
+        for day in days:
+            findings = [cells[places[x, day]] if (x, day) in places else "" for x in names]
+            body.append((row, [*findings, f"line {row}", day]))
+    return replace(table, header=(line, [*names, "(rows)", "(headings)"]), body=body)
 
 
 def _repaired(table: Table) -> Flags:
