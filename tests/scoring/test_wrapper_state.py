@@ -1,7 +1,8 @@
 """What wrappers carry from one episode to the next, however they keep it, and clocks."""
 
 import random
-from collections import deque
+import warnings
+from collections import Counter, deque
 from functools import partial, wraps
 from types import SimpleNamespace
 
@@ -458,3 +459,77 @@ def test_an_environments_reset_is_not_that_of_its_methods():
             return self.env.reset(seed=seed)
 
     assert_costs_as_the_rule((env := Expert(make())).advise, env)
+
+
+def test_a_clock_that_stops_at_its_time_limit_gets_a_warning():
+    env = wrappers.TransformObservation(
+        wrappers.TimeAwareObservation(make(max_episode_steps=10)),
+        lambda seen: max(0, 1 - seen[-1] / 10),
+        gym.spaces.Box(0, 1, (), float),
+    )
+    with pytest.warns(UserWarning, match="clock.*time limit of 10"):
+        score(as_trained(lambda seen: 0, env), PAIR, **SAME_DRAWS)
+
+
+def test_a_counter_comes_back_whatever_its_signs():
+    class Tally(gym.RewardWrapper):
+        def reward(self, reward):
+            self.sums["reward"] += reward
+            return reward
+
+    env = Tally(make())
+    env.sums = Counter(reward=-5.0, repairs=0)
+    assert_costs_as_the_rule(lambda state: rule(state)[()], env)
+    assert dict(env.sums) == {"reward": -5.0, "repairs": 0}
+
+
+def test_statistics_that_only_the_agent_reads_get_a_warning():
+    class Gathering(gym.ObservationWrapper):
+        def observation(self, state):
+            self.mean = self.mean + (state - self.mean) / SEEN
+            return state
+
+    env = Gathering(make())
+    env.mean = MEAN
+    with pytest.warns(UserWarning, match="go on learning"):
+        score(as_trained(lambda state: act(state - env.mean), env), PAIR, **SAME_DRAWS)
+    assert env.mean == MEAN
+
+
+def test_an_agent_that_goes_on_learning_gets_a_warning_despite_its_reset():
+    class Agent:
+        learn = staticmethod(in_a_closure())
+
+        def reset(self):
+            pass
+
+        def __call__(self, state):
+            return act(state - self.learn(state[None]))
+
+    with pytest.warns(UserWarning, match="go on learning"):
+        score(as_trained(Agent(), make()), PAIR, **SAME_DRAWS)
+
+
+def test_draws_from_a_space_are_noise():
+    class Exploring(gym.ActionWrapper):
+        def action(self, action):
+            return self.action_space.sample()
+
+    env = Exploring(make())
+    vars(env.action_space)["_np_random"] = None  # as before its first use
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = score(as_trained(lambda seen: 0, env), PAIR, episodes=256, details=False)
+    assert not [doubt for doubt in caught if "held fixed" in str(doubt.message)]
+    truth = naive.policy_values(PAIR, np.full((18, 3), 1 / 3))[0]
+    assert found.cost == pytest.approx(truth, abs=3 * found.half_width)
+
+
+def test_a_setting_with_mask_in_its_name_keeps_its_value():
+    def greedy(state, legal, mask_value=-1e9):
+        return np.where(legal, np.eye(3)[rule(state)], mask_value).argmax()
+
+    def switched(state, use_mask):
+        return 0 if use_mask else rule(state)[()]
+
+    for agent in (greedy, partial(switched, use_mask=False)):
+        assert_costs_as_the_rule(agent, make())

@@ -3,7 +3,6 @@
 import random
 import sys
 from collections.abc import Collection, Sequence
-from itertools import product
 from typing import Any, cast
 
 import gymnasium
@@ -40,14 +39,45 @@ def layers(env: Any) -> list[Any]:
 
 def wrappers(env: Any) -> list[tuple[str, bool]]:
     """The name of each layer, and whether it takes steps by code of the user's own."""
-    steps = [(type(layer).__name__, _STEPPING & _users_code(layer).keys()) for layer in layers(env)]
-    return [(name, bool(methods)) for name, methods in steps]
+    return [(type(x).__name__, not _STEPPING.isdisjoint(_users_code(x))) for x in layers(env)]
 
 
 def _users_code(layer: Any) -> dict[str, Any]:
     """What is defined in those of its classes that are from no library."""
     kinds = [kind for kind in type(layer).__mro__ if not kind.__module__.startswith(_LIBRARIES)]
     return {name: value for kind in kinds for name, value in vars(kind).items()}
+
+
+class _Layer:
+    """A wrapper or an environment, with its class and its attributes as they were at first."""
+
+    def __init__(self, env: Any, stop: set[int]) -> None:
+        self.env, self._kind, self._stop = env, type(env), stop
+        self.limit = next((x for kind, x in _TIME_LIMITS.items() if isinstance(env, kind)), None)
+        self.at_first = self._later = self._snapshots()
+
+    def moved(self) -> list[str]:
+        self._later = self.at_first | self._snapshots()
+        changed = [x for x, was in self.at_first.items() if was.marks != self._later[x].marks]
+        return [f"{self._kind.__name__}.{name}" for name in changed]
+
+    def splice(self, attribute: str) -> None:
+        for name in self._among([attribute]):
+            vars(self.env)[name] = self._later[name].restore()
+
+    def rewind(self, held: Collection[str]) -> None:
+        self.env.__class__ = self._kind
+        vars(self.env).clear()
+        vars(self.env).update({name: was.restore() for name, was in self.at_first.items()})
+        fixed = {x: property(self.at_first[x].restore, lambda *_: None) for x in self._among(held)}
+        if fixed:
+            self.env.__class__ = type(self._kind.__name__, (self._kind,), fixed)
+
+    def _among(self, attributes: Collection[str]) -> list[str]:
+        return [name for name in self.at_first if f"{self._kind.__name__}.{name}" in attributes]
+
+    def _snapshots(self) -> dict[str, Snapshot]:
+        return {name: Snapshot(value, self._stop) for name, value in vars(self.env).items()}
 
 
 class Loan:
@@ -68,26 +98,25 @@ class Loan:
 
     def open(self, env: Any, agent: Any) -> list[tuple[str, bool]]:
         """Note how all is, except the agent. Returns the `wrappers`."""
-        self._layers = [(layer, type(layer)) for layer in layers(env)]
-        self._bases = [layer for layer, _ in self._layers if isinstance(layer, EnvBase)]
-        self._stop = set(map(id, [self, agent, getattr(agent, "__self__", None), *layers(env)]))
-        self._stop |= {id(getattr(base, name)) for base in self._bases for name in _CONSTANT}
-        self._at_first = self._later = self._snapshots()
-        self._classes = Snapshot(list(map(_users_code, layers(env))), self._stop)
+        self._bases = [layer for layer in layers(env) if isinstance(layer, EnvBase)]
+        stop = set(map(id, [self, agent, getattr(agent, "__self__", None), *layers(env)]))
+        stop |= {id(getattr(base, name)) for base in self._bases for name in _CONSTANT}
+        self._layers = [_Layer(layer, stop) for layer in layers(env)]
+        self._classes = Snapshot(list(map(_users_code, layers(env))), stop)
         return wrappers(env)
 
     def of_bases(self, name: str) -> list[Any]:
         """An attribute of each of our environments."""
         return [getattr(base, name) for base in self._bases]
 
-    def time_limits(self) -> list[int]:
-        return [limit for layer, name in self._limits() if (limit := getattr(layer, name))]
+    def time_limits(self) -> list[int | None]:
+        return [getattr(layer.env, layer.limit) for layer in self._layers if layer.limit]
 
     def begin(self, sources: Sequence[Any], same_noise: bool) -> None:
         """Give each copy its source. With `same_noise`, all that the wrappers draw is seeded."""
         for generator, state in reversed(self._noise):
             generator.__setstate__(state)
-        kept = self._classes, *self._at_first.values()
+        kept = [self._classes, *(was for x in self._layers for was in x.at_first.values())]
         noisy = [found for snapshot in kept for found in snapshot.generators] + _GLOBAL_GENERATORS
         self._noise = [(generator, generator.__getstate__()) for generator in noisy if same_noise]
         for generator, _ in self._noise:
@@ -97,22 +126,19 @@ class Loan:
 
     def sources(self) -> list[Any]:
         """Move the time limits to theirs. One that has been reached is not waited for again."""
-        for layer, name in self._limits():
-            source = layer.unwrapped.cbm_source
-            setattr(layer, name, 1 if source.period >= source.time_limit else source.time_limit)
-        return [base.cbm_source for base in self._bases]
+        for env, limit in [(layer.env, layer.limit) for layer in self._layers if layer.limit]:
+            source = env.unwrapped.cbm_source
+            setattr(env, limit, 1 if source.period >= source.time_limit else source.time_limit)
+        return self.of_bases("cbm_source")
 
     def moved(self) -> list[str]:
         """The attributes that have changed by now, which are kept for `splice`."""
-        self._later = self._at_first | self._snapshots()
-        moved = [key for key, was in self._at_first.items() if was.marks != self._later[key].marks]
-        return [self._name(*key) for key in moved]
+        return [attribute for layer in self._layers for attribute in layer.moved()]
 
     def splice(self, attribute: str) -> None:
         """Put this attribute alone as it was when it had `moved`."""
-        for (i, name), later in self._later.items():
-            if self._name(i, name) == attribute:
-                vars(self._layers[i][0])[name] = later.restore()
+        for layer in self._layers:
+            layer.splice(attribute)
 
     def rewind(self, held: Collection[str] = ()) -> None:
         """Put all as it was at first.
@@ -120,33 +146,11 @@ class Loan:
         An attribute that is `held` is put back whenever it is read, and cannot be assigned to.
         """
         self._classes.restore()
-        for i, (layer, kind) in enumerate(self._layers):
-            layer.__class__ = kind
-            for name in [name for name in vars(layer) if (i, name) not in self._at_first]:
-                del vars(layer)[name]
-        for (i, name), was in self._at_first.items():
-            layer = self._layers[i][0]
-            vars(layer)[name] = was.restore()
-            if self._name(i, name) in held:
-                fixed = property(was.restore, lambda *_: None)
-                layer.__class__ = type(type(layer).__name__, (type(layer),), {name: fixed})
+        for layer in self._layers:
+            layer.rewind(held)
 
     def close(self) -> None:
         """Give all back as it was."""
         self.begin([], same_noise=False)
         self.rewind()
-        vars(self._layers[0][0]).pop(LOAN, None)
-
-    def _limits(self) -> list[tuple[Any, str]]:
-        pairs = product(self._layers, _TIME_LIMITS.items())
-        return [(layer, name) for (layer, _), (kind, name) in pairs if isinstance(layer, kind)]
-
-    def _name(self, layer: int, attribute: str) -> str:
-        return f"{self._layers[layer][1].__name__}.{attribute}"
-
-    def _snapshots(self) -> dict[tuple[int, str], Snapshot]:
-        return {
-            (i, name): Snapshot(value, self._stop)
-            for i, (layer, _) in enumerate(self._layers)
-            for name, value in vars(layer).items()
-        }
+        vars(self._layers[0].env).pop(LOAN, None)

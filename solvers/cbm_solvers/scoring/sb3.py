@@ -7,21 +7,18 @@ import inspect
 import sys
 from contextlib import suppress
 from importlib import import_module
-from itertools import starmap
 from typing import Any, NoReturn
 
 import numpy as np
 from gymnasium import spaces
 
-import cbm_gym
-from cbm_gym import InputError, Instance
+from cbm_gym import InputError, Instance, load
 from cbm_gym.encodings import standard_policy
 from cbm_gym.encodings.actions import ActionEncoding, AssetChoice, AssetChoices, Origin
 from cbm_gym.encodings.observations import OBSERVATIONS, observation_encoding
 from cbm_gym.model.instance import graph_fingerprint
 from cbm_gym.process.actions import TRAVEL
 from cbm_gym.vector_env import MaintenanceVectorEnv
-from cbm_solvers.runtime.threads import spans
 from cbm_solvers.scoring.loans import layers, wrappers
 from cbm_solvers.scoring.policies import Policy, warn
 from cbm_solvers.scoring.stacks import stack_of
@@ -35,11 +32,8 @@ _VIEW = {"observation", "action_mask", "resource"}  # what an agent of `parallel
 
 def is_model(policy: Any) -> bool:
     """Whether this is a Stable-Baselines3 model, or the network of one."""
-    models = sys.modules.get("stable_baselines3.common.base_class")
-    networks = sys.modules.get("stable_baselines3.common.policies")
-    return bool(
-        models and networks and isinstance(policy, models.BaseAlgorithm | networks.BasePolicy)
-    )
+    library = sys.modules.get("stable_baselines3.common.base_class")
+    return bool(library and isinstance(policy, library.BaseAlgorithm | library.BasePolicy))
 
 
 def takes_masks(model: Any) -> bool:
@@ -62,21 +56,11 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     observation = _observation_name(space, instance)
     fitting = _action_names(model, action_space, instance, shared)
     if not (observation and fitting):
-        _refuse(
-            f"does not fit {instance}: it observes {model.observation_space} and acts in "
-            f"{action_space}. If that is the work of wrappers"
-        )
-    found, changes = _effects(None if shared else env, masked)
-    found = found or dict(wrappers(env) if env else ())  # a team's cannot be played
-    # A library's wrapper acts alike in all states. The user's may wait for one that no trial meets.
-    unknown = [name for name in found if found[name]]
-    if "observations" in changes or ("actions" in changes and not unknown):
-        _refuse(f"plays through {', '.join(found)}, which change its {', '.join(sorted(changes))}")
+        its = f"it observes {model.observation_space} and acts in {action_space}"
+        _refuse(f"does not fit {instance}: {its}", "if that is the work of wrappers, ")
+    _check_wrappers(env, masked, is_team=bool(shared and env))
     if not _looks_encoded(last, observation, instance):
         _refuse(f"last saw an observation that is not our {observation!r}, as after normalising")
-    if changes or unknown:
-        names = ", ".join(unknown or found)
-        _warn(f"plays through {names}, which can change its cost and is left out; {_ADVICE}")
     if _was_normalised(model, env):
         _warn(f"may have been trained on observations from VecNormalize. If so, {_ADVICE}")
     if len(fitting) > 1:
@@ -89,7 +73,7 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
         masks = seen["action_mask"] if shared else masks
         # Kept answers would lie between the large inputs, whose memory could then not be reused.
         chosen, masks = np.empty(masks.shape[:-1], np.int64), masks.reshape(len(masks), -1)
-        for part in starmap(slice, spans(len(masks), rows)):
+        for part in (slice(start, start + rows) for start in range(0, len(masks), rows)):
             batch = {key: seen[key][part] for key in seen} if shared else seen[part]
             masking = {"action_masks": masks[part]} if masked else {}
             chosen[part] = model.predict(batch, deterministic=True, **masking)[0]
@@ -97,6 +81,21 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
 
     adapt = import_module("cbm_gym.multi_agent").team_policy if shared else standard_policy
     return adapt(predict, instance, observation=observation, actions=fitting[0])
+
+
+def _check_wrappers(env: Any, masked: bool, is_team: bool) -> None:
+    """Refuse to leave out wrappers that are sure to matter, and warn of those that may.
+
+    A library's wrapper acts alike in all states. The user's may wait for one that no trial meets.
+    A team's cannot be played.
+    """
+    found, changes = (dict(wrappers(env)), set()) if is_team else _effects(env, masked)
+    users = [name for name in found if found[name]]
+    if "observations" in changes or ("actions" in changes and not users):
+        _refuse(f"plays through {', '.join(found)}, which change its {', '.join(sorted(changes))}")
+    if changes or users:
+        names = ", ".join(users or found)
+        _warn(f"plays through {names}, which can change its cost and is left out; {_ADVICE}")
 
 
 def warn_of_another_env(model: Any, env: Any, instance: Instance) -> None:
@@ -131,8 +130,8 @@ def _counts_of(actions: str, instance: Instance) -> Any:
     return _counts(ActionEncoding(actions, instance).space)
 
 
-def _refuse(cause: str) -> NoReturn:
-    raise InputError(f"policy: the model {cause}{',' if '. ' in cause else ';'} {_ADVICE}")
+def _refuse(cause: str, condition: str = "") -> NoReturn:
+    raise InputError(f"policy: the model {cause}; {condition}{_ADVICE}")
 
 
 def _warn(doubt: str) -> None:
@@ -228,7 +227,7 @@ def _warn_of_another_graph(model: Any, action_space: Any, instance: Instance) ->
     origins = [Origin.of(action_space), Origin.of(model.action_space)]
     if built_for := (getattr(model, "policy_kwargs", None) or {}).get("instance"):
         with suppress(InputError):
-            built_for = cbm_gym.load(built_for)
+            built_for = load(built_for)
             origins.append(Origin(built_for.name, graph_fingerprint(built_for), "moves"))
     if others := [
         found for found in origins if found and found.graph != graph_fingerprint(instance)

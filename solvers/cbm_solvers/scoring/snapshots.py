@@ -9,6 +9,7 @@ from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
 from cbm_gym import Instance
 
@@ -42,9 +43,7 @@ class Snapshot:
             elif id(part) not in self._parts and id(part) not in stop:
                 self._parts[id(part)] = part, (inside := _inside(part))
                 waiting += inside
-        self.generators = [
-            part for part, _ in self._parts.values() if isinstance(part, _GENERATORS)
-        ]
+        self.generators = [x for x, _ in self._parts.values() if isinstance(x, _GENERATORS)]
 
     def restore(self, *_: Any) -> Any:
         """The value, as it was. This can serve as a property's getter."""
@@ -53,17 +52,16 @@ class Snapshot:
                 part[...] = was
             elif isinstance(part, _Slot) and was:
                 object.__setattr__(*part, was[0])
-            elif isinstance(part, dict | list | deque | set) and _ids(_inside(part)) != _ids(was):
+            elif isinstance(part, dict | list | deque | set) and _has_changed(part, was):
                 part.clear()
-                if isinstance(part, dict):
-                    part |= dict(zip(was[::2], was[1::2], strict=True))
-                else:
-                    (part.update if isinstance(part, set) else part.extend)(was)
+                refill: Any = part.update if isinstance(part, dict | set) else part.extend
+                pairs = zip(was[::2], was[1::2], strict=True)  # as `_inside` lists a dict
+                refill(dict(pairs) if isinstance(part, dict) else was)
         return self.value
 
 
-def _ids(parts: list[Any]) -> list[int]:
-    return list(map(id, parts))
+def _has_changed(container: Any, was: list[Any]) -> bool:
+    return list(map(id, _inside(container))) != list(map(id, was))
 
 
 def _inside(part: Any) -> list[Any]:
@@ -87,6 +85,8 @@ def _inside(part: Any) -> list[Any]:
                 return [part.func, part.args, part.keywords]
             case np.random.Generator():
                 return [part.bit_generator]
+            case Box() | Discrete() | MultiDiscrete():  # it makes its generator when first asked
+                return [part.np_random, vars(part)]
             case type() | ModuleType() | Instance():
                 return []
         if hasattr(type(part), "data_ptr") and hasattr(type(part), "requires_grad_"):

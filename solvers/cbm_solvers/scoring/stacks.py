@@ -6,13 +6,11 @@ Its copies may be in this process or in others. Nothing here imports those libra
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from itertools import chain
 from typing import Any
 from zlib import crc32
 
 import gymnasium
 import numpy as np
-from gymnasium.vector.utils import batch_space
 
 from cbm_gym import InputError
 from cbm_gym.env_base import EnvBase
@@ -22,10 +20,6 @@ from cbm_solvers.scoring.loans import LOAN, Loan, layers
 def _flat(masks: Any) -> np.ndarray:
     """A team's masks come joined, as a tuple, or from a vector of environments as tuples."""
     return np.ravel(masks.tolist() if getattr(masks, "dtype", None) == "O" else masks) != 0
-
-
-def _same(masks: Any, others: Any) -> bool:
-    return np.array_equal(_flat(masks), _flat(others))
 
 
 def stack_of(env: Any, agent: Any = None) -> "Stack":
@@ -69,7 +63,7 @@ class Stack:
         found = self._loan.open(self.env, self._agent)
         if self._call:
             self._lend([Loan(first) for first in range(self.copies)])
-            found += chain(*self._call(LOAN, "open"))
+            found += [wrapper for copy in self._call(LOAN, "open") for wrapper in copy]
         try:
             yield dict(found)
         finally:
@@ -101,10 +95,10 @@ class Stack:
             shown = self._info.get("action_mask", masks)
         else:  # one for each copy
             shown = [info.get("action_mask", masks[i]) for i, info in enumerate(self._info)]
-        if shown is masks or _same(shown, masks):
+        if shown is masks or np.array_equal(shown := _flat(shown), _flat(masks)):
             return masks
         ours = self._call("_mask") if self._call else [base.action_masks() for base in self._local]
-        return masks if _same(shown, ours) else _flat(shown).reshape(*masks.shape[:-1], -1)
+        return masks if np.array_equal(shown, _flat(ours)) else shown.reshape(*masks.shape[:-1], -1)
 
     def contains(self, observation: Any) -> bool:
         """Whether it lies in the space that the wrappers declare."""
@@ -157,7 +151,7 @@ class _Sb3Stack(Stack):
         return np.stack(self.env.env_method("action_masks"))
 
     def _space(self) -> Any:
-        return batch_space(self.env.observation_space, self.copies)
+        return gymnasium.vector.utils.batch_space(self.env.observation_space, self.copies)
 
     def _caller(self) -> Callable[..., Sequence[Any]] | None:
         return getattr(self._layers[-1], "env_method", None)

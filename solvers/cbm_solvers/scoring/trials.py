@@ -5,7 +5,7 @@ cause, all attributes but one are put back. The one is *lasting* if the episode 
 differently: so a normaliser's statistics are, and the frames that are stacked from them are not.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,6 +26,7 @@ from cbm_solvers.scoring.stacks import Stack
 Actor = Callable[[Any, np.ndarray], Any]
 
 _STEPS, _QUICK_STEPS = 32, 128  # of a trial
+_LEAST_TICKS = 8  # in a row, to be taken for a clock's
 _LATE = slice(-_STEPS // 4, None)
 _SPARE_PERIODS = 1000  # the time limit is this much more than twice the episode
 _MOST_DRIFTS = 10  # by which holding statistics may change what is seen
@@ -41,9 +42,9 @@ class Recorder(RandomSource):
 
     allows_clocks = False
 
-    def __init__(self, instance: Instance, keys: Array, periods: int, quick: bool = False) -> None:
-        self._quick = quick
-        self.keys, self.period, self.time_limit = keys, 0, 2 * periods + _SPARE_PERIODS
+    def __init__(self, instance: Instance, keys: Array, periods: int, quick: bool) -> None:
+        self._keys, self._quick = keys, quick
+        self.period, self.time_limit = 0, 2 * periods + _SPARE_PERIODS
         shape = periods, len(keys), *instance.action_shape
         self.actions = np.zeros(shape, action_type(instance.num_actions))
 
@@ -57,18 +58,17 @@ class Recorder(RandomSource):
             self.actions[self.period] = actions
         elif self.period > self.time_limit**2:
             raise InputError("env: a wrapper's step does not end; put a TimeLimit beneath it")
-        _fill_draws(self.keys, self.period, draws)
+        _fill_draws(self._keys, self.period, draws)
         if self._quick:
             draws[:] = np.minimum(1 - draws**8, 1 - 1e-9)
         self.period += 1
 
 
 @kernel()
-def _fill_draws(keys: Array, period: int, draws: Floats) -> None:
+def _fill_draws(keys: Any, period: int, draws: Floats) -> None:
     """draws[row, i] = uniform(keys[row, i], period), as in the simulator."""
-    for row in range(len(draws)):
-        for i in range(draws.shape[1]):
-            draws[row, i] = uniform(keys[row, i], period)
+    for row, i in np.ndindex(draws.shape):
+        draws[row, i] = uniform(keys[row, i], period)
 
 
 class Trial(NamedTuple):
@@ -85,11 +85,22 @@ class Trial(NamedTuple):
         return all(np.array_equal(a[steps], b[steps], equal_nan=True) for a, b in pairs)
 
 
-def begin(stack: Stack, recorders: Sequence[Recorder], same_noise: bool) -> Any:
-    """The first observation of their episodes."""
-    stack.ask("begin", recorders, same_noise)
+def begin(
+    stack: Stack, instance: Instance, keys: Array, periods: int, trial: bool, quick: bool = False
+) -> tuple[Any, np.ndarray]:
+    """Start an episode for each row of `keys`, and answer as `Stack.step` does.
+
+    In a `trial` the noise of the wrappers is seeded.
+    """
+    recorders = [Recorder(instance, part, periods, quick) for part in np.split(keys, stack.bases)]
+    stack.ask("begin", recorders, trial)
     stack.ask("sources")
-    return stack.reset(seed=int(recorders[0].keys[0, 0] >> 33))
+    return stack.reset(seed=int(keys[0, 0] >> 33)), np.ones(stack.copies, bool)
+
+
+def recorded(stack: Stack) -> Array:
+    """The standard actions so far, as [periods, copies, ...]."""
+    return np.concatenate([recorder.actions for recorder in stack.ask("sources")], axis=1)
 
 
 def play_trial(
@@ -102,8 +113,7 @@ def play_trial(
     keys = np.random.PCG64(0).random_raw((stack.copies, len(instance.assets)))
     keys[1:] += np.uint64(others)
     steps = _QUICK_STEPS if quick else _STEPS
-    recorders = [Recorder(instance, part, steps, quick) for part in np.split(keys, stack.bases)]
-    observation, begun = begin(stack, recorders, same_noise=True), np.ones(stack.copies, bool)
+    observation, begun = begin(stack, instance, keys, steps, trial=True, quick=quick)
     seen, masks, answers, in_space = [], [], [], []
     for step in range(steps):
         seen.append(stack.numbers(observation))
@@ -113,40 +123,39 @@ def play_trial(
         observation, begun = stack.step(answers[-1])
         if begun.any():
             stack.ask("sources")
-    actions = np.concatenate([recorder.actions for recorder in stack.ask("sources")], axis=1)
     seen = [np.resize(numbers, seen[0].shape) for numbers in seen]  # a sequence's length varies
-    return Trial(np.array(seen), np.array(masks), actions, answers, in_space)
+    return Trial(np.array(seen), np.array(masks), recorded(stack), answers, in_space)
 
 
 class Watch:
     """It finds the lasting attributes, which are then `held`, and warns of what that cannot mend.
 
-    The stack must be borrowed while it is made or used.
+    The agent's first `_answers` are replayed, so that only the wrappers can make a difference.
+    `_expected` is their trial from the first state of the wrappers, and `_acted` is the agent's.
+    The stack must be borrowed while a watch is made or used.
     """
 
     def __init__(self, stack: Stack, instance: Instance, actor: Actor, wrappers: str) -> None:
-        self._stack, self._wrappers, self.held = stack, wrappers, set[str]()
-        self._time_limit = min(stack.ask("time_limits"), default=np.inf)
+        self._stack, self._actor, self._wrappers, self.held = stack, actor, wrappers, set[str]()
+        self._time_limit = min(filter(None, stack.ask("time_limits")), default=np.inf)
         self._play = partial(play_trial, stack, instance)
-        self._answers = self._play(actor).answers
-        self._expected = self._free = self._replay()
+        self._acted = self._play(actor)
+        self.agent_repeats = self._replay(actor).equals(self._acted)
+        self._answers = self._acted.answers
+        self._expected = free = self._replay(self._answers)
         following = self._play(self._answers)
         while self.hold_more():
             pass
-        self._check_holding(self._free.seen[:, 0], following.seen[:, 0])
-
-    def is_repeated_by(self, actor: Actor) -> bool:
-        """Whether the agent acts as it did in the first trial."""
-        self._stack.ask("rewind")
-        return self._play(actor).equals(self._free)
+        self._check_holding(free.seen[:, 0], following.seen[:, 0])
 
     def hold_more(self) -> bool:
         """After some play: whether it has shown more lasting attributes, and must be repeated."""
         if self._play(self._answers).equals(self._expected):
             return False
         moved = set(self._stack.ask("moved")) - self.held
-        is_steady, second = self._replay().equals(self._expected), self._play(self._answers)
-        lasting = {name for name in moved if is_steady and self._lasts(name, second)}
+        rewinding_helps = self._replay(self._answers).equals(self._expected)
+        second = self._play(self._answers)
+        lasting = {name for name in moved if rewinding_helps and self._lasts(name, second)}
         if not lasting:
             warn(
                 f"env: one of {self._wrappers} carries something from one episode to the next "
@@ -154,16 +163,27 @@ class Watch:
                 "reset or, if it is statistics, stop their updates"
             )
         self.held |= lasting
-        self._expected = self._replay()
+        self._acted, self._expected = self._replay(self._actor), self._replay(self._answers)
         return bool(lasting)
+
+    def check_agent(self) -> None:
+        """After some play: warn if the agent has changed its ways. Chance would not do so twice."""
+        now, before = self._play(self._actor).actions, self._acted.actions
+        has_changed = (now != before).any() and (now == self._play(self._actor).actions).all()
+        if has_changed and self._play(self._answers).equals(self._expected):  # or a wrapper has
+            warn(
+                "the agent plays an episode otherwise than before the score. Unless it draws its "
+                "actions, it or statistics that it reads go on learning; stop their updates"
+            )
 
     def check_clock(self, observation: Any, periods: int) -> None:
         """Warn if an observation shows that so many periods are more than the time limit allows."""
         if periods <= self._time_limit:
             return
+        in_time = slice(max(int(self._time_limit), _LEAST_TICKS))  # later a clock may stop
         seen, in_space = self._expected.seen, self._expected.in_space[: int(self._time_limit)]
         onwards = np.sign(np.resize(self._stack.numbers(observation), seen[0].shape) - seen[0])
-        ticks = (np.diff(seen, axis=0) * onwards > 0).all(axis=(0, 1)).any()
+        ticks = (np.diff(seen[in_time], axis=0) * onwards > 0).all(axis=(0, 1)).any()
         kept_its_space = all(in_space) and not self.held  # as normalised observations need not
         if ticks or (kept_its_space and not self._stack.contains(observation)):
             warn(
@@ -174,7 +194,7 @@ class Watch:
 
     def _check_holding(self, free: Floats, following: Floats) -> None:
         """Statistics are slow: holding them changes no more than they drift in a few episodes."""
-        held = self._replay(others=1).seen[:, 0]
+        held = self._replay(self._answers, others=1).seen[:, 0]
         names = ", ".join(sorted(self.held))
         drift = np.abs(following - free)[_LATE].max() + _ROUNDING * np.abs(free).max()
         if names and np.linalg.norm(held[0] - free[0]) > np.linalg.norm(held[0]) / 2:
@@ -191,12 +211,13 @@ class Watch:
 
     def _lasts(self, attribute: str, second: Trial) -> bool:
         """Whether the `second` episode ends differently if only this has gone further before it."""
-        self._replay()
+        self._replay(self._answers)
         self._stack.ask("splice", attribute)
         with suppress(Exception):  # as a count may raise, that no longer fits its list
             return not self._play(self._answers).equals(second, _LATE)
         return True
 
-    def _replay(self, others: int = 0) -> Trial:
+    def _replay(self, actor: Actor | list[Any], others: int = 0) -> Trial:
+        """A trial from the first state of the wrappers."""
         self._stack.ask("rewind", self.held)
-        return self._play(self._answers, others)
+        return self._play(actor, others)

@@ -7,8 +7,7 @@ process itself, whatever the wrappers make of observations, actions and rewards.
 """
 
 import inspect
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NoReturn
@@ -24,7 +23,7 @@ from cbm_solvers.runtime.threads import spans
 from cbm_solvers.scoring.policies import HIDDEN_MEMORY, PolicyError, warn
 from cbm_solvers.scoring.sb3 import is_model, spaces_of, takes_masks, warn_of_another_env
 from cbm_solvers.scoring.stacks import Stack, stack_of
-from cbm_solvers.scoring.trials import Actor, Recorder, Watch, begin
+from cbm_solvers.scoring.trials import Actor, Watch, begin, recorded
 
 _STEPS_BETWEEN_LOOKS = 64  # at how far the copies are, which may mean asking other processes
 _MOST_STEPS_PER_PERIOD = 100  # wrappers may keep some steps to themselves, but not all
@@ -38,20 +37,16 @@ def as_trained(agent: Any, env: Any, *, deterministic: bool = True) -> "AsTraine
     episode held fixed, such as running statistics. Then it is put back. More copies are faster.
 
     `agent` is a Stable-Baselines3 model, which draws its actions unless `deterministic`, or a
-    function `act(observation)` that returns what `env.step` takes. With a second parameter, or
-    one named for masks, it is given those too. Its `reset`, if any, is called as episodes begin.
+    function `act(observation)` that returns what `env.step` takes. It is given the masks too if it
+    needs a second argument, or takes one like `mask=None`. Its `reset` is called as episodes begin.
     """
     stack = stack_of(env, agent)
     if is_model(agent):
-        actor = _model_actor(agent, stack, deterministic)
-        return AsTrained(agent, stack, actor, repeatable=deterministic, resets_memory=True)
+        return AsTrained(agent, stack, _model_actor(agent, stack, deterministic), deterministic)
     if not callable(agent):
-        raise PolicyError(
-            "agent: must be a Stable-Baselines3 model or a function act(observation), "
-            f"not {type(agent).__name__}"
-        )
-    actor = _function_actor(agent, stack)
-    return AsTrained(agent, stack, actor, repeatable=False, resets_memory=bool(reset_of(agent)))
+        wanted = "a Stable-Baselines3 model or a function act(observation)"
+        raise PolicyError(f"agent: must be {wanted}, not {type(agent).__name__}")
+    return AsTrained(agent, stack, _function_actor(agent, stack), repeatable=False)
 
 
 @dataclass(eq=False)
@@ -62,7 +57,11 @@ class AsTrained:
     stack: Stack
     actor: Actor
     repeatable: bool  # known to draw no random numbers
-    resets_memory: bool  # known to forget, as an episode begins, whatever it remembers
+
+    @property
+    def resets_memory(self) -> bool:
+        """Whether it is known to forget, as an episode begins, whatever it remembers."""
+        return is_model(self.agent) or bool(reset_of(self.agent))
 
     def __call__(self, *_: Any) -> NoReturn:
         raise PolicyError("policy: an agent in its own wrappers works with score and compare only")
@@ -77,8 +76,8 @@ class AsTrained:
                         "wrappers around an environment of the instance to be scored"
                     )
             watch = Watch(self.stack, instance, self.actor, ", ".join(wrappers))
-            if not (self.resets_memory or watch.is_repeated_by(self.actor)):
-                warn(HIDDEN_MEMORY)  # a trial may use it up, and the later search then misses it
+        if is_suspect := not (self.resets_memory or watch.agent_repeats):
+            warn(HIDDEN_MEMORY)  # a trial may use it up, and the later search then misses it
         if is_model(self.agent):
             warn_of_another_env(self.agent, self.stack.env, instance)
         checked = 0  # the most episodes after which the wrappers were tried
@@ -86,12 +85,14 @@ class AsTrained:
         def record(keys: Array, lengths: Integers, report: Callable[[float], None]) -> Array:
             nonlocal checked
             with self.stack.borrowed():
-                while True:
-                    self.stack.ask("rewind", watch.held)
-                    actions = self._record(instance, watch, keys, lengths, report)
-                    if len(keys) <= checked or not watch.hold_more():
-                        checked = max(checked, len(keys))
-                        return actions
+                actions = self._record(instance, watch, keys, lengths, report)
+                if len(keys) > checked:
+                    while watch.hold_more():
+                        actions = self._record(instance, watch, keys, lengths, report)
+                    if not (is_suspect or is_model(self.agent)):
+                        watch.check_agent()
+            checked = max(checked, len(keys))
+            return actions
 
         return record
 
@@ -99,37 +100,31 @@ class AsTrained:
         self, instance: Instance, watch: Watch, keys: Array, lengths: Integers, report: Any
     ) -> Array:
         """The standard actions [periods, episodes] of the episodes that `Player.begin` is given."""
-        copies, shape = self.stack.copies, (lengths[0], len(keys), *instance.action_shape)
+        stack, shape = self.stack, (lengths[0], len(keys), *instance.action_shape)
         actions = np.zeros(shape, action_type(instance.num_actions))
-        for start, stop in spans(len(keys), copies):
-            rows, periods = np.arange(start, start + copies).clip(max=stop - 1), int(lengths[start])
-            parts = np.split(keys[rows], self.stack.bases)
-            played, last = self._play(
-                [Recorder(instance, part, periods) for part in parts], periods
-            )
-            actions[:periods, start:stop] = played[:, : stop - start]
+        stack.ask("rewind", watch.held)
+        for start, stop in spans(len(keys), stack.copies):
+            rows = np.arange(start, start + stack.copies).clip(max=stop - 1)
+            periods = int(lengths[start])
+            last = self._play(*begin(stack, instance, keys[rows], periods, trial=False), periods)
+            actions[:periods, start:stop] = recorded(stack)[:, : stop - start]
             if not start:  # the longest
                 watch.check_clock(last, periods)
             report(lengths[:stop].sum() / lengths.sum())
         return actions
 
-    def _play(self, recorders: Sequence[Recorder], periods: int) -> tuple[Array, Any]:
-        """Step until each base has played so many periods. A step may take several, or none."""
-        stack, steps, done = self.stack, 0, 0
-        observation, begun = begin(stack, recorders, same_noise=False), np.ones(stack.copies, bool)
-        while done < periods:
+    def _play(self, observation: Any, begun: np.ndarray, periods: int) -> Any:
+        """The observation once each base has played so many. A step may take several, or none."""
+        steps = 0
+        while (done := min(recorder.period for recorder in self.stack.ask("sources"))) < periods:
             if steps > _MOST_STEPS_PER_PERIOD * (done + 1):
                 raise InputError("env: its wrappers do not pass the agent's steps on")
-            left = periods - done
-            at_this_pace = math.ceil(left * steps / done) if done else _STEPS_BETWEEN_LOOKS
-            for _ in range(min(left, at_this_pace, _STEPS_BETWEEN_LOOKS + steps)):
-                observation, begun = stack.step(self.actor(observation, begun))
+            for _ in range(min(periods - done, _STEPS_BETWEEN_LOOKS)):
+                observation, begun = self.stack.step(self.actor(observation, begun))
                 steps += 1
                 if begun.any():
                     break
-            recorders = stack.ask("sources")  # from other processes, these are copies
-            done = min(recorder.period for recorder in recorders)
-        return np.concatenate([recorder.actions for recorder in recorders], axis=1), observation
+        return observation
 
 
 def _model_actor(model: Any, stack: Stack, deterministic: bool) -> Actor:
@@ -155,7 +150,8 @@ def _model_actor(model: Any, stack: Stack, deterministic: bool) -> Actor:
 
 def _function_actor(act: Callable[..., Any], stack: Stack) -> Actor:
     later, reset = parameters_of(act)[1:], reset_of(act)
-    named = [p.name for p in later if "mask" in p.name and p.kind != p.POSITIONAL_ONLY]
+    unset = [p for p in later if p.default is None or p.default is p.empty]  # not mask_value=-1e9
+    named = [p.name for p in unset if "mask" in p.name and p.kind != p.POSITIONAL_ONLY]
     wants_masks = any(map(_is_required, later))
     if reset and any(map(_is_required, parameters_of(reset))):
         reset = partial(reset, stack.copies)
@@ -183,6 +179,6 @@ def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
         return []
 
 
-def _is_required(parameter: inspect.Parameter) -> bool:
-    positional = parameter.kind <= parameter.POSITIONAL_OR_KEYWORD
-    return positional and parameter.default is parameter.empty
+def _is_required(one: inspect.Parameter) -> bool:
+    """Whether a positional parameter has no default."""
+    return one.kind <= one.POSITIONAL_OR_KEYWORD and one.default is one.empty
