@@ -50,8 +50,9 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
 
     ## Arguments
     - `instance`: a built-in name, a path, an `Instance` or its `to_dict`.
-    - `observation`: "state", "one_hot", "features", "index" or "belief".
-    - `actions`: "moves", or "assets", where 0 idles and 1 + i heads for asset i and repairs it.
+    - `observation`: "state", "one_hot", "features", "index", "belief" or "egocentric".
+    - `actions`: "moves", or "assets", where 0 idles and 1 + i heads for asset i and repairs it,
+      or "egocentric", which goes with that observation.
     - `random_start`: the default of the option `random`.
     - `render_mode`: "ansi" (text), "rgb_array" (an image) or "human" (a window).
     """
@@ -94,10 +95,12 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Play one period."""
-        chosen = self._checked(action)
+        chosen = asked = self._checked(action)
         if not self._is_plain:
-            chosen = self._choices.standard(self._part[0], chosen)
+            chosen = self._choices.standard(self._part[0], asked)
         action = np.array(chosen) if self._team else chosen  # the kernel settles a team's
+        if self._log is not None:
+            self._log.append((self._period, self._states.copy(), np.array([chosen])))
         if self._beliefs:
             self._beliefs.act(self._states, action)
         self.cbm_source.draw(self, action, self._draws)
@@ -105,9 +108,11 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
         self._period, self._last_action = self._period + 1, action
         if self.render_mode == "human":
             self.render()
+        if self._offers:  # an action that is not on offer has reached it as idle
+            outcome = not self._mask()[asked], *outcome[1:]
+        (_, repair, downtime, travel), observation = outcome, self._observe()
         info = step_info(outcome, self._mask(), action != chosen if self._team else None)
-        _, repair, downtime, travel = outcome
-        return self._observe(), 0.0 - (repair + downtime + travel), False, False, info
+        return observation, 0.0 - (repair + downtime + travel), False, False, info
 
     def action_masks(self) -> Flags:
         """Which actions are allowed now. A team's masks are joined, as MaskablePPO takes them."""
@@ -137,7 +142,7 @@ class MaintenanceEnv(EnvBase, gymnasium.Env[Any, Any]):
         return number
 
     def _observe(self) -> Any:
-        return self._state.copy() if self._is_plain else self._encode(self._seen())[0]
+        return self._state.copy() if self._is_plain else self._look()[0]
 
     def _mask(self) -> Any:
         if self._is_plain:

@@ -10,8 +10,9 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from cbm_gym import BUILT_IN, Instance, from_dict, load, to_dict
-from cbm_gym.encodings.actions import ActionEncoding, Origin
-from cbm_gym.encodings.observations import ExactBeliefs, observation_encoding
+from cbm_gym.encodings.actions import Origin, action_encoding
+from cbm_gym.encodings.egocentric import Egocentric
+from cbm_gym.encodings.observations import beliefs_of, observation_encoding
 from cbm_gym.instances.catalog import InstanceLike
 from cbm_gym.model.errors import InputError
 from cbm_gym.model.instance import graph_fingerprint
@@ -97,6 +98,7 @@ class EnvBase:
     cbm_recording = None  # nothing reads it, but release 0.2 has it
     _spec: EnvSpec | None = None
     _clocks: Clocks | None = None  # those of `fast_random`, once wound
+    _log: list[tuple[int, Integers, Integers]] | None = None
 
     def _set_up(self, given: Any, copies: int, observation: str, actions: str) -> None:
         instance = given_instance(given)
@@ -105,9 +107,10 @@ class EnvBase:
         self._renderer = Renderer(instance, self.render_mode, self.metadata["render_modes"])
         self._process = build_process(instance)
         self._encode = observation_encoding(observation, instance)
+        self._offers = self._encode if isinstance(self._encode, Egocentric) else None
         self._signals = signal_table(instance) if instance.has_signals else None
-        self._beliefs = self._encode.beliefs if isinstance(self._encode, ExactBeliefs) else None
-        self._choices = ActionEncoding(actions, instance)
+        self._beliefs = beliefs_of(self._encode)
+        self._choices = action_encoding(actions, observation, instance)
         Origin(instance.name, graph_fingerprint(instance), actions).mark(self._choices.space)
         self._states = np.tile(instance.state(), (copies, 1))
         self._draws = np.zeros((copies, len(instance.assets)))
@@ -127,6 +130,14 @@ class EnvBase:
             arguments = {name: self._as_json(value) for name, value in spec.kwargs.items()}
             spec = dataclasses.replace(spec, kwargs=arguments)
         self._spec = spec
+
+    def cbm_take_log(self) -> list[tuple[int, Integers, Integers]] | None:
+        """Each period since the last call, with its true states and standard actions.
+
+        Nothing is logged before the first call, which returns None. `record_regret` makes it.
+        """
+        taken, self._log = self._log, []
+        return taken
 
     def _as_json(self, argument: Any) -> Any:
         if argument is self._given and argument not in BUILT_IN:
@@ -154,7 +165,17 @@ class EnvBase:
     def _make_views(self) -> None:
         """Of the first copy's state, and of what the action encoding reads."""
         self._state = self._states[0]
-        self._part = self._choices.part_of(self._instance, self._states)
+        if self._offers:
+            self._look()
+        else:
+            self._part = self._choices.part_of(self._states)
+
+    def _look(self) -> Any:
+        """The observations. Egocentric actions are theirs until this is called again."""
+        if not self._offers:
+            return self._encode(self._seen())
+        observations, self._part = self._offers.view(self._seen())
+        return observations
 
     def _seen(self) -> Integers:
         """The states as agents may see them."""

@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -43,6 +42,8 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         "render_modes": ["ansi", "rgb_array"],
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
+
+    _marks: dict[str, Flags] | None = None  # of a step's info
 
     def __init__(
         self,
@@ -104,8 +105,7 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
             observations, info = self._begin({})
             return observations, np.zeros(self.num_envs), terminated, truncated, info
 
-        rewards, info = self._play(actions)
-        observations = self._encode(self._seen())
+        observations, rewards, info = self._play(actions)
         if self._out_of_time():
             truncated[:] = True
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
@@ -132,12 +132,14 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         self._clocks = None
         self._period, self._last_actions = 0, np.full((self.num_envs, *self._team), IDLE, np.int64)
         outcome = np.zeros(self.num_envs, bool), *np.zeros((3, self.num_envs))
-        return self._encode(self._seen()), self._info(outcome, self._last_actions)
+        return self._look(), self._info(outcome, self._last_actions)
 
-    def _play(self, actions: Integers) -> tuple[Array, dict[str, Any]]:
-        chosen = self._choices.standard(self._part, actions)
+    def _play(self, asked: Integers) -> tuple[Array, Array, dict[str, Any]]:
+        chosen = self._choices.standard(self._part, asked)
         actions = chosen.copy() if self._team else chosen  # the kernel settles a team's
         invalid, amounts = self._outputs()
+        if self._log is not None:
+            self._log.append((self._period, self._states.copy(), chosen.copy()))
         if self._beliefs:
             self._beliefs.act(self._states, actions)
         if self._by_clocks and self.cbm_source.allows_clocks:
@@ -147,12 +149,17 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
             self.cbm_source.draw(self, actions, self._draws)
             self._kernel.call(self._process, self._states, actions, self._draws, invalid, amounts)
         self._period, self._last_actions = self._period + 1, actions
-        return amounts[0], self._info((invalid, amounts[1], amounts[2], amounts[3]), chosen)
+        if self._offers:  # an action that is not on offer has reached it as idle
+            invalid = ~self.action_masks()[np.arange(self.num_envs), asked]
+        outcome = invalid, amounts[1], amounts[2], amounts[3]
+        return self._look(), amounts[0], self._info(outcome, chosen)
 
     def _info(self, outcome: tuple[Array, ...], chosen: Integers) -> dict[str, Any]:
         replaced = self._last_actions != chosen if self._team else None
         info = step_info(outcome, self._choices.masks(self._part), replaced)
-        return info | _marks(self.num_envs, *info)
+        self._marks = self._marks or _marks(self.num_envs, *info)
+        info |= self._marks
+        return info
 
     def _clocked(self, actions: Integers) -> tuple[Any, ...]:
         """What `step_by_clocks` reads."""
@@ -170,7 +177,6 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         return self.max_episode_steps is not None and self._period >= self.max_episode_steps
 
 
-@lru_cache
 def _marks(copies: int, *keys: str) -> dict[str, Flags]:
     """Gymnasium's `_key` arrays, which say that every copy has a value for `key`."""
     everywhere = np.ones(copies, bool)

@@ -10,9 +10,10 @@ import numpy as np
 from gymnasium import Env
 from gymnasium.vector import VectorEnv
 
-from cbm_gym.encodings.actions import ActionEncoding, checked_actions
 from cbm_gym.encodings.actions import AssetChoice as AssetChoice  # saved models name it here
-from cbm_gym.encodings.observations import ExactBeliefs, observation_encoding
+from cbm_gym.encodings.actions import action_encoding, checked_actions
+from cbm_gym.encodings.egocentric import Egocentric
+from cbm_gym.encodings.observations import beliefs_of, observation_encoding
 from cbm_gym.instances.catalog import InstanceLike, load
 from cbm_gym.model.errors import InputError
 from cbm_gym.process.actions import draw_actions
@@ -36,12 +37,15 @@ def standard_policy(
     """
     instance = load(instance)
     encode = observation_encoding(observation, instance)
-    choices, reset = ActionEncoding(actions, instance), reset_of(policy)
+    choices, reset = action_encoding(actions, observation, instance), reset_of(policy)
 
     def translated(states: Array, masks: Array) -> Array:
-        part = choices.part_of(instance, states)
+        if isinstance(encode, Egocentric):
+            seen, part = encode.view(np.asarray(states))
+        else:
+            seen, part = encode(states), choices.part_of(states)
         allowed = choices.masks(part).view(np.bool_)
-        answers, shape = as_numbers(policy(encode(states), allowed)), allowed.shape[:-1]
+        answers, shape = as_numbers(policy(seen, allowed)), allowed.shape[:-1]
         if answers.shape != allowed.shape:
             return choices.standard(part, checked_actions(answers, shape, choices.count))
         probabilities, rows = np.zeros(masks.shape), np.indices(shape)
@@ -50,11 +54,11 @@ def standard_policy(
             probabilities[*rows, standard] += answers[..., action]
         return probabilities
 
-    if not isinstance(encode, ExactBeliefs):
+    if (beliefs := beliefs_of(encode)) is None:
         if reset:
             vars(translated)["reset"] = reset
         return translated
-    beliefs, generator = encode.beliefs, np.random.default_rng(0)
+    generator = np.random.default_rng(0)
 
     def begin(count: int) -> None:
         beliefs.begin(np.tile(instance.state(), (count, 1)), known=True)

@@ -1,7 +1,8 @@
 """The actions that an agent chooses from: their masks, and the standard ones that they stand for.
 
-moves     the standard actions
-assets    0 idles; 1 + i moves towards asset i, by the first shortest way, or repairs it there
+moves       the standard actions
+assets      0 idles; 1 + i moves towards asset i, by the first shortest way, or repairs it there
+egocentric  0 idles; 1 repairs; 2 + k takes the k-th move that the observation of that name offers
 """
 
 from typing import Any, NamedTuple
@@ -17,6 +18,9 @@ from cbm_gym.process.period import build_process
 from cbm_gym.process.states import nodes_of
 from cbm_gym.process.stepping import BoundKernel, fill_masks
 from cbm_gym.runtime.arrays import Array, Integers
+
+MOVES = 4  # the most that the egocentric encoding offers
+NOT_OFFERED = -1
 
 _MOST_MASK_ENTRIES = 1_000_000
 
@@ -55,10 +59,9 @@ class AssetChoices(_ChoosesAssets, spaces.MultiDiscrete):
 
 
 class ActionEncoding:
-    """The encoding of that name. It is given only its `part_of` the states, which is quicker."""
+    """The actions "moves" or "assets". It takes only its `part_of` the states, for speed."""
 
     def __init__(self, name: str, instance: Instance) -> None:
-        check_choice("actions", name, ("moves", "assets"))
         self._instance, self._by_node = instance, not instance.has_team_rules
         self.table = standard_actions(instance) if name == "assets" else None
         self.count = instance.num_actions if self.table is None else self.table.shape[1]
@@ -81,9 +84,9 @@ class ActionEncoding:
             padding = (0, 0), (0, -self.count % 8)  # NumPy copies rows of 8 or 16 bytes quickest
             self._masks = np.pad(masks_at(instance, nodes).astype(np.int8), padding)
 
-    def part_of(self, instance: Instance, states: Array) -> Array:
+    def part_of(self, states: Array) -> Array:
         """A view of the nodes, or of all, where resources are several or can be busy."""
-        return nodes_of(instance, states) if self._by_node else states
+        return nodes_of(self._instance, states) if self._by_node else states
 
     def standard(self, part: Any, actions: Any) -> Any:
         """The standard actions that these stand for."""
@@ -106,6 +109,28 @@ class ActionEncoding:
         if self.table is not None:
             masks = np.take_along_axis(masks, self.table[nodes_of(self._instance, states)], axis=-1)
         return masks.view(np.int8) if part.ndim == 2 else masks.view(np.int8)[0]
+
+
+class OfferedActions(ActionEncoding):
+    """The actions "egocentric". Their part is the table that `Egocentric.view` gives."""
+
+    def __init__(self) -> None:
+        self.table, self.count, self.space = None, TRAVEL + MOVES, spaces.Discrete(TRAVEL + MOVES)
+
+    def standard(self, part: Any, actions: Any) -> Any:
+        offered = part[actions] if part.ndim == 1 else part[np.arange(len(part)), actions]
+        return np.maximum(offered, IDLE)
+
+    def masks(self, part: Any) -> NDArray[np.int8]:
+        return (part != NOT_OFFERED).view(np.int8)
+
+
+def action_encoding(name: str, observation: str, instance: Instance) -> ActionEncoding:
+    """The encoding of that name, to go with that observation."""
+    check_choice("actions", name, ("moves", "assets", "egocentric"))
+    if (name == "egocentric") != (observation == "egocentric"):
+        raise InputError("actions: observation='egocentric' and actions='egocentric' go together")
+    return OfferedActions() if name == "egocentric" else ActionEncoding(name, instance)
 
 
 def checked_actions(actions: Any, shape: tuple[int, ...], choices: int) -> Integers:

@@ -11,6 +11,7 @@ import numpy as np
 from gymnasium import spaces
 
 from cbm_gym.encodings.actions import distances_to_assets
+from cbm_gym.encodings.egocentric import Egocentric
 from cbm_gym.model.errors import InputError, check_choice
 from cbm_gym.model.instance import Instance
 from cbm_gym.process.actions import TRAVEL, destinations
@@ -153,6 +154,7 @@ OBSERVATIONS: dict[str, Callable[[Instance], Encoding]] = {
     "features": GraphFeatures,
     "index": StateIndex,
     "belief": ExactBeliefs,
+    "egocentric": Egocentric,
 }
 
 
@@ -162,3 +164,8 @@ def observation_encoding(name: str, instance: Instance) -> Encoding:
     if name == "belief" and not instance.has_signals:
         return OneHot(instance)
     return OBSERVATIONS[name](instance)
+
+
+def beliefs_of(encode: Encoding) -> Beliefs | None:
+    """Those that whoever plays must keep up to date, if the encoding has a memory."""
+    return getattr(encode, "beliefs", None)

@@ -11,8 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cbm_gym.encodings.actions import ActionEncoding
-from cbm_gym.encodings.observations import ExactBeliefs, GraphFeatures, observation_encoding
+from cbm_gym.encodings.actions import NOT_OFFERED, action_encoding
+from cbm_gym.encodings.egocentric import Egocentric
+from cbm_gym.encodings.observations import (
+    ExactBeliefs,
+    GraphFeatures,
+    beliefs_of,
+    observation_encoding,
+)
 from cbm_gym.env_base import given_instance, step_info
 from cbm_gym.instances.catalog import InstanceLike, load, time_limit
 from cbm_gym.jax_env.period import Params, State, advance, settle
@@ -56,8 +62,9 @@ class JaxEnv:
         self.instance: Instance = given_instance(instance)  # learn with its `discount`
         self._random_start, self._process = random_start, build_process(self.instance)
         self._encode = observation_encoding(observation, self.instance)
-        self._shows, self._has_beliefs = signal_table(self.instance), observation == "belief"
-        self._choices = ActionEncoding(actions, self.instance)
+        self._shows = signal_table(self.instance)
+        self._has_beliefs = observation == "belief" or beliefs_of(self._encode) is not None
+        self._choices = action_encoding(actions, observation, self.instance)
         self.num_actions = self._choices.count  # of one resource
         most = jnp.iinfo(jnp.result_type(int)).max
         if observation == "index" and math.prod(self.instance.observation_shape) > most:
@@ -150,20 +157,32 @@ class JaxEnv:
     def observe(self, state: State, params: Params | None = None) -> Array:
         """The observation of a state."""
         params, encode = self._checked(params), self._encode
-        seen = team_states(self.instance, self._signals(state), state.nodes, state.busy)[None]
+        seen, chances = self._seen(state)
         if isinstance(encode, GraphFeatures):
             failing = params.deterioration[np.arange(len(self._shows)), :, self._process.failed]
             return encode(seen, encode.by_signal(failing, params.repair, params.downtime))[0]
-        if isinstance(encode, ExactBeliefs):
-            return encode(seen, jnp.asarray(state.beliefs)[None])[0]
+        if isinstance(encode, ExactBeliefs | Egocentric):
+            return encode(seen, chances)[0]
         return encode(seen)[0]
 
     def action_masks(self, state: State) -> Array:
         """Which actions are allowed, as [actions], or for a team as [resources, actions]."""
-        masks, table = self._standard_masks(state), self._choices.table
+        masks, table = self._standard_masks(state), self._meanings(state)
         if table is not None:
-            masks = jnp.take_along_axis(masks, jnp.asarray(table)[state.nodes], axis=1)
+            masks = jnp.take_along_axis(masks, table, axis=1) & (table != NOT_OFFERED)
         return masks.reshape(*self.instance.action_shape, self.num_actions)
+
+    def _seen(self, state: State) -> tuple[Array, Array | None]:
+        """The standard observation and the beliefs, each as a batch of one."""
+        seen = team_states(self.instance, self._signals(state), state.nodes, state.busy)[None]
+        return seen, None if state.beliefs is None else jnp.asarray(state.beliefs)[None]
+
+    def _meanings(self, state: State) -> Array | None:
+        """The standard action [resources, actions] that each stands for, unless it is one."""
+        if isinstance(self._encode, Egocentric):
+            return self._encode.view(*self._seen(state))[1]
+        table = self._choices.table
+        return None if table is None else jnp.asarray(table)[state.nodes]
 
     def _signals(self, state: State) -> Array:
         if not self.instance.has_signals:
@@ -186,10 +205,10 @@ class JaxEnv:
                 f"{action.shape}; for many copies, use jax.vmap"
             )
         actions = action.astype(int).reshape(-1)
-        if self._choices.table is None:
+        if (table := self._meanings(state)) is None:
             return actions
         inside = (actions >= 0) & (actions < self.num_actions)
-        return jnp.where(inside, jnp.asarray(self._choices.table)[state.nodes, actions], -1)
+        return jnp.where(inside, table[np.arange(len(table)), actions], NOT_OFFERED)
 
     def _checked(self, params: Params | None) -> Params:
         """The params as JAX arrays, in the precision that is now set."""

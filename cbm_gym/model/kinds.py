@@ -4,11 +4,13 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from cbm_gym.model.asset import Asset
 
 Result = TypeVar("Result")
+
+_MOST_IMPROVEMENTS = 20  # a guard of policy iteration
 
 
 def matrix_of(asset: Asset) -> Hashable:
@@ -91,3 +93,26 @@ def settling_time(deterioration: NDArray[np.float64]) -> float:
     renewed = np.vstack([deterioration[:-1], np.eye(1, len(deterioration))])
     rates = np.abs(1 - np.linalg.eigvals([deterioration, renewed]))
     return float(1 / rates.min(where=rates > 1e-13, initial=1))
+
+
+def values_alone(asset: Asset, discount: float, call_rates: ArrayLike) -> NDArray[np.float64]:
+    """If each period a resource is there with some chance: its values, and the gain of a repair.
+
+    They are found by policy iteration, as [rates, (values, gains), conditions].
+    """
+    size, rates = asset.failed + 1, np.reshape(call_rates, (-1, 1))
+    waiting = asset.downtime * np.eye(size)[-1]
+    later = discount ** (np.array(asset.durations) - 1)  # than after a repair of one period
+    repairing = asset.repair + asset.downtime * (1 + discount * (1 - later) / (1 - discount))
+    chance = np.zeros((len(rates), size))
+    for _ in range(_MOST_IMPROVEMENTS):
+        moves = (1 - chance[..., None]) * asset.deterioration
+        moves[..., 0] += chance * later
+        costs = waiting + chance * (repairing - waiting)
+        values = np.linalg.solve(np.eye(size) - discount * moves, costs[..., None])[..., 0]
+        saved = values @ asset.deterioration.T - later * values[:, :1]
+        advantages = waiting - repairing + discount * saved
+        before, chance = chance, np.where(advantages > 0, rates, 0)
+        if (before == chance).all():
+            break
+    return np.stack([values, advantages], axis=1)

@@ -102,15 +102,13 @@ def _timer(process: Process, resource: int) -> int:
 def is_allowed(process: Process, state: Integers, action: int, resource: int = 0) -> bool:
     """Whether an action of the action space is allowed, whatever the other resources choose."""
     node = node_in(process, state, resource)
-    degree = process.first[unsigned(node + 1)] - process.first[unsigned(node)]
-    can_repair = node < len(process.failed)
-    if not process.timed:
-        return allows(action, degree, can_repair, True)
-    if action == REPAIR:
+    if process.timed and action != IDLE:  # settled first, which keeps the usual case quick
         for other in range(process.resources):
-            if busy_for(process, state, other) and node_in(process, state, other) == node:
+            in_the_way = action == REPAIR and node_in(process, state, other) == node
+            if busy_for(process, state, other) and (other == resource or in_the_way):
                 return False
-    return allows(action, degree, can_repair, busy_for(process, state, resource) == 0)
+    degree = process.first[unsigned(node + 1)] - process.first[unsigned(node)]
+    return allows(action, degree, node < len(process.failed), True)
 
 
 @kernel(inline=True)

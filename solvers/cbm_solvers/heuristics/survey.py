@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cbm_gym import Asset, Instance
-from cbm_gym.model.kinds import asset_kind, groups
+from cbm_gym import Instance
+from cbm_gym.model.kinds import asset_kind, groups, values_alone
 from cbm_gym.process.period import Process, build_process
 from cbm_gym.process.states import nodes_of
 from cbm_gym.runtime.arrays import Distances, Floats, Integers
@@ -19,7 +19,7 @@ from cbm_solvers.runtime.threads import spans, thread_count
 # The chances per period that the resource calls, at which assets are valued alone.
 CALL_RATES = np.geomspace(1 / 256, 1, 9)
 _MOST_CENTRES = 256
-_MOST_PASSES, _MOST_IMPROVEMENTS = 1000, 20  # guards, of 2-opt and of policy iteration
+_MOST_PASSES = 1000  # a guard of 2-opt
 
 
 @dataclass(frozen=True)
@@ -115,26 +115,6 @@ class Survey:
         assets = self.instance.assets
         tables = np.zeros((len(CALL_RATES), 2, *self.process.repair.shape))
         for alike in groups(assets, asset_kind):
-            solved = _solve_alone(assets[alike[0]], self.instance.discount)
+            solved = values_alone(assets[alike[0]], self.instance.discount, CALL_RATES)
             tables[:, :, alike, : solved.shape[2]] = solved[:, :, None]
         return tables
-
-
-def _solve_alone(asset: Asset, discount: float) -> Floats:
-    """Policy iteration for all call rates at once: [rates, (values, advantages), conditions]."""
-    size = asset.failed + 1
-    waiting = asset.downtime * np.eye(size)[-1]
-    later = discount ** (np.array(asset.durations) - 1)  # than after a repair of one period
-    repairing = asset.repair + asset.downtime * (1 + discount * (1 - later) / (1 - discount))
-    chance = np.zeros((len(CALL_RATES), size))
-    for _ in range(_MOST_IMPROVEMENTS):
-        moves = (1 - chance[..., None]) * asset.deterioration
-        moves[..., 0] += chance * later
-        costs = waiting + chance * (repairing - waiting)
-        values = np.linalg.solve(np.eye(size) - discount * moves, costs[..., None])[..., 0]
-        saved = values @ asset.deterioration.T - later * values[:, :1]
-        advantages = waiting - repairing + discount * saved
-        before, chance = chance, np.where(advantages > 0, CALL_RATES[:, None], 0)
-        if (before == chance).all():
-            break
-    return np.stack([values, advantages], axis=1)

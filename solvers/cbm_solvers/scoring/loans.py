@@ -19,7 +19,8 @@ LOAN = "cbm_loan"  # the attribute that holds one, in another process
 _INNER = "venv", "env", "envs", "workers", "_env", "_envs", "vec_envs", "par_env"
 _STEPPING = {"reset", "step", "step_async", "step_wait", "action_masks"}
 _LIBRARIES = (
-    *("gymnasium.", "stable_baselines3.", "sb3_contrib.", "cbm_gym.", "cbm_training."),
+    *("gymnasium.", "stable_baselines3.", "sb3_contrib."),
+    *("cbm_gym.", "cbm_solvers.", "cbm_training."),
     *("supersuit.vector.", "pettingzoo.utils.env", "tianshou.", "torch", "typing", "builtins"),
 )
 _TIME_LIMITS = {TimeLimit: "_max_episode_steps", MaintenanceVectorEnv: "max_episode_steps"}

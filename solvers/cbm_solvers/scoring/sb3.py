@@ -14,7 +14,8 @@ from gymnasium import spaces
 
 from cbm_gym import InputError, Instance, load
 from cbm_gym.encodings import standard_policy
-from cbm_gym.encodings.actions import ActionEncoding, AssetChoice, AssetChoices, Origin
+from cbm_gym.encodings.actions import AssetChoice, AssetChoices, Origin, action_encoding
+from cbm_gym.encodings.egocentric import may_be_egocentric
 from cbm_gym.encodings.observations import OBSERVATIONS, observation_encoding
 from cbm_gym.model.instance import graph_fingerprint
 from cbm_gym.process.actions import TRAVEL
@@ -54,7 +55,7 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
         space, last = space["observation"], last and last["observation"]
     action_space = (env or model).action_space
     observation = _observation_name(space, instance)
-    fitting = _action_names(model, action_space, instance, shared)
+    fitting = _action_names(model, action_space, observation, instance, shared)
     if not (observation and fitting):
         its = f"it observes {model.observation_space} and acts in {action_space}"
         _refuse(f"does not fit {instance}: {its}", "if that is the work of wrappers, ")
@@ -111,10 +112,12 @@ def warn_of_another_env(model: Any, env: Any, instance: Instance) -> None:
     _warn_of_another_graph(model, None, instance)
 
 
-def _action_names(model: Any, space: Any, instance: Instance, shared: bool) -> list[str]:
+def _action_names(model: Any, space: Any, seen: Any, instance: Instance, shared: bool) -> list[str]:
     """The encodings that fit this space of actions. Ours say which they are; a copy may not."""
     origin, names = Origin.of(space), ["moves", "assets"]
-    if isinstance(space, AssetChoice | AssetChoices):
+    if seen == "egocentric":
+        names = [seen]
+    elif isinstance(space, AssetChoice | AssetChoices):
         names = ["assets"]
     elif origin or "instance" in (getattr(model, "policy_kwargs", None) or {}):  # a graph network
         names = [origin.actions if origin else "moves"]
@@ -127,7 +130,7 @@ def _counts(space: Any) -> Any:
 
 
 def _counts_of(actions: str, instance: Instance) -> Any:
-    return _counts(ActionEncoding(actions, instance).space)
+    return _counts(action_encoding(actions, actions, instance).space)
 
 
 def _refuse(cause: str, condition: str = "") -> NoReturn:
@@ -157,7 +160,8 @@ def _effects(env: Any, masked: bool) -> tuple[dict[str, bool], set[str]]:
             wrapped = play_trial(stack, instance, at_random, quick=True)
     except Exception:  # it is closed, or is not ours
         return {type(env).__name__: True}, set()
-    encodings = {"observation": _observation_name(seen, instance) or "state", "actions": actions}
+    observation = actions if actions == "egocentric" else _observation_name(seen, instance)
+    encodings = {"observation": observation or "state", "actions": actions}
     bare = stack_of(MaintenanceVectorEnv(instance, num_envs=stack.copies, **encodings))
     with bare.borrowed():
         answers = list(np.reshape(wrapped.answers, wrapped.actions.shape))
@@ -212,6 +216,8 @@ def _looks_encoded(seen: Any, observation: str, instance: Instance) -> bool:
     """Whether the observations that a model has kept, even in its file, can be our own."""
     if seen is None or observation in ("state", "index"):
         return True
+    if observation == "egocentric":
+        return may_be_egocentric(seen)
     if observation == "belief":
         return bool((seen >= 0).all() and np.allclose(seen.sum(1), len(instance.shape), rtol=1e-4))
     if observation == "one_hot":
@@ -229,8 +235,7 @@ def _warn_of_another_graph(model: Any, action_space: Any, instance: Instance) ->
         with suppress(InputError):
             built_for = load(built_for)
             origins.append(Origin(built_for.name, graph_fingerprint(built_for), "moves"))
-    if others := [
-        found for found in origins if found and found.graph != graph_fingerprint(instance)
-    ]:
+    bound = [found for found in origins if found and found.actions != "egocentric"]
+    if others := [found for found in bound if found.graph != graph_fingerprint(instance)]:
         name = repr(others[0].instance) if others[0].instance else "another instance"
         _warn(f"was made for {name}, whose graph or assets differ from those of {instance}")

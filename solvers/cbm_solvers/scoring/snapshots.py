@@ -12,6 +12,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
 from cbm_gym import Instance
+from cbm_solvers.exact.method import Answers
 
 _GENERATORS = np.random.BitGenerator, np.random.RandomState, random.Random
 _MACHINERY = "logging", "multiprocessing", "numba", "queue", "threading"  # not ours to turn back
@@ -87,7 +88,7 @@ def _inside(part: Any) -> list[Any]:
                 return [part.bit_generator]
             case Box() | Discrete() | MultiDiscrete():  # it makes its generator when first asked
                 return [part.np_random, vars(part)]
-            case type() | ModuleType() | Instance():
+            case type() | ModuleType() | Instance() | Answers():
                 return []
         if hasattr(type(part), "data_ptr") and hasattr(type(part), "requires_grad_"):
             return [part.detach().numpy()]  # a torch tensor shares its memory with that

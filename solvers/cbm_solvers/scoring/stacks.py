@@ -75,6 +75,10 @@ class Stack:
         answers += self._call(LOAN, method, *arguments) if self._call else ()
         return [part for answer in answers for part in answer or ()]
 
+    def call_bases(self, method: str) -> Sequence[Any]:
+        """Call a method of each of our environments, in whichever process. It needs no loan."""
+        return self._call(method) if self._call else [getattr(b, method)() for b in self._local]
+
     def reset(self, seed: int) -> Any:
         """The first observation."""
         observation, self._info = self.env.reset(seed=seed)
