@@ -8,6 +8,7 @@ from cbm_solvers.exact.solving import solve
 from cbm_solvers.heuristics.baselines import BASELINES, baseline
 from cbm_solvers.runtime.memory import TooLargeError
 from cbm_solvers.scoring.policies import Policy, PolicyError
+from cbm_solvers.scoring.regret import record_regret
 from cbm_solvers.scoring.results import Breakdown, Comparison, Mistake, Score
 from cbm_solvers.scoring.scores import compare, score
 from cbm_solvers.scoring.wrapped import as_trained
@@ -27,6 +28,7 @@ __all__ = [
     "baseline",
     "compare",
     "lower_bound",
+    "record_regret",
     "score",
     "solve",
     "value_iteration",
