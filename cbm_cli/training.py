@@ -85,8 +85,8 @@ def train(
         print(printable(f"\nstopped; the same command resumes from {out}"), file=sys.stderr)
         raise
     used = {"steps": trained.manifest.steps, "seconds": trained.manifest.seconds}
-    saved = f"trained for {used['steps']:,} steps in {used['seconds']:.0f} s; saved in {out}"
-    print(printable(saved), file=sys.stderr)
+    saved = f"for {used['steps']:,} steps in {used['seconds']:.0f} s; saved in {out}"
+    print(printable(f"trained {trained.manifest.plan.learner} {saved}"), file=sys.stderr)
 
     options: dict[str, Any] = {"precision": precision, "progress": True}
     score = cbm_solvers.score(trained, loaded, details=as_json, **options)

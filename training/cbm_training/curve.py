@@ -1,5 +1,6 @@
 """The learning curve: true scores taken during training. Nothing is learnt or chosen from them."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -34,11 +35,18 @@ def read_curve(folder: StrPath) -> Curve:
     return Curve.read(Path(folder) / CURVE)
 
 
-def quick_score(policy: Any, instance: Instance) -> cbm_solvers.Score:
-    """Exact if that is quick, and else simulated to 2%."""
+def take_point(
+    policy: Any, instance: Instance, steps: int, seconds: float, log: Callable[[str, float], Any]
+) -> Point:
+    """Score a policy, exactly if that is quick and else to 2%, and `log` its figures by name."""
     method: Any = "auto"
     if instance.num_states > _MOST_STATES_TO_ENUMERATE:
         method = "regret" if is_solvable(instance) else "simulation"
-    return cbm_solvers.score(
+    found = cbm_solvers.score(
         policy, instance, method=method, precision=0.02, details=False, progress=False
     )
+    point = Point.of(found, steps=steps, seconds=seconds)
+    for name in ("cost", "half_width", "reference", "gap"):
+        if (value := getattr(point, name)) is not None:
+            log(f"score/{name}", value)
+    return point

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from cbm_gym.model.errors import InputError, suggestion
 from cbm_gym.model.instance import Instance, refuse_variants
-from cbm_training.agents.learner import AgentSettings, Learner
+from cbm_training.agents.learner import AgentSettings, Learner, tuned_settings
 from cbm_training.runtime.documents import validated
 from cbm_training.runtime.installation import require_extra
 
@@ -36,8 +36,8 @@ class Algorithm(NamedTuple):
         refuse_variants(instance, f"agent: {name or self.name} is for", self.variants)
 
     def settings(self, changes: Mapping[str, Any], where: object = "settings") -> AgentSettings:
-        """The defaults, with some of them changed."""
-        known = dict(self.learner.defaults)
+        """The defaults on the encoding that `changes` names, with those changes."""
+        known = dict(self.learner.defaults) | tuned_settings(self.name, changes.get("observation"))
         for key in changes:
             if key not in known:
                 hint = suggestion(key, known) or f"; the settings are {', '.join(known)}"

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
+import numpy as np
 from pydantic import PositiveInt
 
 from cbm_gym import Instance
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from torch import Tensor, nn
 
 DIVERGED = "the agent's network gives NaN: its training has diverged"
+
+_TUNED = tomllib.loads(Path(__file__).with_name("settings.toml").read_text())
 
 Round = tuple[int, Mapping[str, float]]  # the periods simulated (1 or more), and figures to log
 
@@ -52,6 +55,12 @@ class Learner(Protocol):
         """Carry on from a checkpoint. This learner was built with a fresh seed."""
 
 
-def tuned_settings(agent: str) -> dict[str, Any]:
-    """An agent's section of `settings.toml`."""
-    return tomllib.loads(Path(__file__).with_name("settings.toml").read_text())[agent]
+def cost_unit(instance: Instance) -> float:
+    """What the period that repairs a failure costs on average, or 1 if that is free."""
+    return float(np.mean([asset.downtime + asset.repair[-1] for asset in instance.assets])) or 1.0
+
+
+def tuned_settings(agent: str, observation: object = None) -> dict[str, Any]:
+    """An agent's section of `settings.toml`, with what differs on that encoding."""
+    differing = _TUNED["egocentric"].get(agent, {}) if observation == "egocentric" else {}
+    return _TUNED.get(agent, {}) | differing

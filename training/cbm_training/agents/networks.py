@@ -37,18 +37,19 @@ def preferred_actions(network: nn.Module, observations: Array, masks: Array) -> 
 
 
 class Perceptron(nn.Module):
-    """Fully connected layers that were trained on the encoding `observation`.
+    """Fully connected layers that were trained on an `encoding`: its observation and actions.
 
-    For "one_hot" it takes the standard observation, and any other as the environment gives it.
+    On the one-hot state with moves it takes the standard observation, and any other as the
+    environment gives it.
     """
 
-    def __init__(self, instance: Instance, layers: Iterable[nn.Module], observation: str) -> None:
+    def __init__(self, instance: Instance, layers: Iterable[nn.Module], **encoding: str) -> None:
         super().__init__()
-        self.layers = nn.Sequential(*layers)
-        self._instance, self._observation = instance, observation
+        self.layers, self._instance, self._encoding = nn.Sequential(*layers), instance, encoding
+        self._is_standard = encoding == {"observation": "one_hot", "actions": "moves"}
 
     def forward(self, observations: Tensor, masks: Tensor) -> Tensor:
-        if self._observation == "one_hot":
+        if self._is_standard:
             ends = torch.tensor([0, *self._instance.observation_shape]).cumsum(0)
             one_hot = torch.zeros(len(observations), int(ends[-1]))
             observations = one_hot.scatter_(1, observations + ends[:-1], 1.0)
@@ -57,9 +58,9 @@ class Perceptron(nn.Module):
     def as_policy(self) -> Callable[[Array, Array], Array]:
         """On beliefs it has a method `reset`, as it keeps them up to date."""
         policy = partial(preferred_actions, self)
-        if self._observation == "one_hot":
+        if self._is_standard:
             return policy
-        return standard_policy(policy, self._instance, observation=self._observation)
+        return standard_policy(policy, self._instance, **self._encoding)
 
 
 class RecurrentNetwork(nn.Module):

@@ -1,7 +1,7 @@
 """The stock agents: the algorithms of Stable-Baselines3 and sb3-contrib, as `Learner`s."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
@@ -13,8 +13,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from torch import Tensor, nn, tensor
 
 from cbm_gym import Instance
+from cbm_gym.encodings.actions import action_encoding
 from cbm_gym.encodings.observations import observation_encoding
-from cbm_training.agents.learner import AgentSettings, Round, tuned_settings
+from cbm_training.agents.learner import AgentSettings, Round, cost_unit, tuned_settings
 from cbm_training.agents.networks import Perceptron, RecurrentNetwork, restore_state, training_state
 from cbm_training.vec_env import MaintenanceVecEnv
 
@@ -28,7 +29,7 @@ class PlayingSettings(AgentSettings):
     episode_steps: PositiveInt
     learning_rate: PositiveFloat  # at the start; it falls to 0 in a straight line
     batch_size: Annotated[int, Field(ge=2)]
-    reward_scale: PositiveFloat  # what a cost of all assets' downtime is scaled to
+    reward_scale: PositiveFloat  # of all assets' downtime, or if egocentric of one failure's cost
     centring: Share  # how fast the estimate of the mean reward follows, per step; 0 for none
 
 
@@ -39,7 +40,7 @@ class PPOSettings(PlayingSettings):
     n_epochs: PositiveInt
     gae_lambda: Share
     clip_range: PositiveFloat
-    ent_coef: NonNegativeFloat  # it stays: small advantages are only found late, by exploring
+    ent_coef: NonNegativeFloat  # on the one-hot state it stays, as exploring pays till late
     vf_coef: PositiveFloat
     max_grad_norm: PositiveFloat
 
@@ -48,11 +49,22 @@ class StockPPOSettings(PPOSettings):
     hidden: tuple[PositiveInt, ...]  # the widths of the layers
 
 
+class EncodingSettings(AgentSettings):
+    """As the environment names them. `training_run` chooses, unless the user does."""
+
+    observation: Literal["one_hot", "features", "belief", "egocentric"]
+    actions: Literal["moves", "assets", "egocentric"]
+
+
+class EncodedPPOSettings(EncodingSettings, StockPPOSettings):
+    pass
+
+
 class RecurrentSettings(StockPPOSettings):
     lstm_hidden_size: PositiveInt
 
 
-class DQNSettings(PlayingSettings):
+class DQNSettings(EncodingSettings, PlayingSettings):
     """Named as DQN names them."""
 
     n_steps: ClassVar[int] = 64  # of each environment, in a round
@@ -66,16 +78,21 @@ class DQNSettings(PlayingSettings):
 
 
 class _TrainingEnv(MaintenanceVecEnv):
-    """Episodes start in random states. Rewards are less their running mean, times a scale.
+    """Rewards are less their running mean, times a scale.
 
     No episode terminates, so this ranks policies as before. It removes from the values the large
     constant, mean / (1 − discount), that would hide the small differences between actions.
+
+    Episodes start in random states, so that all get seen. But in a large fleet those are far from
+    any that a good policy meets, so on the egocentric encoding they start in the instance's start.
     """
 
     def __init__(self, instance: Instance, settings: PlayingSettings, **encoding: Any) -> None:
-        episodes = {"max_episode_steps": settings.episode_steps, "random_start": True}
+        is_egocentric = encoding["observation"] == "egocentric"
+        episodes = {"max_episode_steps": settings.episode_steps, "random_start": not is_egocentric}
         super().__init__(instance, settings.num_envs, infos=False, **episodes, **encoding)
         unit = sum(asset.downtime for asset in instance.assets) or instance.largest_cost or 1.0
+        unit = cost_unit(instance) if is_egocentric else unit
         self._scale, self._rate = np.float32(settings.reward_scale / unit), settings.centring
         self.mean, self.weight = 0.0, 0.0  # the weight is that of the rewards seen so far
 
@@ -92,7 +109,8 @@ class ModelLearner:
 
     def __init__(self, instance: Instance, settings: Any, seed: int) -> None:
         self._instance, self._settings = instance, settings
-        self._env = _TrainingEnv(instance, settings, observation=self.observation(instance))
+        self._encoding = self.encoding(instance, settings)
+        self._env = _TrainingEnv(instance, settings, **self._encoding)
         shared = {"gamma": instance.discount, "batch_size": settings.batch_size, "device": "cpu"}
         self.model, self.network = self._build(env=self._env, seed=seed, **shared)
         self.model.set_logger(Logger(folder=None, output_formats=[]))
@@ -102,15 +120,17 @@ class ModelLearner:
         raise NotImplementedError
 
     @staticmethod
-    def observation(instance: Instance) -> str:
-        """The encoding that it learns on."""
-        return "one_hot"
+    def encoding(instance: Instance, settings: Any) -> dict[str, str]:
+        """The observation and actions that it learns on."""
+        chosen = settings.model_dump(include={"observation", "actions"})
+        return chosen or {"observation": "one_hot", "actions": "moves"}
 
     @classmethod
     def untrained(cls, instance: Instance, settings: Any) -> nn.Module:
-        observation = cls.observation(instance)
-        (inputs,) = observation_encoding(observation, instance).space.shape or ()
-        return Perceptron(instance, _layers(inputs, instance, settings), observation)
+        encoding = cls.encoding(instance, settings)
+        (inputs,) = observation_encoding(encoding["observation"], instance).space.shape or ()
+        count = action_encoding(encoding["actions"], encoding["observation"], instance).count
+        return Perceptron(instance, _layers(inputs, count, instance, settings), **encoding)
 
     def learn(self, spent: float) -> Round:
         model, settings, before = self.model, self._settings, self.model.num_timesteps
@@ -132,20 +152,30 @@ class ModelLearner:
 class PPOLearner(ModelLearner):
     """The agent `ppo`: MaskablePPO."""
 
-    defaults = StockPPOSettings(**tuned_settings("ppo"))
+    defaults: ClassVar[StockPPOSettings] = EncodedPPOSettings(**tuned_settings("ppo"))
 
     def _build(self, **arguments: Any) -> tuple[Any, nn.Module]:
         model = MaskablePPO("MlpPolicy", **arguments, **_ppo_arguments(self._settings))
-        return model, Perceptron(self._instance, _actor(model), self.observation(self._instance))
+        return model, Perceptron(self._instance, _actor(model), **self._encoding)
+
+    def learn(self, spent: float) -> Round:
+        """Egocentric moves are alike, so the likeliest is only sound once entropy has faded."""
+        if self._encoding["actions"] == "egocentric":
+            self.model.ent_coef = self._settings.ent_coef * (1 - spent) ** 2
+        return super().learn(spent)
 
 
 class BeliefLearner(PPOLearner):
     """The agent `belief-ppo`: `ppo` on exact beliefs about hidden conditions, from the model."""
 
+    defaults = StockPPOSettings(
+        **PPOLearner.defaults.model_dump(exclude={"observation", "actions"})
+    )
+
     @staticmethod
-    def observation(instance: Instance) -> str:
+    def encoding(instance: Instance, settings: Any) -> dict[str, str]:
         """On a fully observable instance, a belief is the one-hot state."""
-        return "belief" if instance.has_signals else "one_hot"
+        return {"observation": "belief" if instance.has_signals else "one_hot", "actions": "moves"}
 
 
 class RecurrentLearner(ModelLearner):
@@ -161,7 +191,8 @@ class RecurrentLearner(ModelLearner):
     @classmethod
     def untrained(cls, instance: Instance, settings: Any) -> nn.Module:
         lstm = nn.LSTM(sum(instance.observation_shape), settings.lstm_hidden_size)
-        return RecurrentNetwork(instance, lstm, _layers(lstm.hidden_size, instance, settings))
+        layers = _layers(lstm.hidden_size, instance.num_actions, instance, settings)
+        return RecurrentNetwork(instance, lstm, layers)
 
 
 class DQNLearner(ModelLearner):
@@ -173,7 +204,7 @@ class DQNLearner(ModelLearner):
         policy = {"net_arch": list(self._settings.hidden), "optimizer_kwargs": {"fused": True}}
         arguments |= self._settings.model_dump(include={"buffer_size", "target_update_interval"})
         model = DQN("MlpPolicy", learning_starts=0, train_freq=1, policy_kwargs=policy, **arguments)
-        return model, Perceptron(self._instance, model.q_net.q_net, "one_hot")
+        return model, Perceptron(self._instance, model.q_net.q_net, **self._encoding)
 
     def learn(self, spent: float) -> Round:
         """The exploration rate follows the budget."""
@@ -198,7 +229,6 @@ def _actor(model: Any) -> list[nn.Module]:
     return [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
 
 
-def _layers(inputs: int, instance: Instance, settings: Any) -> list[nn.Module]:
+def _layers(inputs: int, actions: int, instance: Instance, settings: Any) -> list[nn.Module]:
     """Fresh layers of the same shape."""
-    outputs = instance.num_resources * instance.num_actions
-    return create_mlp(inputs, outputs, list(settings.hidden), nn.ReLU)
+    return create_mlp(inputs, instance.num_resources * actions, list(settings.hidden), nn.ReLU)

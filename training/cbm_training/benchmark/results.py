@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 from cbm_gym.instances.catalog import BUILT_IN, load, published_bound
 from cbm_solvers.heuristics.baselines import is_baseline
 from cbm_training.agents import AGENTS
+from cbm_training.agents.learner import tuned_settings
 from cbm_training.benchmark.records import Record
 from cbm_training.benchmark.statistics import Sample, bootstrap_interval, interquartile_mean
 from cbm_training.runs.agent import SHIPPED
+from cbm_training.runs.run import Run
 from cbm_training.runtime.documents import SavedScore, compact_json
 
 _DIGITS_OF_A_DIGEST = 12
@@ -114,11 +116,22 @@ def _variants(records: Sequence[Record]) -> list[Variant]:
 def _as_used(record: Record) -> tuple[str, str, tuple[tuple[str, str], ...]]:
     """The agent, budget and settings as text, with the defaults if the run did the training."""
     run = record.training.plan if record.training and record.run.agent in AGENTS else record.run
-    names = sorted(run.settings.keys() - {"default_steps"})  # which acts only through the budget
-    settings = tuple((name, compact_json(run.settings[name])) for name in names)
+    used = _whatever_the_instance(run.settings, record.run)
+    names = sorted(used.keys() - {"default_steps"})  # which acts only through the budget
+    settings = tuple((name, compact_json(used[name])) for name in names)
     steps = f"{run.budget.steps:,} steps" if run.budget.steps else ""
     minutes = f"{run.budget.minutes:.15g} min" if run.budget.minutes else ""
     return record.run.agent, " or ".join(filter(None, [steps, minutes])), settings
+
+
+def _whatever_the_instance(used: dict[str, Any], asked: Run) -> dict[str, Any]:
+    """An agent that was left to choose its encoding is one variant, whichever it chose."""
+    usual, chosen = (tuned_settings(asked.agent, name) for name in (None, used.get("observation")))
+    if "observation" not in usual or asked.settings.keys() & {"observation", "actions"}:
+        return used
+    kept = {name: usual[name] for name in chosen if used.get(name, chosen[name]) == chosen[name]}
+    kept = {name: value for name, value in kept.items() if name not in asked.settings}
+    return used | kept | {"observation": "by instance" if "observation" in used else "one_hot"}
 
 
 def _ignores_the_seed(record: Record) -> bool:

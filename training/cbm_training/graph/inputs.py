@@ -18,6 +18,7 @@ from cbm_gym.process.states import condition_counts, conditions_of, places_of
 from cbm_gym.runtime.arrays import Distances, Floats, Integers, Singles
 from cbm_solvers.exact.counting.twins import find_twins
 from cbm_solvers.heuristics.survey import Survey
+from cbm_training.agents.learner import cost_unit
 
 PLAIN_FEATURES, FEATURES = 13, 30  # a plain network has the first ones only
 
@@ -86,11 +87,6 @@ def outlooks(instance: Instance, inputs: Inputs, states: Integers) -> Integers:
     at = nodes[rows, working]
     seen[rows, :, at] = (2 * counts[at] + busy[rows, working] - 1)[:, None]
     return seen.reshape(-1, len(assets) + 1)
-
-
-def cost_unit(instance: Instance) -> float:
-    """What the period that repairs a failure costs on average, or 1 if that is free."""
-    return float(np.mean([asset.downtime + asset.repair[-1] for asset in instance.assets])) or 1.0
 
 
 class _Describer:

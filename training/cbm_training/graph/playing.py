@@ -17,12 +17,12 @@ from cbm_gym.process.actions import IDLE, action_masks, draw_actions
 from cbm_gym.process.states import conditions_of
 from cbm_gym.runtime.arrays import Array, Integers, padded
 from cbm_gym.vector_env import MaintenanceVectorEnv
-from cbm_training.agents.learner import Round, tuned_settings
+from cbm_training.agents.learner import Round, cost_unit, tuned_settings
 from cbm_training.agents.networks import arrays_of
 from cbm_training.agents.stock import PPOSettings
 from cbm_training.graph.compiled import NO_CHOICE, choices, preferences, snapshot
 from cbm_training.graph.gradients import judge_outlooks
-from cbm_training.graph.inputs import cost_unit, outlooks
+from cbm_training.graph.inputs import outlooks
 from cbm_training.graph.learner import GraphLearner, GraphSettings
 
 _GROUPS = 5  # of environments, whose episodes end at different times

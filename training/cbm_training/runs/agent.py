@@ -162,7 +162,8 @@ def load(source: StrPath, instance: InstanceLike) -> Agent:
             raise misfit
         return Agent(weights, instance, manifest)
 
-    if manifest.layout != graph_fingerprint(instance):
+    fits_any = manifest.plan.settings.get("observation") == "egocentric"
+    if not fits_any and manifest.layout != graph_fingerprint(instance):
         raise InputError(
             f"{folder}: does not fit {instance}: this {kind.name} agent was trained on "
             f"{manifest.instance!r}, which has another graph or other assets or conditions, "

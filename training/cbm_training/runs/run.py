@@ -7,9 +7,15 @@ from typing import Annotated, Any
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
-from cbm_gym import Instance
+from cbm_gym import InputError, Instance
+from cbm_gym.encodings.actions import action_encoding
+from cbm_gym.encodings.observations import observation_encoding
+from cbm_gym.model import checks
 from cbm_training.agents import algorithm
+from cbm_training.agents.learner import tuned_settings
 from cbm_training.runtime.documents import Data, compact_json, file_name, validated
+
+_MOST_ONE_HOT_STATES = 2500
 
 
 class Budget(Data):
@@ -46,6 +52,12 @@ class Run(Data):
         """A file name that no other instance, agent and seed have."""
         return f"{file_name(self.instance)}_{file_name(self.agent)}_{self.seed}"
 
+    @property
+    def learner(self) -> str:
+        """The agent, with its encoding if it has a choice."""
+        observation = self.settings.get("observation")
+        return f"{self.agent} on the {observation} encoding" if observation else self.agent
+
     def __str__(self) -> str:
         return f"{self.agent} on {self.instance or self.fingerprint[:12]}, seed {self.seed}"
 
@@ -58,10 +70,11 @@ class Run(Data):
         words = ["cbm", "train", instance, "--agent", self.agent, "--seed", str(self.seed)]
         for name, limit in self.budget.model_dump(exclude_none=True).items():
             words += [f"--{name}", str(limit)]
-        defaults = algorithm(self.agent).learner.defaults.model_dump(mode="json")
+        encoding = {key: self.settings[key] for key in self.settings.keys() & {"observation"}}
+        defaults = algorithm(self.agent).settings(encoding).model_dump(mode="json")
         for key, value in self.settings.items():
-            if value != defaults[key]:
-                words += ["--set", f"{key}={compact_json(value)}"]
+            if value != defaults[key] or key in encoding:
+                words += ["--set", f"{key}={value if key in encoding else compact_json(value)}"]
         if threads > 1:
             words += ["--threads", str(threads)]
         return shlex.join(words)
@@ -71,9 +84,23 @@ def training_run(
     instance: Instance, agent: str, seed: int, changes: Mapping[str, Any], **budget: float | None
 ) -> Run:
     """Check the arguments of `train`, and fill in the defaults. `budget` is steps and minutes."""
-    settings = algorithm(agent).settings(changes)
+    if "observation" in tuned_settings(agent):
+        changes = {"observation": _usual_observation(instance, changes.get("actions")), **changes}
+    settings: Any = algorithm(agent).settings(changes)
     algorithm(agent).check(instance)
+    if "observation" in changes:
+        with checks.within("settings", InputError):
+            observation_encoding(settings.observation, instance)
+            action_encoding(settings.actions, settings.observation, instance)
     if all(limit is None for limit in budget.values()):
         budget["steps"] = settings.default_steps
     run = {"fingerprint": instance.fingerprint, "agent": agent, "seed": seed, "budget": budget}
     return validated(Run, run | {"settings": settings.model_dump(mode="json")}, "")
+
+
+def _usual_observation(instance: Instance, actions: object) -> str:
+    """The one-hot state where there are few, and for a team, which has no egocentric encoding."""
+    if actions is not None:
+        return "egocentric" if actions == "egocentric" else "one_hot"
+    is_small = math.prod(instance.observation_shape) <= _MOST_ONE_HOT_STATES
+    return "one_hot" if is_small or instance.num_resources > 1 else "egocentric"

@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from cbm_solvers.runtime.locking import locked
 from cbm_solvers.runtime.progress import Report
 from cbm_training.agents import algorithm
 from cbm_training.agents.networks import arrays_of
-from cbm_training.curve import CURVE, Curve, Point, quick_score
+from cbm_training.curve import CURVE, Curve, Point, take_point
 from cbm_training.runs.agent import MANIFEST, Agent, Manifest, weights_and_checksum
 from cbm_training.runs.run import Run
 from cbm_training.runs.upgrades import as_meant_for, upgraded_run, upgraded_state
@@ -63,6 +64,7 @@ class RunFolder:
         # Hide what a killed run logged after its last checkpoint.
         self.log = SummaryWriter(str(path / _LOGS), purge_step=progress.steps + 1)
         self.checkpoint_due = -float("inf")
+        self.title = f"{'resuming' if state else 'training'} {self.run.learner}"
 
     def learn(
         self, instance: Instance, start: Any, command: str, points: int, report: Report
@@ -141,12 +143,9 @@ class RunFolder:
         return Agent(weights if algorithm(self.run.agent).is_graph else network, instance, manifest)
 
     def _add_point(self, agent: Agent) -> None:
-        score = quick_score(agent, agent.instance)
-        point = Point.of(score, steps=self.progress.steps, seconds=self.progress.seconds)
-        self.progress.points += (point,)
-        for name in ("cost", "reference", "gap"):
-            if (value := getattr(point, name)) is not None:
-                self.log.add_scalar(f"score/{name}", value, point.steps)
+        steps, seconds = self.progress.steps, self.progress.seconds
+        log = partial(self.log.add_scalar, global_step=steps)
+        self.progress.points += (take_point(agent, agent.instance, steps, seconds, log),)
 
 
 @contextmanager

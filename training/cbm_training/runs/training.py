@@ -64,8 +64,10 @@ def train(
         TemporaryDirectory() if out is None else nullcontext(out) as path,
         open_run(Path(path), run, overwrite) as folder,
         torch_threads(threads),
-        progress_bar(f"{'resuming' if folder.state else 'training'} {agent}", progress) as report,
+        progress_bar(folder.title, progress) as report,
     ):
+        if folder.run.learner != run.learner:
+            warnings.warn(f"{out}: resumes an earlier release's {folder.run.learner}", stacklevel=2)
         try:
             start = start_named(folder.run.settings.get("start"))
         except InputError as error:

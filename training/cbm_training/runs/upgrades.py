@@ -1,7 +1,8 @@
 """What earlier releases stored, brought up to date as it is read.
 
-Only the checkpoints of release 0.1.0's graph agents need it. Every other file has only gained
-fields, whose defaults say what the earlier release did.
+Only checkpoints need it: those of release 0.1.0's graph agents, and those of `ppo` and `dqn` from
+before they had a choice of encoding. Every other file has only gained fields, whose defaults say
+what the earlier release did.
 """
 
 import tomllib
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cbm_training.agents import algorithm
+from cbm_training.agents.learner import tuned_settings
 from cbm_training.runs.run import Budget, Run
 
 _FIRST_DEFAULTS = tomllib.loads(Path(__file__).with_name("first_release.toml").read_text())
@@ -17,9 +19,9 @@ _FIRST_PARAMETERS = 9  # the tensors of that release's network
 
 def upgraded_run(stored: Run) -> Run:
     """With the settings that its release did not have yet."""
-    if not _is_of_first_release(stored):
+    if not (earlier := _earlier_defaults(stored)):
         return stored
-    settings = algorithm(stored.agent).settings(_FIRST_DEFAULTS[stored.agent] | stored.settings)
+    settings = algorithm(stored.agent).settings(earlier | stored.settings)
     return stored.model_copy(update={"settings": settings.model_dump(mode="json")})
 
 
@@ -28,13 +30,12 @@ def as_meant_for(stored: Run, asked: Run) -> Run:
 
     So the command that began a run still resumes it, though the defaults have changed.
     """
-    if stored.agent != asked.agent or not _is_of_first_release(stored):
+    if stored.agent != asked.agent or not (earlier := _earlier_defaults(stored)):
         return asked
     used, settings = upgraded_run(stored).settings, dict(asked.settings)
-    defaults = algorithm(asked.agent).learner.defaults.model_dump(mode="json")
-    for key, first_default in _FIRST_DEFAULTS[stored.agent].items():
-        if settings[key] == defaults[key] and used[key] == first_default:
-            settings[key] = first_default
+    for key, default in tuned_settings(asked.agent, settings.get("observation")).items():
+        if settings[key] == default and key in earlier and used[key] == earlier[key]:
+            settings[key] = earlier[key]
     budget = stored.budget if _has_default_budget(asked, stored) else asked.budget
     return asked.model_copy(update={"settings": settings, "budget": budget})
 
@@ -49,6 +50,14 @@ def upgraded_state(stored: Run, state: dict[str, Any], fresh: dict[str, Any]) ->
         for key, tensor in state.items()
         if not key.startswith("optimizer/") or int(key.split("/")[1]) < _FIRST_PARAMETERS
     }
+
+
+def _earlier_defaults(run: Run) -> dict[str, Any]:
+    """Those of the run's release, if today's can differ from them."""
+    if _is_of_first_release(run):
+        return _FIRST_DEFAULTS[run.agent]
+    today = tuned_settings(run.agent)
+    return today if "observation" in today.keys() - run.settings.keys() else {}
 
 
 def _is_of_first_release(run: Run) -> bool:
