@@ -26,7 +26,8 @@ def drawn(solvable):
         instance = draw_instance(np.random.default_rng([*b"unseen", number]))
         found = outlook(instance)
         states = instance.num_states if solvable == "enumerable" else found.counted_states
-        if not solvable or (found.solvable == solvable and states <= _MOST_STATES):
+        is_quick = solvable == "neither" or states <= _MOST_STATES
+        if not solvable or (found.solvable == solvable and is_quick):
             yield number, instance
 
 

@@ -11,7 +11,7 @@ import cbm_gym
 from cbm_gym.instances.catalog import COUNTED_TIER, EXACT_TIER, LARGE_TIER, published_bound
 from cbm_solvers import baseline, score
 from cbm_solvers.scoring.results import format_at_most
-from cbm_training.benchmark import summarize
+from cbm_training.benchmark import read_records, summarize
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("[!.]*.md"))]
@@ -29,6 +29,32 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for example in EXAMPLE.findall(page.read_text()):
         exec(compile(example, page.name, "exec"), namespace)
     assert len(namespace) > 2
+
+
+def test_the_first_training_example_runs_and_ends_in_a_true_gap(capsys):
+    """Briefly, and on a fleet that is quick to count."""
+    example = re.search(
+        r"not run -->\n```python\n(.*?)```", (ROOT / "docs/index.md").read_text(), re.S
+    )[1]
+    fleet = cbm_gym.generators.sites([20], discount=0.5)
+    exec(example.replace('"sites60"', "fleet").replace("4_000_000", "1"), {"fleet": fleet})
+    assert len(example.splitlines()) == 10
+    assert "above the optimum" in capsys.readouterr().out
+
+
+def test_the_page_of_the_agents_shows_the_records_of_the_stock_agents():
+    script = runpy.run_path(str(ROOT / "benchmarks" / "stock_agents.py"))
+    assert script["page"]() == script["PAGE"].read_text()
+
+
+def test_the_readme_repeats_the_records_of_stock_ppo():
+    readme, records = (ROOT / "README.md").read_text(), read_records(ROOT / "benchmarks" / "stock")
+    ppo = {record.run.instance: record for record in records if record.run.agent == "ppo"}
+    assert f"{ppo['grid8'].score.gap:.2%} above the optimum on `grid8`" in readme
+    assert f"{ppo['sites60'].score.gap:.2%} on `sites60`" in readme
+    shares = [ppo[name].against_index.share for name in LARGE_TIER]
+    assert f"between {-min(shares):.1%} cheaper and {max(shares):.1%} dearer" in readme
+    assert f"unseen network it is {ppo['draw-0'].against_index.share:.1%} dearer" in readme
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -78,8 +104,6 @@ def test_the_readme_repeats_the_leaderboard():
     gaps = {(row.instance, row.agent): row.gap for row in rows}
     best = [gaps[name, "policy-iteration"] for name in (*EXACT_TIER, *COUNTED_TIER)]
     assert f"is at most {max(best):.2%} above it" in readme
-    assert f"{gaps['banana', 'ppo']:.1%} above the optimum on `banana`" in readme
-    assert f"{gaps['grid8', 'ppo']:.1%} on `grid8`" in readme
     assert f"{gaps['sites60', 'generalist']:.2%} above the true optimum" in readme
     against = runpy.run_path(str(ROOT / "benchmarks" / "leaderboard.py"))[
         "generalist_against_index"
