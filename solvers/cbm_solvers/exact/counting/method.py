@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbm_gym import InputError, Instance
-from cbm_gym.process.period import build_process
+from cbm_gym.process.period import Process, build_process
 from cbm_gym.process.states import checked_observations
 from cbm_gym.process.stepping import step_many
 from cbm_gym.runtime.arrays import Floats, Integers
@@ -16,7 +16,7 @@ from cbm_solvers.exact.anderson import Iterate, Residual
 from cbm_solvers.exact.counting.backup import CountedBellman
 from cbm_solvers.exact.counting.lookup import counted_indices, counted_q_values
 from cbm_solvers.exact.counting.stages import stage_costs
-from cbm_solvers.exact.counting.twins import Twins, build_counting, find_twins
+from cbm_solvers.exact.counting.twins import Counted, Twins, build_counting, find_twins
 from cbm_solvers.exact.fixed_point import Stop, accelerate, approach, largest_size, prove
 from cbm_solvers.exact.method import BEYOND_ANY_MACHINE, Method, Run, Size, StateAnswers
 from cbm_solvers.runtime.memory import available_memory, require_memory
@@ -80,13 +80,17 @@ class CountedAnswers(StateAnswers):
 
     def __init__(self, twins: Twins, entry: Entry) -> None:
         super().__init__(twins.instance, entry)
-        self._ahead = entry.arrays["lookahead"]
+        self._twins, self._ahead = twins, entry.arrays["lookahead"]
         fits = self._ahead.shape == (twins.num_states,) and self._ahead.dtype == float
         if entry.fields["classes"] != twins.classes or not fits:
             raise InputError("the lookahead does not fit the instance's twins")
         self._shift, self._margin = float(entry.fields["shift"]), float(entry.fields["margin"])
         self._rounding = float(entry.fields["rounding"])
-        self._processes = build_counting(twins), build_process(self.instance)
+
+    @cached_property
+    def _processes(self) -> tuple[Counted, Process]:
+        """Made on first use, when the memory of the solve is free again."""
+        return build_counting(self._twins), build_process(self.instance)
 
     def values(self, states: Integers) -> Floats:
         return self.q_table(states).min(axis=1)

@@ -113,7 +113,7 @@ def build_stages(matrix: Floats, assets: int) -> Stages:
     return Stages(
         first_line=np.cumsum([0, *map(len, lengths)]),
         first_entry=all_lengths.cumsum(),
-        ranks=np.concatenate([[], *ranks]).astype(np.uint32),
+        ranks=np.concatenate([np.empty(0, np.uint32), *ranks]),
         rows=_bands(rows),
         bundles=_bands(list(map(_bundled, rows))),
         longest=int(all_lengths.max(initial=1)),
@@ -140,7 +140,7 @@ def _lines(counts: Integers, move: Move) -> tuple[Array, Array]:
     merged = counts.copy()
     merged[:, move.target] += merged[:, move.source]
     merged[:, move.source] = 0
-    order = np.lexsort((counts[:, move.source], ranks_of(merged)))
+    order = np.lexsort((counts[:, move.source], ranks_of(merged))).astype(np.uint32)
     return order, np.diff(np.flatnonzero(counts[order, move.source] == 0), append=len(order))
 
 
@@ -192,6 +192,6 @@ def _bands(stages: list[list[Band]]) -> Bands:
     bands = [band for stage in stages for band in stage]
     first = np.cumsum([0, *(row.size for _, row in bands)])
     weights = simd.aligned_zeros(first[-1])
-    weights[:] = np.concatenate([[], *(row.ravel() for _, row in bands)])
+    np.concatenate([[], *(row.ravel() for _, row in bands)], out=weights)
     starts = np.array([start for start, _ in bands], np.int64)
     return Bands(np.cumsum([0, *map(len, stages)]), starts, first, weights)
