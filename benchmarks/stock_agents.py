@@ -18,12 +18,12 @@ from unseen import drawn
 RECORDS = Path(__file__).parent / "stock"
 PAGE = Path(__file__).parents[1] / "docs" / "agents.md"
 BUILT_IN = *EXACT_TIER, *COUNTED_TIER, *LARGE_TIER
-UNSEEN_OF_EACH_KIND = 2
+UNSEEN = {"enumerable": 2, "countable": 2, "neither": 4}
 
 
 def unseen():
-    for kind in "enumerable", "countable", "neither":
-        for number, instance in itertools.islice(drawn(kind), UNSEEN_OF_EACH_KIND):
+    for kind, count in UNSEEN.items():
+        for number, instance in itertools.islice(drawn(kind), count):
             yield instance.replace(name=f"draw-{number}")
 
 

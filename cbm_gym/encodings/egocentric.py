@@ -30,12 +30,14 @@ from cbm_gym.model.stand_ins import discounted
 from cbm_gym.process.actions import IDLE, REPAIR, TRAVEL, destinations
 from cbm_gym.process.sight import Beliefs
 from cbm_gym.process.states import conditions_of, places_of
-from cbm_gym.runtime.arrays import Floats, Singles, padded
+from cbm_gym.runtime.arrays import Floats, Integers, Singles, padded
 
 _RATED = 8
-_LEAST_GAIN = 0.08  # that makes an asset urgent; for a very cheap one, half of its best
+_LEAST_GAIN = 0.08  # that makes an asset urgent; for a cheap or slow one, half of its best
+_IN_CACHE = 6000  # assets of all the states whose pulls are worked out together
 _LARGEST = 12.0  # of any feature
-_URGENCY, _WEAR, _RISK, _FAILED, _EXCESS = range(5)  # an asset's first features
+_URGENCY, _WEAR, _RISK, _FAILED, _CAPPED_EXCESS, _EXCESS = range(6)  # an asset's first features
+_BITS = np.array([7] * _EXCESS + [12] + [7] * 5)  # of each feature, after the point
 
 
 class Egocentric:
@@ -50,7 +52,8 @@ class Egocentric:
         self._instance, self.beliefs = instance, Beliefs(instance) if instance.has_signals else None
         distances, assets = distances_to_assets(instance), len(instance.assets)
         trip = max(distances[:assets].sum() / max(assets * (assets - 1), 1), 1.0)
-        self._table, unit = _asset_features(discounted(instance), trip)
+        self._table, unit, excess_unit = _asset_features(discounted(instance), trip)
+        self._excess_unit = excess_unit * (assets + 1) ** 0.5
         # Tables by asset end in an empty one, which stands at the nodes that have none.
         self._none, self._first_rows = assets, self._table.shape[1] * np.arange(assets + 1)
         self._table = np.pad(self._table, [(0, 1), (0, 0), (0, 0)])
@@ -79,7 +82,9 @@ class Egocentric:
         (node, busy), assets = places_of(self._instance, states), self._assets(states, chances)
         moves, ends = self._rated(node, assets)
         places = xp.concatenate([node, ends], axis=1)
-        pulls, there = self._pulls(places, assets), _pick(assets, xp.minimum(places, self._none))
+        there, rows = _pick(assets, xp.minimum(places, self._none)), 1 + _IN_CACHE // self._none
+        slices = (slice(first, first + rows) for first in range(0, count, rows))
+        pulls = xp.concatenate([self._pulls(places[some], assets[some]) for some in slices])
 
         # The neighbours by appeal, without those that look like an earlier one.
         ties = there[..., _RISK] - xp.take(self._remoteness, places)
@@ -96,16 +101,20 @@ class Egocentric:
             _squashed(4 * pulls[:, 0]),
             there[:, 0],
             xp.where(exists[..., None], ahead, 0).reshape(count, -1),
-            _squashed(fleet),
-            fleet[:, _EXCESS, None] / assets.shape[1] ** 0.5,
             _squashed(busy),
             xp.broadcast_to(self._constants, (count, len(self._constants))),
+            _squashed(fleet[:, :_EXCESS]),
+            fleet[:, _CAPPED_EXCESS:] / assets.shape[1] ** 0.5,
         ]
         observations = xp.concatenate(parts, axis=1, dtype=np.float32).clip(-_LARGEST, _LARGEST)
         repair = xp.where(node < self._none, REPAIR, NOT_OFFERED)
         travel = xp.where(exists, TRAVEL + _pick(moves, best), NOT_OFFERED)
         offered = xp.where(busy == 0, xp.concatenate([repair, travel], axis=1), NOT_OFFERED)
         return observations, xp.concatenate([xp.full_like(repair, IDLE), offered], axis=1)
+
+    def excess(self, observations: Singles) -> Singles:
+        """About how much more the fleet will cost than a new one, as its observations say."""
+        return observations[:, -1] * self._excess_unit
 
     def _pulls(self, places: Any, assets: Any) -> Any:
         """On each place: the appeal, its first term, and the faded sums of three features."""
@@ -125,7 +134,7 @@ class Egocentric:
         if chances is None:
             self.beliefs.see(states)
             chances = self.beliefs.chances
-        means = _dyadic((chances.swapaxes(0, 1) @ self._table[:-1]).swapaxes(0, 1), 7)
+        means = _dyadic((chances.swapaxes(0, 1) @ self._table[:-1]).swapaxes(0, 1), _BITS)
         return xp.concatenate([means, 0 * means[:, :1]], axis=1)
 
     def _rated(self, node: Any, assets: Any) -> tuple[Any, Any]:
@@ -146,7 +155,7 @@ class Egocentric:
 
 def may_be_egocentric(observations: Singles) -> bool:
     """Pulls are not negative, and an asset is there or is not. Normalising spoils that."""
-    pulls, is_there = observations[:, :8], observations[:, 17]
+    pulls, is_there = observations[:, :8], observations[:, 18]
     return bool((pulls >= 0).all() and np.isin(is_there, (0, 1)).all())
 
 
@@ -161,11 +170,12 @@ def _squashed(numbers: Any) -> Any:
     return numbers / (1 + abs(numbers)) ** 0.5
 
 
-def _asset_features(instance: Instance, trip: float) -> tuple[Singles, float]:
-    """By [asset, condition, feature], and the cost that they count in: a repair's mean best gain.
+def _asset_features(instance: Instance, trip: float) -> tuple[Singles, float, float]:
+    """By [asset, condition, feature], and the costs that a gain and an excess count in.
 
-    After urgency, wear and risk come: whether it is failed; what it will cost more than a new one;
-    the gain of a repair at three rates of calls; how long a repair takes; and 1, for being there.
+    After urgency, wear and risk come: whether it is failed; its *excess*, what it will cost more
+    than a new one, capped and in full; the gain of a repair at three rates of calls; how long a
+    repair takes; and 1, for being there.
     """
     rates, alone = np.array([1, 0.6 / (1 + trip), 0.15 / (1 + trip)]), dict[int, Floats]()
     for alike in groups(instance.assets, asset_kind):
@@ -180,17 +190,29 @@ def _asset_features(instance: Instance, trip: float) -> tuple[Singles, float]:
     )
     unit, wear = _usual_largest(gains[1]), np.maximum(excess, 0) / _usual_largest(excess)
     gain, best_gain = gains[1] / unit, gains[1].max(axis=1, keepdims=True) / unit
+    working_gain = np.where(failed, 0, gain).max(axis=1, keepdims=True)
+    least_gain = np.clip(np.where(working_gain > 0, working_gain, best_gain) / 2, 0, _LEAST_GAIN)
     columns = (
-        np.sqrt(np.maximum(gain - np.clip(best_gain / 2, 0, _LEAST_GAIN), 0)),
+        np.sqrt(np.maximum(gain - least_gain, 0)),
         np.where(best_gain > 0, wear**2.25 + wear.max(axis=1, keepdims=True) / 100, 0),
-        risk / _usual_largest(risk),
+        _beside_working(risk, failed),
         failed,
+        _beside_working(excess, failed),
         excess / _usual_largest(excess),
         *np.arcsinh(8 * np.array(gains) / unit) / 2,
         durations,
         np.ones_like(failed),
     )
-    return _dyadic(np.stack(columns, axis=2), 7), unit
+    return _dyadic(np.stack(columns, axis=2), _BITS), unit, _usual_largest(excess)
+
+
+def _beside_working(table: Floats, failed: Floats) -> Floats:
+    """Scaled to about 1, with failure at no more than twice the worst working condition.
+
+    In a slow fleet a failure is a hundred times as grave as any wear, which would vanish beside it.
+    """
+    table = np.minimum(table, 2 * np.where(failed, 0, table).max(axis=1, keepdims=True))
+    return table / _usual_largest(table)
 
 
 def _usual_largest(table: Floats) -> float:
@@ -198,5 +220,5 @@ def _usual_largest(table: Floats) -> float:
     return float(table.max(axis=1).clip(0).mean()) or 1.0
 
 
-def _dyadic(numbers: Any, bits: int) -> Any:
+def _dyadic(numbers: Any, bits: int | Integers) -> Any:
     return ((numbers * 2**bits).round() / 2**bits).astype(np.float32)

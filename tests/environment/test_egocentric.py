@@ -43,7 +43,7 @@ def repair_or_follow(observations, masks):
 @each_instance
 def test_the_spaces_are_the_same_everywhere_and_hold_what_is_seen(instance):
     env = gym.make("CBMMobile-v0", instance=instance, random_start=True, **EGOCENTRIC)
-    assert env.observation_space == gym.spaces.Box(-12, 12, (106,), np.float32)
+    assert env.observation_space == gym.spaces.Box(-12, 12, (112,), np.float32)
     assert env.action_space == gym.spaces.Discrete(6)
     check_env(env.unwrapped, skip_render_check=True)
 
@@ -135,6 +135,19 @@ def test_a_very_cheap_asset_is_offered_once_it_has_failed():
     env.reset(options={"conditions": [0] * 9 + [3]})
     env.step(2)
     assert env.state[-1] == 9
+
+
+def test_wear_in_a_slow_fleet_shows_and_draws_the_first_move():
+    """A failure there is a hundred times as grave as the wear that is worth a repair."""
+    slow = [[0.999, 0.001, 0, 0], [0, 0.998, 0.002, 0], [0, 0, 0.997, 0.003], [0, 0, 0, 1]]
+    instance = generators.path(21, deterioration=slow, repair=1, discount=0.998, start=10)
+    env = MaintenanceEnv(instance, **EGOCENTRIC)
+    for worn in 0, 20:
+        env.reset(seed=0, options={"conditions": 2 * np.eye(21, dtype=int)[worn]})
+        for _ in range(10):
+            observation, *_ = env.step(2)
+        assert env.state[-1] == worn
+        assert min(observation[8], observation[10], observation[12]) > 0.05  # urgency, risk, excess
 
 
 def test_twins_in_one_condition_are_offered_once():

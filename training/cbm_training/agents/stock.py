@@ -14,6 +14,7 @@ from torch import Tensor, nn, tensor
 
 from cbm_gym import Instance
 from cbm_gym.encodings.actions import action_encoding
+from cbm_gym.encodings.egocentric import Egocentric
 from cbm_gym.encodings.observations import observation_encoding
 from cbm_training.agents.learner import AgentSettings, Round, cost_unit, tuned_settings
 from cbm_training.agents.networks import Perceptron, RecurrentNetwork, restore_state, training_state
@@ -83,6 +84,10 @@ class _TrainingEnv(MaintenanceVecEnv):
     No episode terminates, so this ranks policies as before. It removes from the values the large
     constant, mean / (1 − discount), that would hide the small differences between actions.
 
+    On the egocentric encoding they are also shaped, with the observed excess cost of the fleet as
+    the potential (Ng, Harada and Russell, 1999). That too ranks policies as before, and charges
+    wear when it happens, in place of hundreds of periods later.
+
     Episodes start in random states, so that all get seen. But in a large fleet those are far from
     any that a good policy meets, so on the egocentric encoding they start in the instance's start.
     """
@@ -95,9 +100,20 @@ class _TrainingEnv(MaintenanceVecEnv):
         unit = cost_unit(instance) if is_egocentric else unit
         self._scale, self._rate = np.float32(settings.reward_scale / unit), settings.centring
         self.mean, self.weight = 0.0, 0.0  # the weight is that of the rewards seen so far
+        self._excess = Egocentric(instance).excess if is_egocentric else None
+
+    def reset(self) -> Any:
+        self._before: Any = super().reset()
+        return self._before
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = super().step_wait()
+        if self._excess:
+            after = observations
+            if dones[0]:
+                after = np.array([info["terminal_observation"] for info in infos])
+            rewards += self._excess(self._before) - self.env.instance.discount * self._excess(after)
+            self._before = observations
         if self._rate:
             self.weight += self._rate * (1 - self.weight)
             self.mean += self._rate / self.weight * (float(rewards.mean()) - self.mean)

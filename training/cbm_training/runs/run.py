@@ -10,6 +10,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 from cbm_gym import InputError, Instance
 from cbm_gym.encodings.actions import action_encoding
 from cbm_gym.encodings.observations import observation_encoding
+from cbm_gym.instances.catalog import time_limit
 from cbm_gym.model import checks
 from cbm_training.agents import algorithm
 from cbm_training.agents.learner import tuned_settings
@@ -86,6 +87,9 @@ def training_run(
     """Check the arguments of `train`, and fill in the defaults. `budget` is steps and minutes."""
     if "observation" in tuned_settings(agent):
         changes = {"observation": _usual_observation(instance, changes.get("actions")), **changes}
+        if changes["observation"] == "egocentric":  # its episodes only see what follows the start
+            usual = tuned_settings(agent, "egocentric")["episode_steps"]
+            changes = {"episode_steps": max(usual, time_limit(instance) // 4), **changes}
     settings: Any = algorithm(agent).settings(changes)
     algorithm(agent).check(instance)
     if "observation" in changes:
