@@ -255,6 +255,13 @@ def test_a_model_that_trains_with_its_regret_is_scored_exactly_and_the_sums_go_o
     assert infos[0]["episode_regret"] == pytest.approx(excess(CLOCKWORK), abs=1e-4)
 
 
+@pytest.mark.parametrize("build", [plain_ppo, dqn])
+def test_the_callback_takes_its_last_point_once_and_goes_on_in_a_second_run(build):
+    model = build().learn(256, callback=(callback := GapCallback(256)))
+    model.learn(512, callback=callback, reset_num_timesteps=False)
+    assert [point.steps for point in callback.points] == [256, 512, 768]
+
+
 def test_the_callback_writes_to_tensorboard(tmp_path):
     plain_ppo(tensorboard_log=str(tmp_path)).learn(256, callback=(callback := GapCallback(128)))
     events = EventAccumulator(str(next(tmp_path.iterdir()))).Reload().Scalars("score/gap")

@@ -36,7 +36,8 @@ class GapCallback(BaseCallback):
         self._last_steps, self._began = self.model.num_timesteps, time.perf_counter()
 
     def _on_step(self) -> bool:
-        if self.num_timesteps // self.every > self._last_steps // self.every:
+        is_due = self.num_timesteps // self.every > self._last_steps // self.every
+        if is_due and self.num_timesteps < self.locals["total_timesteps"]:  # or the end scores it
             self._add_point()
         return True
 

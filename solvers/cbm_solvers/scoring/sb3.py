@@ -65,7 +65,7 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     if _was_normalised(model, env):
         _warn(f"may have been trained on observations from VecNormalize. If so, {_ADVICE}")
     if len(fitting) > 1:
-        advice = "give team_policy a function around it, and actions=" if shared else _ADVICE
+        advice = "if that is wrong, use team_policy(..., actions='assets')" if shared else _ADVICE
         _warn(f"fits both actions='moves' and 'assets', and is taken for 'moves'; {advice}")
     _warn_of_another_graph(model, action_space, instance)
     rows = max(1, _INPUTS_PER_BATCH // spaces.flatdim(model.observation_space))
