@@ -61,6 +61,9 @@ def bound(
         int | None,
         Option(min=1, help="The most assets to solve together.", show_default="what fits"),
     ] = None,
+    most_worn: Annotated[
+        int | None, Option(min=1, help="Track at most so many worn assets, however long it takes.")
+    ] = None,
     cache: Cache = True,
     threads: Threads = None,
     as_json: Json = False,
@@ -72,7 +75,7 @@ def bound(
 
     seconds, published = DEFAULT_SECONDS if seconds is None else seconds, published_bound(loaded)
     with using_threads(threads):
-        found = find_bound(loaded, seconds, group_size, cache, progress=True)
+        found = find_bound(loaded, seconds, group_size, most_worn, cache, progress=True)
     if loaded.has_signals:
         found["method"] = f"with the conditions fully observable: {found['method']}"
     if not found["finished"]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from numba.core.event import install_listener
 
-from cbm_gym import Instance
+from cbm_gym import InputError, Instance
 from cbm_gym.instances.catalog import InstanceLike, load, published_bound
 from cbm_gym.model import checks
 from cbm_gym.model.stand_ins import in_full_sight
@@ -16,6 +16,7 @@ from cbm_solvers.bounds.grouping import no_prices, price_group, whole_cover
 from cbm_solvers.bounds.proof import least_cost
 from cbm_solvers.bounds.relaxation import relax
 from cbm_solvers.bounds.workload import workload_bounds
+from cbm_solvers.bounds.worn.search import affordable_most_worn, bound_by_worn_sets
 from cbm_solvers.exact.choosing import is_solvable
 from cbm_solvers.exact.method import usual_tolerance
 from cbm_solvers.exact.solving import solve_closely
@@ -42,6 +43,7 @@ def lower_bound(
     *,
     seconds: float = DEFAULT_SECONDS,
     group_size: int | None = None,
+    most_worn: int | None = None,
     cache: bool = True,
     threads: int | None = None,
     progress: bool | None = None,
@@ -54,11 +56,12 @@ def lower_bound(
 
     If the instance can be solved in that time, the bound is its optimum less the solver's error.
     `group_size` is the most assets that are solved together: below their count, it forces the
-    relaxation. docs/lower-bound.md has the method and its proof.
+    relaxation by groups. `most_worn` forces the bound by worn sets, with at most so many worn
+    assets tracked, and takes the time that it needs. docs/lower-bound.md has the methods.
     """
     loaded = load(instance)
     with using_threads(threads):
-        found = find_bound(loaded, seconds, group_size, cache, progress)
+        found = find_bound(loaded, seconds, group_size, most_worn, cache, progress)
     if not found["finished"]:
         logging.getLogger("cbm_solvers").warning("%s: %s", loaded.name or "lower bound", CUT_SHORT)
     return found["lower_bound"]
@@ -72,30 +75,42 @@ def reference_bound(instance: InstanceLike, progress: bool | None = None) -> flo
 
 
 def find_bound(
-    instance: Instance, seconds: float, group_size: int | None, cache: bool, progress: bool | None
+    instance: Instance,
+    seconds: float,
+    group_size: int | None,
+    most_worn: int | None,
+    cache: bool,
+    progress: bool | None,
 ) -> dict[str, Any]:
     """The `lower_bound`, its `method`, and whether the planned work was `finished`."""
     instance = in_full_sight(instance)  # to see more cannot hurt
     seconds, size = float(checks.positive(seconds, "seconds")), len(instance.assets)
     if group_size is not None:
         size = min(size, checks.whole_number(group_size, "group_size", 1))
+    if most_worn is not None:
+        if group_size is not None:
+            raise InputError("most_worn and group_size force different bounds; give one of them")
+        most_worn, seconds = min(size, checks.whole_number(most_worn, "most_worn", 1)), math.inf
 
     def compute() -> Entry:
         with progress_bar(f"bounding {instance.name}", progress) as report:
             budget, done = Budget(seconds, report), True
             try:
                 with install_listener("numba:compiler_lock", budget.compiling):
-                    _search(instance, size, budget)
+                    if most_worn:
+                        bound_by_worn_sets(instance, most_worn, budget)
+                    else:
+                        _search(instance, size, budget)
             except OutOfTime:
                 done = False
         return Entry({"lower_bound": budget.value, "method": budget.method, "finished": done}, {})
 
-    key = f"lower bound {_SOURCE} {instance.fingerprint} {seconds!r} {size}"
+    key = f"lower bound {_SOURCE} {instance.fingerprint} {seconds!r} {size} {most_worn}"
     return cached(key, compute, enabled=cache, keep=lambda found: found["finished"]).fields
 
 
 def _search(instance: Instance, size: int, budget: Budget) -> None:
-    """The workload bound, and then the optimum or else the relaxation by groups."""
+    """The workload bound, and then the optimum, or else the bound by worn sets or by groups."""
     planned, may_solve = budget.planned, size == len(instance.assets)
     if instance.variants:  # groups are for the article's model
         for value in workload_bounds(instance, planned / 2, budget.check):
@@ -111,7 +126,10 @@ def _search(instance: Instance, size: int, budget: Budget) -> None:
     for value in workload_bounds(instance, fallback, budget.check):
         budget.offer(value, _WORKLOAD)
     if solving > planned:
-        relax(instance, planned, size, budget)
+        if may_solve and (most_worn := affordable_most_worn(instance, planned)):
+            bound_by_worn_sets(instance, most_worn, budget)
+        else:
+            relax(instance, planned, size, budget)
     else:
         relax(instance, fallback, max(size - 1, 1), budget)
         group = price_group(instance, no_prices(size, times.slots), fleet[0])

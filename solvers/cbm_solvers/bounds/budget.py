@@ -59,11 +59,11 @@ class Budget:
         elapsed = min(time.monotonic() - self._wall, time.process_time() - self._processor)
         return max(0.0, elapsed - (self.compiling.duration if self.compiling.done else 0.0))
 
-    def check(self, *_: object) -> None:
-        """Show the progress, or raise `OutOfTime`. All long work calls this often."""
+    def check(self, *_: object, share: float = 0.0) -> None:
+        """Show the progress, at least `share`, or raise `OutOfTime`. Long work calls this often."""
         if (spent := self.spent()) > _OVERRUN * self.seconds:
             raise OutOfTime
-        self._report(spent / self.planned, f"at least {self.value:.6g}")
+        self._report(max(share, spent / self.planned), f"at least {self.value:.6g}")
 
     def offer(self, value: float, method: str) -> None:
         """Keep a proven bound, if it is the best."""

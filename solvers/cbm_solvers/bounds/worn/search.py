@@ -1,0 +1,125 @@
+"""Whether the bound by worn sets can pay, how many worn assets to track, and the iteration."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from cbm_gym import InputError, Instance
+from cbm_gym.encodings.actions import distances_to_assets
+from cbm_gym.model.instance import refuse_variants
+from cbm_gym.model.kinds import asset_kind, groups, values_alone
+from cbm_gym.process.states import condition_counts
+from cbm_gym.runtime.arrays import Floats
+from cbm_gym.runtime.formatting import format_count
+from cbm_solvers.bounds.budget import Budget
+from cbm_solvers.bounds.worn.backup import WornBackup
+from cbm_solvers.bounds.worn.charges import charges_by_distance
+from cbm_solvers.exact.fixed_point import Step, Watcher, drive
+from cbm_solvers.runtime.memory import available_memory, require_memory
+from cbm_solvers.runtime.threads import thread_count
+
+_TOLERANCE = 5e-5  # as a share of the bound
+_BACKUPS = 120  # that a budget must allow
+_PER_STATE, _PER_TERM, _PER_ASSET = 2e-9, 2.5e-10, 5e-5  # seconds of a backup, as in `budget`
+_MOST_WORN_PER_TRACKED = 0.5  # on average; beyond that, groups prove more
+
+
+def affordable_most_worn(instance: Instance, planned: float) -> int:
+    """The largest K that fits in so many seconds, or 0 if the fleet is too worn for it to pay."""
+    if _renews_itself(instance):
+        return 0
+    fitting = 0
+    while fitting < len(instance.assets) and _fits(instance, fitting + 1, planned):
+        fitting += 1
+    return fitting if fitting and mean_worn(instance) <= _MOST_WORN_PER_TRACKED * fitting else 0
+
+
+def mean_worn(instance: Instance) -> float:
+    """About how many assets are worn, if each is repaired a trip after that begins to pay."""
+    rate, total = 1 / (1 + distances_to_assets(instance)[: len(instance.assets)].mean()), 0.0
+    for alike in groups(instance.assets, asset_kind):
+        asset, discount = instance.assets[alike[0]], instance.discount
+        repaired = np.where(values_alone(asset, discount, rate)[0, 1] > 0, rate, 0)
+        chain = (1 - repaired[:, None]) * asset.deterioration
+        chain[:, 0] += repaired
+        as_new = np.linalg.inv(np.eye(len(chain)) - discount * chain)[:, 0] * (1 - discount)
+        total += sum(1 - as_new[instance.assets[i].condition] for i in alike)
+    return float(total)
+
+
+def bound_by_worn_sets(instance: Instance, most_worn: int, budget: Budget) -> None:
+    """Offer `budget` the bound of each backup, to the tolerance or for its planned time."""
+    refuse_variants(instance, "most_worn: is for")
+    if _renews_itself(instance):
+        raise InputError(f"most_worn: a worn asset of {instance} can become new without a repair")
+    states, memory, seconds = _needs(instance, most_worn)
+    require_memory(instance, memory, f", or {format_count(states)} with {most_worn} worn at most")
+    charges, (*conditions, node) = all_charges(instance, budget.check), instance.state()
+    charged = charges[range(len(conditions)), conditions, node]
+    tracked, discount = np.array(conditions), instance.discount
+    tracked[np.lexsort((charged, tracked > 0))[:-most_worn]] = 0
+    backup = WornBackup(instance, most_worn, charges)
+    start, method = backup.index(tracked, node), f"worn sets of at most {most_worn}"
+
+    def steps() -> Iterator[Step]:
+        largest = 0.0
+        for count in itertools.count(1):
+            low, high = backup.back_up()
+            largest += max(-low, high)
+            rest = (discount * low - 2 * backup.rounding(largest)) / (1 - discount)
+            bound = float(backup.values[start] + charged.sum() + rest)
+            budget.offer(bound, method)
+            room = discount * (high - low) / (1 - discount)
+            yield Step(room / (abs(bound + room) or 1))
+            if count * seconds > budget.planned:
+                return
+
+    def watch(error: float) -> None:
+        budget.check(share=math.log(min(max(error, _TOLERANCE), 1), _TOLERANCE))
+
+    drive(steps(), _TOLERANCE, watch)
+
+
+def all_charges(instance: Instance, watch: Watcher) -> Floats:
+    """As [assets, conditions, nodes]."""
+    distances, conditions = distances_to_assets(instance), max(condition_counts(instance))
+    charges = np.zeros((len(instance.assets), conditions, len(distances)))
+    for alike in groups(instance.assets, asset_kind):
+        asset = instance.assets[alike[0]]
+        by_distance = charges_by_distance(asset, instance.discount, distances.max(), watch)
+        charges[alike, : asset.failed + 1] = by_distance[distances[:, alike]].transpose(1, 2, 0)
+    return charges
+
+
+def _renews_itself(instance: Instance) -> bool:
+    return any(asset.deterioration[1:, 0].any() for asset in instance.assets)
+
+
+def _fits(instance: Instance, most_worn: int, planned: float) -> bool:
+    _, memory, seconds = _needs(instance, most_worn)
+    return _BACKUPS * seconds <= planned and memory <= available_memory()
+
+
+def _needs(instance: Instance, most_worn: int) -> tuple[int, int, float]:
+    """The tracked states, their bytes, and the seconds of a backup."""
+    sizes, assets, nodes = (
+        sorted(condition_counts(instance)),
+        len(instance.assets),
+        len(instance.nodes),
+    )
+    rows = [1] + [0] * most_worn  # by the count of worn assets
+    for size in sizes:
+        rows[1:] = (same + (size - 1) * fewer for fewer, same in itertools.pairwise(rows))
+    states, open_states = nodes * sum(rows), nodes * sum(rows[:-1])
+    sets = sum(math.comb(assets, size) for size in range(most_worn + 1))
+    scratch = 5 * thread_count() * nodes * math.prod(size - 1 for size in sizes[-most_worn:])
+    set_up = 8 * most_worn * sets + 6 * assets * sizes[-1] * (nodes + sizes[-1])
+    memory = 8 * (states + 2 * open_states + scratch + set_up)
+    terms = most_worn * sizes[-1] + len(instance.graph.neighbours) / nodes
+    return (
+        states,
+        memory,
+        min(states, 1e99) * (_PER_STATE + _PER_TERM * terms) + _PER_ASSET * assets,
+    )
