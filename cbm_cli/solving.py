@@ -81,10 +81,13 @@ def bound(
     if not found["finished"]:
         print_problem("warning", CUT_SHORT)
     if as_json:
-        given = {"seconds": seconds, "published": published._asdict() if published else None}
+        given: dict[str, object] = {"seconds": None if most_worn else seconds}
+        given |= {"published": published._asdict() if published else None}
         return print_json({"instance": loaded.name, **found, **given})
     rounded_down = Context(prec=7, rounding=ROUND_FLOOR).create_decimal(found["lower_bound"])
-    lines = {"lower bound": rounded_down, "method": found["method"], "budget": f"{seconds:g} s"}
+    lines = {"lower bound": rounded_down, "method": found["method"]}
+    if not most_worn:
+        lines["budget"] = f"{seconds:g} s"
     if published:
         lines["published"] = f"{published.value}, by {published.command}"
     print_table(lines.items(), title=loaded.name)

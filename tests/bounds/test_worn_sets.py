@@ -66,7 +66,11 @@ def test_no_bound_is_above_the_optimum_and_tracking_all_assets_gives_it(seed):
 def test_the_backup_is_that_of_a_relaxed_process_written_out(seed):
     """State by state, with the wear that finds no room paid for and left out."""
     instance = random_fleet(seed).replace(discount=0.6)
-    charges, assets, most = all_charges(instance, lambda error: None), instance.assets, 1 + seed % 4 // 2
+    charges, assets, most = (
+        all_charges(instance, lambda error: None),
+        instance.assets,
+        1 + seed % 4 // 2,
+    )
     rows = [x for x in np.ndindex(instance.shape[:-1]) if np.count_nonzero(x) <= most]
     number, nodes = {x: row for row, x in enumerate(rows)}, len(instance.nodes)
 

@@ -106,7 +106,8 @@ def test_a_run_from_before_the_choice_resumes_on_the_one_hot_state(agent):
 
 
 def test_a_summary_pools_an_agent_that_chose_its_encoding(started, tmp_path):
-    instances = SMALL.replace(name="small"), generators.path(6, deterioration=WEAR, discount=0.5)
+    patient = generators.path(6, deterioration=WEAR, discount=0.995)  # with longer episodes too
+    instances = SMALL.replace(name="small"), patient
     run_benchmark(instances, ["ppo"], tmp_path, steps=1, settings={"num_envs": 64}, workers=1)
     (aggregate,) = summarize(tmp_path).aggregates
     assert (len(aggregate.instances), aggregate.settings) == (2, "num_envs=64")

@@ -109,7 +109,7 @@ class _TrainingEnv(MaintenanceVecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = super().step_wait()
         if self._excess:
-            after = observations
+            after: Any = observations
             if dones[0]:
                 after = np.array([info["terminal_observation"] for info in infos])
             rewards += self._excess(self._before) - self.env.instance.discount * self._excess(after)

@@ -129,6 +129,8 @@ def _whatever_the_instance(used: dict[str, Any], asked: Run) -> dict[str, Any]:
     usual, chosen = (tuned_settings(asked.agent, name) for name in (None, used.get("observation")))
     if "observation" not in usual or asked.settings.keys() & {"observation", "actions"}:
         return used
+    if used.get("observation") == "egocentric":  # whose episodes follow the discount
+        chosen["episode_steps"] = used["episode_steps"]
     kept = {name: usual[name] for name in chosen if used.get(name, chosen[name]) == chosen[name]}
     kept = {name: value for name, value in kept.items() if name not in asked.settings}
     return used | kept | {"observation": "by instance" if "observation" in used else "one_hot"}

@@ -22,7 +22,7 @@ from cbm_solvers.runtime.threads import thread_count
 
 _TOLERANCE = 5e-5  # as a share of the bound
 _BACKUPS = 120  # that a budget must allow
-_PER_STATE, _PER_TERM, _PER_ASSET = 2e-9, 2.5e-10, 5e-5  # seconds of a backup, as in `budget`
+_PER_STATE, _PER_TERM, _PER_ASSET = 4e-9, 2.5e-10, 5e-5  # seconds of a backup, as in `budget`
 _MOST_WORN_PER_TRACKED = 0.5  # on average; beyond that, groups prove more
 
 
