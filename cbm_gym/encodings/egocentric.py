@@ -188,7 +188,8 @@ def _asset_features(instance: Instance, trip: float) -> tuple[Singles, float, fl
     excess, risk, failed, durations, *gains = padded([alone[i] for i in sorted(alone)]).swapaxes(
         0, 1
     )
-    unit, wear = _usual_largest(gains[1]), np.maximum(excess, 0) / _usual_largest(excess)
+    unit, excess_unit = _usual_largest(gains[1]), _usual_largest(abs(excess))
+    wear = np.maximum(excess, 0) / excess_unit
     gain, best_gain = gains[1] / unit, gains[1].max(axis=1, keepdims=True) / unit
     working_gain = np.where(failed, 0, gain).max(axis=1, keepdims=True)
     least_gain = np.clip(np.where(working_gain > 0, working_gain, best_gain) / 2, 0, _LEAST_GAIN)
@@ -198,12 +199,12 @@ def _asset_features(instance: Instance, trip: float) -> tuple[Singles, float, fl
         _beside_working(risk, failed),
         failed,
         _beside_working(excess, failed),
-        excess / _usual_largest(excess),
+        excess / excess_unit,
         *np.arcsinh(8 * np.array(gains) / unit) / 2,
         durations,
         np.ones_like(failed),
     )
-    return _dyadic(np.stack(columns, axis=2), _BITS), unit, _usual_largest(excess)
+    return _dyadic(np.stack(columns, axis=2), _BITS), unit, excess_unit
 
 
 def _beside_working(table: Floats, failed: Floats) -> Floats:
@@ -211,8 +212,9 @@ def _beside_working(table: Floats, failed: Floats) -> Floats:
 
     In a slow fleet a failure is a hundred times as grave as any wear, which would vanish beside it.
     """
-    table = np.minimum(table, 2 * np.where(failed, 0, table).max(axis=1, keepdims=True))
-    return table / _usual_largest(table)
+    worst = np.where(failed, 0, table).max(axis=1, keepdims=True)
+    table = np.minimum(table, np.where(worst > 0, 2 * worst, np.inf))
+    return table / _usual_largest(abs(table))
 
 
 def _usual_largest(table: Floats) -> float:

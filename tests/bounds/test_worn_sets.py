@@ -124,6 +124,21 @@ def test_the_default_takes_worn_sets_only_where_they_can_win():
     assert not method([QUIET[0], [0.01, 0.94, 0.05], QUIET[2]]).startswith("worn sets")
 
 
+def test_a_fleet_that_starts_worn_gets_no_less_than_groups_prove():
+    assets = [{"node": str(node), "condition": 2 * (node % 2)} for node in range(20)]
+    instance = generators.path(20, deterioration=QUIET, assets=assets)
+    assert lower_bound(instance, seconds=1) >= 0.99 * lower_bound(
+        instance, seconds=1, group_size=19
+    )
+
+
+def test_a_slow_fleet_at_a_high_discount_still_gets_its_optimum():
+    slow = [[1 - 2e-5, 2e-5, 0], [0, 1 - 4e-4, 4e-4], [0, 0, 1]]
+    instance = generators.path(1, deterioration=slow, discount=0.9999)
+    optimum = naive.optimal_q_values(instance)[0].min()
+    assert lower_bound(instance, most_worn=1) == pytest.approx(optimum, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("instance", "arguments", "error", "cause"),
     [
@@ -131,7 +146,7 @@ def test_the_default_takes_worn_sets_only_where_they_can_win():
         ("banana", {"most_worn": 1, "group_size": 2}, InputError, "give one of them"),
         ("banana-average", {"most_worn": 1}, InputError, "most_worn: is for"),
         ("grid6-team", {"most_worn": 1}, InputError, "most_worn: is for"),
-        ("hornsrev", {"most_worn": 9}, TooLargeError, "with 9 worn at most"),
+        ("hornsrev", {"most_worn": 9}, TooLargeError, "with 9 worn at most.*smaller most_worn"),
         (
             generators.path(2, deterioration=[[0.9, 0.1], [0.1, 0.9]]),
             {"most_worn": 1},

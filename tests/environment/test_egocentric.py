@@ -150,6 +150,19 @@ def test_wear_in_a_slow_fleet_shows_and_draws_the_first_move():
         assert min(observation[8], observation[10], observation[12]) > 0.05  # urgency, risk, excess
 
 
+@pytest.mark.parametrize(
+    "wear", [WEAR, [[0.9, 0.1], [0, 1]], [[0.9, 0.05, 0.05], [0, 0.999, 0.001], [0, 0, 1]]]
+)
+def test_the_currency_does_not_show(wear):
+    views = []
+    for unit in 1, 2.0**130:
+        instance = generators.path(
+            3, deterioration=wear, repair=unit, downtime=9 * unit, travel=unit
+        )
+        views.append(Egocentric(instance)(np.array([[0, 1, len(wear) - 1, 1]])))
+    np.testing.assert_allclose(*views, atol=1e-6, equal_nan=False)
+
+
 def test_twins_in_one_condition_are_offered_once():
     env = MaintenanceEnv(generators.star(7, deterioration=WEAR), **EGOCENTRIC)
     _, info = env.reset(options={"conditions": [0, 3, 0, 2, 3, 2, 0]})

@@ -105,9 +105,13 @@ def test_a_run_from_before_the_choice_resumes_on_the_one_hot_state(agent):
     assert as_meant_for(stored, other).differences(then) == ["budget"]
 
 
-def test_a_summary_pools_an_agent_that_chose_its_encoding(started, tmp_path):
+@pytest.mark.parametrize("named", [{}, {"observation": "egocentric"}])
+def test_a_summary_pools_an_agent_whatever_the_instance_chose_for_it(started, tmp_path, named):
     patient = generators.path(6, deterioration=WEAR, discount=0.995)  # with longer episodes too
     instances = SMALL.replace(name="small"), patient
-    run_benchmark(instances, ["ppo"], tmp_path, steps=1, settings={"num_envs": 64}, workers=1)
+    run_benchmark(
+        instances, ["ppo"], tmp_path, steps=1, settings={"num_envs": 64} | named, workers=1
+    )
     (aggregate,) = summarize(tmp_path).aggregates
-    assert (len(aggregate.instances), aggregate.settings) == (2, "num_envs=64")
+    shown = ["num_envs=64", *(f'{key}="{value}"' for key, value in named.items())]
+    assert (len(aggregate.instances), aggregate.settings.split()) == (2, shown)

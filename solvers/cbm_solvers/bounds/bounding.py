@@ -50,9 +50,9 @@ def lower_bound(
 ) -> float:
     """A cost from the start state that no policy can beat, even if it observes the conditions.
 
-    `seconds` sets an amount of work, so the same call gives the same number. Work that takes half
-    as long again is stopped, and what it has proven by then is returned. Such a bound is
-    not cached, and the logger `cbm_solvers` gets a warning.
+    `seconds` sets an amount of work, so the same call gives the same number if memory allows. Work
+    that takes half as long again is stopped, and what it has proven by then is returned. Such a
+    bound is not cached, and the logger `cbm_solvers` gets a warning.
 
     If the instance can be solved in that time, the bound is its optimum less the solver's error.
     `group_size` is the most assets that are solved together: below their count, it forces the
@@ -127,6 +127,7 @@ def _search(instance: Instance, size: int, budget: Budget) -> None:
         budget.offer(value, _WORKLOAD)
     if solving > planned:
         if may_solve and (most_worn := affordable_most_worn(instance, planned)):
+            relax(instance, fallback, size, budget)
             bound_by_worn_sets(instance, most_worn, budget)
         else:
             relax(instance, planned, size, budget)

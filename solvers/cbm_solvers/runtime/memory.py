@@ -11,7 +11,12 @@ class TooLargeError(InputError):
     """An instance has too many states for an exact method, with the memory at hand."""
 
 
-def require_memory(instance: Instance, needed: int, fewer: str = "") -> None:
+_INSTEAD = "Use score (cbm score), which simulates, and lower_bound (cbm bound) instead"
+
+
+def require_memory(
+    instance: Instance, needed: int, fewer: str = "", advice: str = _INSTEAD
+) -> None:
     """Refuse, before anything is allocated, work that needs more bytes than there are.
 
     `fewer` follows the count of states, where a method needs fewer than all.
@@ -21,7 +26,7 @@ def require_memory(instance: Instance, needed: int, fewer: str = "") -> None:
         raise TooLargeError(
             f"{instance.name or 'the instance'} has {format_count(instance.num_states)} states"
             f"{fewer}: this needs {format_bytes(needed)} of memory, and {format_bytes(available)} "
-            "is free. Use score (cbm score), which simulates, and lower_bound (cbm bound) instead"
+            f"is free. {advice}"
         )
 
 

@@ -127,10 +127,10 @@ def _as_used(record: Record) -> tuple[str, str, tuple[tuple[str, str], ...]]:
 def _whatever_the_instance(used: dict[str, Any], asked: Run) -> dict[str, Any]:
     """An agent that was left to choose its encoding is one variant, whichever it chose."""
     usual, chosen = (tuned_settings(asked.agent, name) for name in (None, used.get("observation")))
+    if used.get("observation") == "egocentric" and "episode_steps" not in asked.settings:
+        used = used | {"episode_steps": chosen["episode_steps"]}  # or it follows the discount
     if "observation" not in usual or asked.settings.keys() & {"observation", "actions"}:
         return used
-    if used.get("observation") == "egocentric":  # whose episodes follow the discount
-        chosen["episode_steps"] = used["episode_steps"]
     kept = {name: usual[name] for name in chosen if used.get(name, chosen[name]) == chosen[name]}
     kept = {name: value for name, value in kept.items() if name not in asked.settings}
     return used | kept | {"observation": "by instance" if "observation" in used else "one_hot"}

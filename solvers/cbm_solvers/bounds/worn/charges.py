@@ -24,43 +24,65 @@ z. Take two with y ≠ z, and the optimal action in the first.
 Hence e ≤ λe, and e = 0. ∎ Waiting for ever is among the choices, which covers giving the asset up.
 """
 
-import itertools
-from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from cbm_gym import Asset
 from cbm_gym.runtime.arrays import Floats
+from cbm_gym.runtime.compiling import kernel
 from cbm_solvers.exact.fixed_point import OTHER_ROUNDINGS, ROUNDOFF, Step, Watcher, drive
 
 _TOLERANCE = 1e-4  # of the cost of a repair
-_MOST_BACKUPS = 20_000
+_PRODUCTS_PER_STEP, _MOST_STEPS = 100_000, 20_000
 
 
 def charges_by_distance(asset: Asset, discount: float, farthest: int, watch: Watcher) -> Floats:
     """G_d(y, 0) from below, as [d, y]."""
-    matrix, is_equal = asset.deterioration, np.eye(asset.failed + 1, dtype=bool)
-    waiting, repairing = asset.downtime * is_equal[-1], np.add(asset.repair, asset.downtime)
-    pairs = np.zeros(matrix.shape)
+    matrix, size = np.array(asset.deterioration, order="C"), asset.failed + 1
+    costs = np.array([asset.downtime * np.eye(size)[-1], np.add(asset.repair, asset.downtime)])
+    pairs, scratch = np.zeros((2, size, size))
 
-    def wait(pairs: Floats) -> Floats:
-        ahead = discount * matrix @ pairs @ matrix.T
-        return np.where(is_equal, 0, waiting[:, None] - waiting + ahead)
+    def back_up(repeats: int, may_repair: bool) -> float:
+        return _back_up(matrix, costs, discount, (pairs, scratch), repeats, may_repair)
 
-    def backups() -> Iterator[Step]:
-        while True:
-            repair = repairing[:, None] - np.minimum(
-                repairing, waiting - discount * matrix @ pairs[0]
-            )
-            before, pairs[:] = pairs.copy(), np.minimum(wait(pairs), repair)
-            yield Step(float(np.abs(pairs - before).max()) / (1 - discount))
-
-    steps = itertools.islice(backups(), _MOST_BACKUPS)
-    error = drive(steps, _TOLERANCE * repairing.max(), watch).error
-    charges = np.zeros((farthest + 1, len(matrix)))
+    repeats = 1 + _PRODUCTS_PER_STEP // size**3
+    steps = (Step(back_up(repeats, True) / (1 - discount)) for _ in range(_MOST_STEPS))
+    error = drive(steps, _TOLERANCE * costs.max(), watch).error
+    charges = np.zeros((farthest + 1, size))
     for by_condition in charges:
-        by_condition[:], pairs = pairs[:, 0], wait(pairs)
-    largest = 2 * repairing.max() / (1 - discount)  # of any entry on the way
-    rounding = (4 * len(matrix) + OTHER_ROUNDINGS) * ROUNDOFF * largest
+        by_condition[:] = pairs[:, 0]
+        back_up(1, False)
+    largest = 2 * costs.max() / (1 - discount)  # of any entry on the way
+    rounding = (4 * size + OTHER_ROUNDINGS) * ROUNDOFF * largest
     charges[:, 1:] -= error + 2 * rounding / (1 - discount)
     return charges
+
+
+@kernel()
+def _back_up(
+    matrix: Floats, costs: Floats, discount: float, tables: Any, repeats: int, may_repair: bool
+) -> float:
+    """G ← wait(G), or min(wait(G), repair(G)). Returns the last backup's largest change."""
+    (pairs, after_z), waiting, repairing, size = tables, costs[0], costs[1], len(matrix)
+    for _ in range(repeats):
+        for y in range(size):
+            for z in range(size):
+                after_z[y, z] = discount * _dot(matrix[z], pairs[y])
+        change = 0.0
+        for y in range(size):
+            for z in range(size):
+                value = 0.0 if y == z else waiting[y] - waiting[z] + _dot(matrix[y], after_z[:, z])
+                if may_repair:
+                    value = min(value, repairing[y] - min(repairing[z], waiting[z] - after_z[0, z]))
+                change, pairs[y, z] = max(change, abs(value - pairs[y, z])), value
+    return change
+
+
+@kernel(inline=True)
+def _dot(weights: Floats, values: Floats) -> float:
+    """Σ_i weights_i·values_i."""
+    total = 0.0
+    for i in range(len(weights)):
+        total += weights[i] * values[i]
+    return total

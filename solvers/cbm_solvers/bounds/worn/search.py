@@ -17,6 +17,7 @@ from cbm_solvers.bounds.budget import Budget
 from cbm_solvers.bounds.worn.backup import WornBackup
 from cbm_solvers.bounds.worn.charges import charges_by_distance
 from cbm_solvers.exact.fixed_point import Step, Watcher, drive
+from cbm_solvers.exact.method import usual_tolerance
 from cbm_solvers.runtime.memory import available_memory, require_memory
 from cbm_solvers.runtime.threads import thread_count
 
@@ -33,7 +34,9 @@ def affordable_most_worn(instance: Instance, planned: float) -> int:
     fitting = 0
     while fitting < len(instance.assets) and _fits(instance, fitting + 1, planned):
         fitting += 1
-    return fitting if fitting and mean_worn(instance) <= _MOST_WORN_PER_TRACKED * fitting else 0
+    if fitting < max(1, sum(asset.condition > 0 for asset in instance.assets)):
+        return 0
+    return fitting if mean_worn(instance) <= _MOST_WORN_PER_TRACKED * fitting else 0
 
 
 def mean_worn(instance: Instance) -> float:
@@ -55,7 +58,8 @@ def bound_by_worn_sets(instance: Instance, most_worn: int, budget: Budget) -> No
     if _renews_itself(instance):
         raise InputError(f"most_worn: a worn asset of {instance} can become new without a repair")
     states, memory, seconds = _needs(instance, most_worn)
-    require_memory(instance, memory, f", or {format_count(states)} with {most_worn} worn at most")
+    fewer = f", or {format_count(states)} with {most_worn} worn at most"
+    require_memory(instance, memory, fewer, "Give a smaller most_worn (--most-worn)")
     charges, (*conditions, node) = all_charges(instance, budget.check), instance.state()
     charged = charges[range(len(conditions)), conditions, node]
     tracked, discount = np.array(conditions), instance.discount
@@ -64,15 +68,13 @@ def bound_by_worn_sets(instance: Instance, most_worn: int, budget: Budget) -> No
     start, method = backup.index(tracked, node), f"worn sets of at most {most_worn}"
 
     def steps() -> Iterator[Step]:
-        largest = 0.0
+        largest, negligible = 0.0, usual_tolerance(instance) / _TOLERANCE
         for count in itertools.count(1):
             low, high = backup.back_up()
             largest += max(-low, high)
             rest = (discount * low - 2 * backup.rounding(largest)) / (1 - discount)
-            bound = float(backup.values[start] + charged.sum() + rest)
-            budget.offer(bound, method)
-            room = discount * (high - low) / (1 - discount)
-            yield Step(room / (abs(bound + room) or 1))
+            budget.offer(float(backup.values[start] + charged.sum() + rest), method)
+            yield Step(discount * (high - low) / (1 - discount) / max(budget.value, negligible))
             if count * seconds > budget.planned:
                 return
 
