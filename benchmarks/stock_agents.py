@@ -30,7 +30,7 @@ def unseen():
 def result(record):
     """The gap to the optimum, or else the paired difference to `index`."""
     if record is None:
-        return "not run"
+        return "no score"
     paired, score = record.against_index, record.score
     if paired and not paired.is_close:
         return f"about {paired.share:+.0%}"
@@ -46,8 +46,7 @@ def page():
         "| instance | encoding | against | `ppo` | `dqn` | `reactive` |",
         "|---|---|---|--:|--:|--:|",
     ]
-    trained = {name for name, agent in records if agent == "ppo"}
-    for name in *(name for name in BUILT_IN if name in trained), *sorted(trained - set(BUILT_IN)):
+    for name in *BUILT_IN, *(instance.name for instance in unseen()):
         ppo, *others = (records.get((name, agent)) for agent in ("ppo", "dqn", "reactive"))
         encoding = ppo.training.plan.settings["observation"].replace("_", "-")
         against = "`index`" if ppo.against_index else "optimum"

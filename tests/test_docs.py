@@ -54,8 +54,9 @@ def test_the_readme_repeats_the_records_of_stock_ppo():
     assert f"{ppo['sites60'].score.gap:.2%} on `sites60`" in readme
     shares = [ppo[name].against_index.share for name in LARGE_TIER]
     assert f"between {-min(shares):.1%} cheaper and {max(shares):.1%} dearer" in readme
-    first, second = (ppo[name].against_index.share for name in ("draw-0", "draw-2"))
-    assert f"unseen networks it is {first:.0%} and about {second:.0%} dearer" in readme
+    pairs = (record.against_index for name, record in ppo.items() if name not in LARGE_TIER)
+    unseen = [pair.share for pair in pairs if pair]
+    assert f"unseen networks it is {min(unseen):.1%} to {max(unseen):.1%} dearer" in readme
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -63,7 +63,7 @@ class Budget:
         """Show the progress, at least `share`, or raise `OutOfTime`. Long work calls this often."""
         if (spent := self.spent()) > _OVERRUN * self.seconds:
             raise OutOfTime
-        self._report(max(share, spent / self.planned), f"at least {self.value:.6g}")
+        self._report(max(spent / self.planned, share), f"at least {self.value:.6g}")
 
     def offer(self, value: float, method: str) -> None:
         """Keep a proven bound, if it is the best."""
