@@ -49,9 +49,7 @@ if __name__ == "__main__":
     print(f"K = 4: {states:,} states, {peak / states:.1f} bytes each")
 
     grid = cbm_gym.load("grid10")
-    bellman, values = (
-        TableBellman(build_problem(grid), criterion_of(grid)),
-        np.zeros(grid.num_states),
-    )
+    bellman = TableBellman(build_problem(grid), criterion_of(grid))
+    values = np.zeros(grid.num_states)
     exact = seconds_per_state(lambda: bellman.back_up(values, 0.0), grid.num_states)
     print(f"a backup takes {ours / exact:.2f} times as long per state as one of grid10")

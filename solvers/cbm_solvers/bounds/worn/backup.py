@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_gym import Instance
+from cbm_gym.process.choices import repair_costs_of
 from cbm_gym.process.period import Process, build_process
 from cbm_gym.runtime.arrays import Floats, Integers, padded
 from cbm_gym.runtime.compiling import kernel, unsigned
@@ -57,7 +58,7 @@ class WornBackup:
             cost=downtime[..., None] - charges,
             rise=expected - expected[:, :1],
             all_new=expected[:, 0].sum(axis=0),
-            repair=process.repair + process.downtime[:, None] - downtime - underfoot,
+            repair=padded([repair_costs_of(process, i) for i in range(assets)]) - underfoot,
         )
         self._open = int(np.count_nonzero(sets.size < most_worn))
         self.values = np.zeros(sets.start[-1])

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from collections.abc import Iterator
 
 import numpy as np
@@ -106,11 +107,8 @@ def _fits(instance: Instance, most_worn: int, planned: float) -> bool:
 
 def _needs(instance: Instance, most_worn: int) -> tuple[int, int, float]:
     """The tracked states, their bytes, and the seconds of a backup."""
-    sizes, assets, nodes = (
-        sorted(condition_counts(instance)),
-        len(instance.assets),
-        len(instance.nodes),
-    )
+    assets, nodes = len(instance.assets), len(instance.nodes)
+    sizes = sorted(condition_counts(instance))
     rows = [1] + [0] * most_worn  # by the count of worn assets
     for size in sizes:
         rows[1:] = (same + (size - 1) * fewer for fewer, same in itertools.pairwise(rows))
@@ -120,8 +118,5 @@ def _needs(instance: Instance, most_worn: int) -> tuple[int, int, float]:
     set_up = 8 * most_worn * sets + 6 * assets * sizes[-1] * (nodes + sizes[-1])
     memory = 8 * (states + 2 * open_states + scratch + set_up)
     terms = most_worn * sizes[-1] + len(instance.graph.neighbours) / nodes
-    return (
-        states,
-        memory,
-        min(states, 1e99) * (_PER_STATE + _PER_TERM * terms) + _PER_ASSET * assets,
-    )
+    seconds = min(states, sys.maxsize) * (_PER_STATE + _PER_TERM * terms)  # so that it is a float
+    return states, memory, seconds + _PER_ASSET * assets
