@@ -40,6 +40,23 @@ def draw_with_extremes(generator: Generator) -> Instance:
     return _populated(generator, _hubs(generator, round(_ratio(generator, *_LARGE))), _KINDS[:4])
 
 
+def draw_quiet(generator: Generator) -> Instance:
+    """30 to 50 assets on roads, of one to three kinds, that stay new long and then wear fast."""
+    edges, nodes = _roads(generator, int(generator.integers(30, 51)))
+    calls, kinds = _ratio(generator, 0.02, 0.12), []  # assets that begin to wear, per period
+    for _ in range(generator.integers(1, 4)):
+        size = generator.choice([2, 3, 3, 3, 4])
+        rates = np.full(size - 1, (size - 2) * _ratio(generator, 0.02, 0.1))
+        rates[0] = calls / len(nodes) * _ratio(generator, 0.7, 1.4)
+        repair = _ratio(generator, 1, 8) * np.linspace(1, _ratio(generator, 1, 1.6), size)
+        repair[-1] *= _ratio(generator, 1.5, 5)
+        matrix = np.diag(rates, k=1) + np.diag([*1 - rates, 1])
+        kinds.append((matrix, repair.tolist(), _ratio(generator, 3, 12)))
+    assets = [Asset(node, *kinds[generator.integers(len(kinds))]) for node in nodes]
+    travel = 0 if generator.random() < 0.2 else _ratio(generator, 0.1, 1.5)
+    return Instance(assets=assets, edges=edges, travel=travel, discount=0.99, start=nodes[0])
+
+
 def _populated(generator: Generator, layout: Layout, kinds: tuple[int, ...]) -> Instance:
     edges, nodes = layout
     graph = nx.Graph([(a, b, {"periods": periods}) for a, b, periods in edges])

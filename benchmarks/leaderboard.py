@@ -61,12 +61,17 @@ def result(record):
 def gap(row):
     if row.reference_kind == "optimum":
         return f"{row.gap:.2%}"
-    return f"≤ {format_at_most(row.cost, row.half_width, row.reference, digits=0)}"
+    digits = 0 if row.gap > 0.1 else 2
+    return f"≤ {format_at_most(row.cost, row.half_width, row.reference, digits)}"
 
 
 def markdown(header, lines):
     ruler = ["---" if name in ("instance", "agent") else "--:" for name in header]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in [header, ruler, *lines])
+
+
+def above_best_known(row):
+    return "" if row.above_best_known is None else f"{round(row.above_best_known, 3) + 0.0:+.1%}"
 
 
 def agents_table(by_seed, wanted):
@@ -80,12 +85,15 @@ def agents_table(by_seed, wanted):
             f"{runs[0].training.plan.budget.steps / 1e6:g}",
             f"{max(run.training.seconds for run in runs) / 60:.1f}",
             f"{row.cost:.2f}",
+            *[above_best_known(row)] * len(best),
             gap(row),
             ", ".join(map(result, runs)),
         ]
 
-    header = ["instance", "agent", "steps, millions", "minutes", "cost", "gap", by_seed]
-    return markdown(header, [cells(row) for row in rows if row.agent in AGENTS and wanted(row)])
+    shown = [row for row in rows if row.agent in AGENTS and wanted(row)]
+    best = ["against the best known"] if any(map(above_best_known, shown)) else []
+    header = ["instance", "agent", "steps, millions", "minutes", "cost", *best, "gap", by_seed]
+    return markdown(header, map(cells, shown))
 
 
 def generalist_against_index():
@@ -106,11 +114,13 @@ def generalist_against_index():
 def generalist_table():
     against = generalist_against_index()
     lines = [
-        [row.instance, f"{row.cost:.2f}", gap(row), percent(*against[row.instance], 1, "+")]
+        [row.instance, f"{row.cost:.2f}", above_best_known(row), gap(row), paired]
         for row in rows
         if row.agent == "generalist"
+        for paired in [percent(*against[row.instance], 1, "+")]
     ]
-    return markdown(["instance", "cost", "gap", "against `index`, %"], lines)
+    header = ["instance", "cost", "against the best known", "gap", "against `index`, %"]
+    return markdown(header, lines)
 
 
 def page():

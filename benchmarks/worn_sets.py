@@ -1,4 +1,4 @@
-"""The bound by worn sets on a quiet Lillgrund: its time and memory, beside a backup of grid10.
+"""The bound by worn sets on lillgrund-quiet: its time and memory, beside a backup of grid10.
 
     python benchmarks/worn_sets.py
 
@@ -21,21 +21,13 @@ from cbm_solvers.exact.criterion import criterion_of
 from cbm_solvers.exact.enumeration.backup import TableBellman
 from cbm_solvers.exact.fixed_point import unwatched
 
-WEAR = [[0.998, 0.002, 0], [0, 0.96, 0.04], [0, 0, 1]]
-
-
-def quiet_lillgrund():
-    busy = cbm_gym.load("lillgrund")
-    assets = [cbm_gym.Asset(asset.node, WEAR, [3, 4, 15], 5) for asset in busy.assets]
-    return busy.replace(assets=assets, travel=0.5, discount=0.99, start="t18")
-
 
 def seconds_per_state(back_up, states):
     return np.median(timeit.repeat(back_up, number=1, repeat=4)[1:]) / states
 
 
 if __name__ == "__main__":
-    instance = quiet_lillgrund()
+    instance = cbm_gym.load("lillgrund-quiet")
     find_bound(instance, 1, None, 1, cache=False, progress=False)  # compiles
     started = time.perf_counter()
     found = find_bound(instance, DEFAULT_SECONDS, None, None, cache=False, progress=False)

@@ -16,6 +16,8 @@ from cbm_gym.model.kinds import asset_kind, groups, mean_lives
 from cbm_gym.runtime.formatting import format_bytes, format_count
 
 _MOST_ROWS = 20
+_NO_OPTIMUM = "neither enumerable nor countable, so scores are against a lower bound"
+_LONGEST_BOUND = 1800  # seconds
 _MOST_DIGITS = 4000  # Python's own JSON reader refuses much longer integers
 
 
@@ -55,6 +57,7 @@ def show(instance: InstanceArgument, as_json: Json = False) -> None:
             "start": loaded.start,
             **variant_facts(loaded),
             "solvable": exact.solvable,
+            "tight_bound": _tight_bound(loaded) or None,
             "counted_states": _json_count(exact.counted_states),
             "memory_needed": _json_count(exact.memory),
             "memory_available": available,
@@ -104,10 +107,11 @@ def _overview(
         has_twins = counted < instance.num_states
         yield "with twins counted", format_count(counted) if has_twins else "no twins"
     if solvable == "neither":
-        solvable = "neither enumerable nor countable, so scores are against a lower bound"
-    elif instance.has_signals:
-        solvable += " (bracketed)"
-    yield "exact optimum", solvable
+        yield "exact optimum", _NO_OPTIMUM
+        how = _tight_bound(instance)
+        yield "lower bound", f"a quiet fleet, so likely within 3% {how}" if how else "can be loose"
+    else:
+        yield "exact optimum", f"{solvable} (bracketed)" if instance.has_signals else solvable
     if not instance.is_average:
         yield "discount", f"{instance.discount:.12g}"
     yield "travel cost", f"{instance.travel:g} per period"
@@ -117,6 +121,17 @@ def _overview(
     heading = "memory to solve if fully observable" if instance.has_signals else "memory to solve"
     verdict = "fits in" if needed <= available else "too much for"
     yield heading, f"{format_bytes(needed)}; {verdict} the {format_bytes(available)} available"
+
+
+def _tight_bound(instance: Instance) -> str:
+    """How to get one, if the fleet is quiet enough."""
+    from cbm_solvers.bounds.bounding import DEFAULT_SECONDS
+    from cbm_solvers.bounds.worn.search import tight_most_worn
+
+    if tight_most_worn(instance, DEFAULT_SECONDS):
+        return "by default"
+    most_worn = tight_most_worn(instance, _LONGEST_BOUND)
+    return f"with cbm bound --most-worn {most_worn}" if most_worn else ""
 
 
 def _kinds_of_asset(instance: Instance) -> list[dict[str, Any]]:

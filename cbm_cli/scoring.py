@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _POLICY = "A baseline's name, pretrained, generalist, an agent's folder, or module:name."
 _AGAINST = "Another policy for a paired comparison, or none."
+_USUALLY_AGAINST = "where there is no optimum, pretrained or else index"
 _MISTAKES_SHOWN = 5
 
 _VARY = "travel or discount (set), or downtime, repair or deterioration (multiplied)."
@@ -29,9 +30,7 @@ _SWEPT_POLICIES = f"{_POLICIES} The plot shows the behaviour of the first."
 def score(
     instance: InstanceArgument,
     policy: Annotated[str, Option(help=_POLICY)] = "index",
-    against: Annotated[
-        str | None, Option(help=_AGAINST, show_default="the best known, where there is no optimum")
-    ] = None,
+    against: Annotated[str | None, Option(help=_AGAINST, show_default=_USUALLY_AGAINST)] = None,
     method: Annotated[str, Option(help="auto, exact, regret or simulation.")] = "auto",
     precision: Precision = 0.005,
     episodes: Annotated[int | None, Option(help="Or simulate this many episodes.")] = None,
@@ -43,18 +42,17 @@ def score(
     loaded = load(instance)
     import cbm_solvers  # only now, so that bad input is refused sooner
     from cbm_solvers.runtime.threads import using_threads
-    from cbm_training.runs.resolve import best_known, resolve_policy
+    from cbm_training.runs.resolve import best_at_hand, resolve_policy
 
     options: dict[str, Any] = {"precision": precision, "episodes": episodes, "seed": seed}
-    comparison, label = None, against
+    comparison = None
     with using_threads(threads):
         scored = resolve_policy(policy, loaded)
         other = None if against in (None, "none") else resolve_policy(str(against), loaded)
         options["progress"] = True
         result = cbm_solvers.score(scored, loaded, method=method, **options)  # type: ignore[arg-type]
         if against is None and result.reference_kind == "lower_bound":
-            against = best_known(loaded)
-            label = f"{against}, the best known policy at hand"
+            against = best_at_hand(loaded)
             other = None if against == policy else resolve_policy(against, loaded)
         if other is not None:
             comparison = cbm_solvers.compare(scored, other, loaded, **options)
@@ -68,22 +66,30 @@ def score(
         difference = f"{comparison.difference:+.4f} ±{comparison.half_width:.4f}"
         if comparison.other_cost:
             difference += f" ({comparison.difference / comparison.other_cost:+.2%})"
-        print_table([("paired difference", difference)], title=f"Against {label}", apart=True)
+        print_table([("paired difference", difference)], title=f"Against {against}", apart=True)
     _print_details(result)
 
 
 def print_scores(scores: Mapping[str, "Score"]) -> None:
     """Print the scores of policies on one instance, under their reference."""
-    from cbm_solvers.scoring.results import format_gap
+    from cbm_solvers.scoring.results import format_above_best, format_gap
 
     first = next(iter(scores.values()))
     bounded = first.reference_kind == "lower_bound"
-    rows = [("lower bound" if bounded else "optimum", f"{first.reference:.4f}", "", "", "proven")]
+    gap_heading = "at most this far from optimal" if bounded else "gap to the optimum"
+    header = ["policy", "cost", "95%", "against the best known", gap_heading, "method"]
+    reference = "lower bound" if bounded else "optimum"
+    rows = [[reference, f"{first.reference:.4f}", "", "", "", "proven"]]
+    if best := first.best_known:
+        figures = f"{best.cost:.4f}", f"±{best.half_width:.4f}"
+        rows.append([f"best known: {best.policy}", *figures, "", "", "published"])
     for name, found in scores.items():
         interval = f"±{found.half_width:.4f}" if found.method != "exact" else ""
-        rows.append((name, f"{found.cost:.4f}", interval, format_gap(found), found.method))
-    gap_heading = "at most this far from optimal" if bounded else "gap to the optimum"
-    print_table(rows, ("policy", "cost", "95%", gap_heading, "method"))
+        gaps = format_above_best(found), format_gap(found)
+        rows.append([name, f"{found.cost:.4f}", interval, *gaps, found.method])
+    for line in () if best else (header, *rows):
+        del line[3]
+    print_table(rows, header)
 
 
 def _print_details(result: "Score") -> None:

@@ -8,7 +8,8 @@ from typer import Option
 
 from cbm_cli.console import print_json, print_problem, print_table
 from cbm_cli.options import InstanceArgument, Json, Overwrite, Threads
-from cbm_gym.instances.catalog import load, published_bound
+from cbm_gym.instances.catalog import load
+from cbm_gym.instances.references import published_bound
 from cbm_gym.runtime.atomic import refuse_existing
 from cbm_gym.runtime.formatting import format_count
 
@@ -73,7 +74,8 @@ def bound(
     from cbm_solvers.bounds.bounding import CUT_SHORT, DEFAULT_SECONDS, find_bound
     from cbm_solvers.runtime.threads import using_threads
 
-    seconds, published = DEFAULT_SECONDS if seconds is None else seconds, published_bound(loaded)
+    seconds = DEFAULT_SECONDS if seconds is None else seconds
+    published = published_bound(loaded.fingerprint)
     with using_threads(threads):
         found = find_bound(loaded, seconds, group_size, most_worn, cache, progress=True)
     if loaded.has_signals:

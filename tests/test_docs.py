@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import cbm_gym
-from cbm_gym.instances.catalog import COUNTED_TIER, EXACT_TIER, LARGE_TIER, published_bound
+from cbm_gym.instances.catalog import COUNTED_TIER, EXACT_TIER, LARGE_TIER, QUIET_TIER
+from cbm_gym.instances.references import published_bound
 from cbm_solvers import baseline, score
 from cbm_solvers.scoring.results import format_at_most
 from cbm_training.benchmark import read_records, summarize
@@ -93,7 +94,7 @@ def test_the_baselines_page_measures_from_the_published_bounds():
     rows = table_rows("baselines.md", "## Costs and gaps")
     for name in LARGE_TIER:
         _, reference, *cells = rows[name].values()
-        bound = published_bound(cbm_gym.load(name)).value
+        bound = published_bound(cbm_gym.load(name).fingerprint).value
         assert reference == f"≥ {bound}"
         for cell in cells:
             cost, half_width, gap = re.match(r"(\S+) ± (\S+)<br>([^<]+%)", cell).groups()
@@ -113,7 +114,11 @@ def test_the_readme_repeats_the_leaderboard():
     shares = [share for share, _ in against.values()]
     assert f"on {sum(share < 0 for share in shares)} of {len(shares)} built-in" in readme
     assert f"at most {max(shares):.2%} dearer" in readme
-    gains = [-r.against_index for r in rows if r.against_index and r.agent == "policy-iteration"]
+    trained = {row.instance: row for row in rows if row.agent == "policy-iteration"}
+    brackets = [trained[name] for name in QUIET_TIER]
+    most = [format_at_most(row.cost, row.half_width, row.reference) for row in brackets]
+    assert "bracketed to {}, {} and {}".format(*most) in readme
+    gains = [-trained[name].against_index for name in LARGE_TIER]
     assert f"{min(gains):.1%} to {max(gains):.1%} cheaper than `index`" in readme
 
 

@@ -37,7 +37,6 @@ _LEAST_GAIN = 0.08  # that makes an asset urgent; for a cheap or slow one, half 
 _IN_CACHE = 6000  # assets of all the states whose pulls are worked out together
 _LARGEST = 12.0  # of any feature
 _URGENCY, _WEAR, _RISK, _FAILED, _CAPPED_EXCESS, _EXCESS = range(6)  # an asset's first features
-_BITS = np.array([7] * _EXCESS + [12] + [7] * 5)  # of each feature, after the point
 
 
 class Egocentric:
@@ -134,7 +133,7 @@ class Egocentric:
         if chances is None:
             self.beliefs.see(states)
             chances = self.beliefs.chances
-        means = _dyadic((chances.swapaxes(0, 1) @ self._table[:-1]).swapaxes(0, 1), _BITS)
+        means = _rounded((chances.swapaxes(0, 1) @ self._table[:-1]).swapaxes(0, 1))
         return xp.concatenate([means, 0 * means[:, :1]], axis=1)
 
     def _rated(self, node: Any, assets: Any) -> tuple[Any, Any]:
@@ -204,7 +203,7 @@ def _asset_features(instance: Instance, trip: float) -> tuple[Singles, float, fl
         durations,
         np.ones_like(failed),
     )
-    return _dyadic(np.stack(columns, axis=2), _BITS), unit, excess_unit
+    return _rounded(np.stack(columns, axis=2)), unit, excess_unit
 
 
 def _beside_working(table: Floats, failed: Floats) -> Floats:
@@ -220,6 +219,11 @@ def _beside_working(table: Floats, failed: Floats) -> Floats:
 def _usual_largest(table: Floats) -> float:
     """The mean over the assets of the largest entry of each, or 1 if none is above 0."""
     return float(table.max(axis=1).clip(0).mean()) or 1.0
+
+
+def _rounded(features: Any) -> Any:
+    """The excess keeps more bits, since rewards are shaped by it."""
+    return _dyadic(features, np.where(np.arange(features.shape[-1]) == _EXCESS, 12, 7))
 
 
 def _dyadic(numbers: Any, bits: int | Integers) -> Any:

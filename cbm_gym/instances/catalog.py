@@ -1,15 +1,13 @@
 """The built-in instances with their environment ids, and loading or saving any instance."""
 
 import os
-import tomllib
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium
 
 from cbm_gym.files.document import read_instance
-from cbm_gym.files.text import read_text
 from cbm_gym.files.writing import document_of, write_document
 from cbm_gym.model import checks
 from cbm_gym.model.errors import InstanceError, suggestion
@@ -19,6 +17,7 @@ from cbm_gym.runtime.atomic import StrPath
 EXACT_TIER = ("banana", "complete4", "grid6", "complete6", "grid8", "abilene", "grid10")
 LARGE_TIER = ("cologne", "lillgrund", "surfnet", "hornsrev")
 COUNTED_TIER = ("sites20", "sites30", "sites60", "sites100")
+QUIET_TIER = ("lillgrund-quiet", "surfnet-quiet", "hornsrev-quiet")
 VARIANT_TIER = (
     "grid6-team",
     "hornsrev-team",
@@ -26,20 +25,19 @@ VARIANT_TIER = (
     "complete4-alerts",
     "banana-average",
 )
-TIERS = {"exact": EXACT_TIER, "large": LARGE_TIER, "counted": COUNTED_TIER, "variant": VARIANT_TIER}
-BUILT_IN = EXACT_TIER + LARGE_TIER + COUNTED_TIER + VARIANT_TIER
+TIERS = {
+    "exact": EXACT_TIER,
+    "large": LARGE_TIER,
+    "counted": COUNTED_TIER,
+    "variant": VARIANT_TIER,
+    "quiet": QUIET_TIER,
+}
+BUILT_IN = tuple(name for tier in TIERS.values() for name in tier)
 
 InstanceLike = Instance | StrPath
 
 _FOLDER = Path(__file__).parent
 _AVERAGE_COST_LIMIT = 10_000  # long, so that the start hardly shows in an episode's mean reward
-
-
-class PublishedBound(NamedTuple):
-    """A cost that no policy can beat, and the command that proves it."""
-
-    value: float
-    command: str
 
 
 def load(source: InstanceLike) -> Instance:
@@ -79,14 +77,6 @@ def save(instance: InstanceLike, path: StrPath, *, overwrite: bool = False) -> N
     write_document(to_dict(instance), path, overwrite=overwrite)
 
 
-def published_bound(instance: Instance) -> PublishedBound | None:
-    """The lower bound that ships for a large built-in instance, or for a copy of one."""
-    for entry in tomllib.loads(read_text(_FOLDER / "lower-bounds.toml")).values():
-        if entry["fingerprint"] == instance.fingerprint:
-            return PublishedBound(float(entry["value"]), entry["command"])
-    return None
-
-
 @cache
 def _built_in(name: str) -> Instance:
     return read_instance(_FOLDER / f"{name}.json")
@@ -106,7 +96,8 @@ def register_environments() -> None:
     """Register `CBMMobile-v0` and one id per built-in instance, without loading any."""
     names = {"CBMMobile-v0": "banana"} | {environment_id(name): name for name in BUILT_IN}
     for env_id, name in names.items():
-        limit = 1000 if name.partition("-")[0] in EXACT_TIER else 2000  # as `time_limit` gives
+        is_short = name in QUIET_TIER or name.partition("-")[0] in EXACT_TIER
+        limit = 1000 if is_short else 2000  # as `time_limit` gives
         gymnasium.register(
             env_id,
             entry_point="cbm_gym.env:MaintenanceEnv",

@@ -6,15 +6,16 @@ import gymnasium as gym
 from PIL import Image
 
 import cbm_gym
-from cbm_gym.instances.catalog import COUNTED_TIER, EXACT_TIER, LARGE_TIER, environment_id
+from cbm_gym.instances.catalog import TIERS, environment_id
+from cbm_gym.instances.references import best_known
 from cbm_gym.runtime.formatting import format_count
 from cbm_training.benchmark import summarize
 
 FOLDER = Path(__file__).parent
 PAGE, RECORDS = FOLDER.parent / "suite.md", FOLDER.parents[1] / "benchmarks" / "records"
 MARKER = "<!-- figures/suite.py writes all that follows -->\n"
-TIERS = {"Exact tier": EXACT_TIER, "Counted tier": COUNTED_TIER, "Large tier": LARGE_TIER}
-TIERS["Variants"] = [name for name in cbm_gym.BUILT_IN if cbm_gym.load(name).variants]
+HEADINGS = {tier: f"{tier.title()} tier" for tier in ("exact", "counted", "quiet", "large")}
+HEADINGS["variant"] = "Variants"
 
 
 def section(name, row):
@@ -29,6 +30,8 @@ def section(name, row):
         "time limit": f"{spec.max_episode_steps:,}",
         known: f"{row.reference:.6g}",
     }
+    if best := best_known(instance.fingerprint):
+        figures["best known"] = f"{best.cost} ± {best.half_width}"
     lines = figures, ["--:"] * len(figures), map(str, figures.values())
     table = "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
     picture = f"![{name} during an episode](figures/suite/{name}.png)"
@@ -38,8 +41,8 @@ def section(name, row):
 def page():
     rows = {row.instance: row for row in summarize(RECORDS).rows}
     parts = [PAGE.read_text(encoding="utf-8").partition(MARKER)[0] + MARKER]
-    for tier, names in TIERS.items():
-        parts += [f"## {tier}\n", *(section(name, rows[name]) for name in names)]
+    for tier, heading in HEADINGS.items():
+        parts += [f"## {heading}\n", *(section(name, rows[name]) for name in TIERS[tier])]
     return "\n".join(parts)
 
 

@@ -13,7 +13,8 @@ import cbm_gym
 import naive
 from cbm_cli.main import app
 from cbm_gym import Asset, InputError, Instance
-from cbm_gym.instances.catalog import LARGE_TIER, published_bound
+from cbm_gym.instances.catalog import LARGE_TIER, QUIET_TIER
+from cbm_gym.instances.references import published_bound
 from cbm_solvers import lower_bound, solve
 from cbm_solvers.bounds import bounding
 from cbm_solvers.bounds.budget import Budget
@@ -145,7 +146,10 @@ def test_a_bound_that_was_cut_short_is_logged_and_not_cached(monkeypatch, caplog
 def test_the_reference_is_the_published_bound_of_the_same_process(monkeypatch):
     monkeypatch.setattr(bounding, "lower_bound", lambda instance, progress: -1.0)
     cologne = cbm_gym.load("cologne")
-    assert bounding.reference_bound(cologne.replace(name="mine")) == published_bound(cologne).value
+    assert (
+        bounding.reference_bound(cologne.replace(name="mine"))
+        == published_bound(cologne.fingerprint).value
+    )
     assert bounding.reference_bound(cologne.replace(travel=cologne.travel / 2)) == -1
     assert bounding.reference_bound("banana") == -1
 
@@ -153,8 +157,8 @@ def test_the_reference_is_the_published_bound_of_the_same_process(monkeypatch):
 def test_the_docs_show_the_published_bound_of_every_large_instance():
     page = (Path(__file__).parents[2] / "docs" / "lower-bound.md").read_text("utf-8")
     table = "| instance | published bound | proven by |\n|---|---|---|\n"
-    for name in (*LARGE_TIER, "hornsrev-team"):
-        value, command = published_bound(cbm_gym.load(name))
+    for name in (*LARGE_TIER, "hornsrev-team", *QUIET_TIER):
+        value, command = published_bound(cbm_gym.load(name).fingerprint)
         assert command.split()[:3] == ["cbm", "bound", name]
         table += f"| `{name}` | {value} | `{command}` |\n"
     assert table + "\n" in page, f"the table should read:\n{table}"
@@ -162,7 +166,7 @@ def test_the_docs_show_the_published_bound_of_every_large_instance():
 
 def test_the_command_computes_and_shows_the_published_bound_too(monkeypatch):
     search_finds(monkeypatch, 1.0)
-    value, command = published_bound(cbm_gym.load("surfnet"))
+    value, command = published_bound(cbm_gym.load("surfnet").fingerprint)
     line = ["bound", "surfnet", "--no-cache"]
     printed = json.loads(CliRunner().invoke(app, [*line, "--json"]).stdout)
     assert printed["lower_bound"] == 1

@@ -35,6 +35,9 @@ SUITE = {
     "banana-alerts": (4, 9, "21,609", "92c2a9a4a37c"),
     "complete4-alerts": (4, 4, "2,500", "e28d4e73345e"),
     "banana-average": (4, 9, "2,304", "16e510f1ec0a"),
+    "lillgrund-quiet": (48, 48, "3.8e24", "1a8eb62ab12a"),
+    "surfnet-quiet": (50, 50, "3.6e25", "d6f63d42c6df"),
+    "hornsrev-quiet": (80, 80, "1.2e40", "a8eb6ddba639"),
 }
 
 

@@ -129,3 +129,17 @@ def test_bad_input_is_one_message(cbm, tmp_path, line, message):
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert message in err
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "how"),
+    [
+        ("lillgrund-quiet", "by default"),
+        ("hornsrev-quiet", "with cbm bound --most-worn 3"),
+        ("lillgrund", None),
+        ("hornsrev-team", None),
+    ],
+)
+def test_show_says_whether_a_fleet_is_quiet_enough_for_a_tight_bound(cbm, name, how):
+    assert json.loads(cbm(f"show {name} --json")[1])["tight_bound"] == how
+    assert (f"likely within 3% {how}" if how else "can be loose") in cbm(f"show {name}")[1]

@@ -31,11 +31,11 @@ def test_score(cbm):
         assert words in printed
 
 
-def test_without_an_optimum_the_best_known_policy_is_shown(cbm, monkeypatch):
+def test_without_an_optimum_the_shipped_agent_is_compared(cbm, monkeypatch):
     monkeypatch.setattr(scores, "is_solvable", lambda instance: False)
     printed = cbm("score banana --policy reactive --episodes 64")[1]
     assert "at most this far from optimal" in printed
-    assert "the best known policy" in printed
+    assert "Against pretrained" in printed
 
 
 @pytest.mark.parametrize(

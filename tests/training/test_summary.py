@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from cbm_gym import InputError, load
-from cbm_gym.instances.catalog import published_bound
+from cbm_gym.instances.references import published_bound
 from cbm_training.benchmark import Record, read_records, summarize
 from cbm_training.benchmark.statistics import Sample, bootstrap_interval, interquartile_mean
 from cbm_training.benchmark.summary import holds_summary
@@ -160,7 +160,7 @@ def test_a_large_built_in_is_measured_against_its_published_bound(tmp_path, own_
     )
     write_record(tmp_path, "cologne", 0, 230, own_bound, "lower_bound", fingerprint="another")
     namesake, copy = summarize(tmp_path).rows
-    assert copy.gap == pytest.approx(230 / published_bound(cologne).value - 1)
+    assert copy.gap == pytest.approx(230 / published_bound(cologne.fingerprint).value - 1)
     assert namesake.reference == own_bound
 
 

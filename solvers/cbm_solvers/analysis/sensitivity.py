@@ -48,7 +48,7 @@ class Sweep:
         for position, value in enumerate(self.values):
             for policy, scores in self.scores.items():
                 record = scores[position].to_dict()
-                del record["mistakes"]
+                del record["mistakes"], record["best_known"]
                 parts = record.pop("breakdown")
                 parts["parts_exact"] = parts.pop("exact")
                 setting = {"parameter": self.parameter, "value": value, "policy": policy}

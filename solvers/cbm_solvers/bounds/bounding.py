@@ -7,7 +7,8 @@ from typing import Any
 from numba.core.event import install_listener
 
 from cbm_gym import InputError, Instance
-from cbm_gym.instances.catalog import InstanceLike, load, published_bound
+from cbm_gym.instances.catalog import InstanceLike, load
+from cbm_gym.instances.references import published_bound
 from cbm_gym.model import checks
 from cbm_gym.model.stand_ins import in_full_sight
 from cbm_gym.runtime.sources import source_digest
@@ -70,7 +71,7 @@ def lower_bound(
 def reference_bound(instance: InstanceLike, progress: bool | None = None) -> float:
     """The bound to measure a gap from: the published one if there is one, else `lower_bound`."""
     loaded = in_full_sight(load(instance))
-    published = published_bound(loaded)
+    published = published_bound(loaded.fingerprint)
     return published.value if published else lower_bound(loaded, progress=progress)
 
 

@@ -19,7 +19,7 @@ from cbm_solvers.bounds.grouping import Cover
 from cbm_solvers.runtime.progress import Report
 from cbm_solvers.runtime.simd import LANES
 
-_PLANNED_SHARE = 0.6  # the rest is for slower machines, and for estimates that fall short
+PLANNED_SHARE = 0.6  # the rest is for slower machines, and for estimates that fall short
 _OVERRUN = 1.5  # times the budget, so that a slow machine too finishes, and proves the same number
 
 _MOST_STATES = 2**25  # of one group, which then takes about 1 GB
@@ -45,7 +45,7 @@ class Budget:
     """The clock of a search, and the best bound that it has proven so far."""
 
     def __init__(self, seconds: float, report: Report) -> None:
-        self.seconds, self.planned, self._report = seconds, _PLANNED_SHARE * seconds, report
+        self.seconds, self.planned, self._report = seconds, PLANNED_SHARE * seconds, report
         self.value, self.method = 0.0, "no cost is negative"
         self.compiling = TimingListener()  # for the caller to install
         self._wall, self._processor = time.monotonic(), time.process_time()

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from cbm_gym import Instance
+from cbm_gym.instances.references import BestKnown
 from cbm_gym.process.tallies import Sum
 from cbm_gym.runtime.arrays import Floats
 from cbm_solvers.scoring.estimation import plan_for
@@ -49,7 +50,8 @@ class Score:
 
     `half_width` is that of a 95% interval, and 0 if the cost is exact. `gap` is
     cost / reference − 1. Against a "lower_bound", the policy is at most that far from optimal, give
-    or take the interval.
+    or take the interval. Much of such a gap can be the bound's, so a built-in instance also has the
+    cost of its `best_known` policy. The optimum lies between the two.
     """
 
     cost: float
@@ -61,6 +63,7 @@ class Score:
     episodes: int = 0
     breakdown: Breakdown | None = None
     mistakes: tuple[Mistake, ...] = dataclasses.field(default=(), repr=False)
+    best_known: BestKnown | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain data."""
@@ -73,6 +76,8 @@ class Score:
         cost, gap = f"{cost} ({self.method})", format_gap(self)
         if self.reference_kind == "optimum":
             return f"{cost}, {gap} above the optimum {self.reference:.6g}"
+        if best := self.best_known:
+            cost += f", {format_above_best(self)} against the best known {best.cost:.6g}"
         return f"{cost}, at most {gap} from optimal (lower bound {self.reference:.6g})"
 
 
@@ -99,6 +104,15 @@ def format_gap(score: Score) -> str:
     if score.reference_kind == "lower_bound":
         return format_at_most(score.cost, score.half_width, score.reference)
     return f"{round(score.gap, 4) + 0.0:.2%}"
+
+
+def format_above_best(score: Score) -> str:
+    """How far a cost is above the best known, in percent, with the noise of both."""
+    if not (best := score.best_known):
+        return ""
+    ratio = score.cost / best.cost
+    half_width = math.hypot(score.half_width, ratio * best.half_width) / best.cost
+    return f"{round(ratio - 1, 4) + 0.0:+.2%} ± {half_width:.2%}"
 
 
 def format_at_most(cost: float, half_width: float, bound: float, digits: int = 2) -> str:

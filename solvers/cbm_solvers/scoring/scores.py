@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 
 from cbm_gym import Instance, InstanceLike, load
+from cbm_gym.instances.references import best_known
 from cbm_gym.model.errors import check_choice
 from cbm_gym.model.stand_ins import in_full_sight
 from cbm_solvers.bounds.bounding import reference_bound
@@ -73,7 +74,7 @@ def score(
 
     A simulation runs for `episodes`, or until its half-width is `precision` times the cost and
     its interval can be trusted. `details=False` skips the breakdown and the mistakes, and
-    `reference=False` the reference and the gap, which are then NaN.
+    `reference=False` the best known cost, and the reference and the gap, which are then NaN.
     """
     instance = load(instance)
     player, goal = as_player(policy, instance), Goal(precision, episodes, seed, progress)
@@ -106,6 +107,7 @@ def score(
         episodes=found.episodes,
         breakdown=found.breakdown if details else None,
         mistakes=regrets.costliest() if regrets else (),
+        best_known=best_known(instance.fingerprint) if reference else None,
     )
 
 

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from cbm_gym.instances.catalog import BUILT_IN, load, published_bound
+from cbm_gym.instances.catalog import BUILT_IN
+from cbm_gym.instances.references import best_known, published_bound
 from cbm_solvers.heuristics.baselines import is_baseline
 from cbm_training.agents import AGENTS
 from cbm_training.agents.learner import tuned_settings
@@ -49,6 +50,7 @@ class Row:
     against_index_half_width: float | None  # None for a large share
     settings: str
     source: str
+    above_best_known: float | None = None  # as a share, on a built-in instance without an optimum
 
 
 @dataclass(frozen=True)
@@ -154,10 +156,9 @@ def _reference(name: str, records: Sequence[Record]) -> tuple[str, float]:
     """
     records = [record for record in records if record.run.instance == name]
     best = max(_scores(records), key=lambda s: (s.reference_kind == "optimum", s.reference))
-    for instance in map(load, BUILT_IN if best.reference_kind == "lower_bound" else ()):
-        same = instance.fingerprint == records[0].run.fingerprint
-        if same and (published := published_bound(instance)):
-            return "lower_bound", published.value
+    published = published_bound(records[0].run.fingerprint)
+    if published and best.reference_kind == "lower_bound":
+        return "lower_bound", published.value
     return best.reference_kind, best.reference
 
 
@@ -188,6 +189,7 @@ def _row(
     if len(pairs) == len(records):
         paired = _sample(records, [(p.share, p.half_width / p.other_cost) for p in pairs])
     has_interval = all(pair.is_close for pair in pairs)
+    best = best_known(records[0].run.fingerprint)
     return Row(
         instance=records[0].run.instance,
         seeds=costs.seeds,
@@ -199,6 +201,7 @@ def _row(
         gaps=gaps.values if gaps else (),
         against_index=paired.mean if paired else None,
         against_index_half_width=paired.half_width if paired and has_interval else None,
+        above_best_known=costs.mean / best.cost - 1 if best else None,
         **variant._asdict(),
     )
 

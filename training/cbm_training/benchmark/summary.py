@@ -123,6 +123,7 @@ def _row_cells(row: Row) -> dict[str, str]:
     }
     if row.reference_kind == "lower_bound":
         width = row.against_index_half_width
+        cells["against best known"] = _percent(row.above_best_known, "+")
         cells["from optimal, at most"] = format_at_most(row.cost, row.half_width, row.reference)
         cells["against index"] = _percent(row.against_index, "+")
         if width:

@@ -106,7 +106,7 @@ def search_current_folder() -> None:
         sys.path.append(os.getcwd())
 
 
-def best_known(instance: Instance) -> str:
+def best_at_hand(instance: Instance) -> str:
     """The name "pretrained" if an agent ships for the instance, else "index"."""
     try:
         shipped_folder("pretrained", instance)

@@ -22,6 +22,8 @@ from cbm_solvers.runtime.threads import Span, parallel_map, spans
 
 _STATES_PER_TASK = 2**17
 
+_Tables = tuple[Floats, Floats, Floats]
+
 
 class _Sets(NamedTuple):
     """Sets of one size are in the order of their rank in the combinatorial number system."""
@@ -187,16 +189,11 @@ def _move_in_place(
 
 @kernel(reorder=True)
 def _back_up(
-    process: Process,
-    sets: _Sets,
-    terms: _Terms,
-    tables: tuple[Floats, Floats, Floats],
-    scratch: Floats,
-    span: Span,
+    process: Process, sets: _Sets, terms: _Terms, tables: _Tables, scratch: Floats, span: Span
 ) -> Residual:
     """w ← D(x) − Σφ + min over the actions of (cost + λ·E[w + Σφ]), for some sets."""
     (values, ahead, spared), nodes, discount = tables, len(terms.all_new), process.discount
-    cost, staying, repairing = scratch[2, :nodes], scratch[3, :nodes], scratch[4, :nodes]
+    by_node = cost, rise, repairing = scratch[2, :nodes], scratch[3, :nodes], scratch[4, :nodes]
     low, high = np.inf, -np.inf
     for worn in range(span[0], span[1]):
         first, stop, moved = sets.start[worn], sets.start[worn + 1], scratch[0]
@@ -205,26 +202,45 @@ def _back_up(
         unworn = spared[first:stop] if is_open else moved  # with a new asset underfoot kept new
         for row in range(0, stop - first, nodes):
             for node in range(nodes):
-                cost[node], staying[node], repairing[node] = 0, terms.all_new[node], np.inf
+                cost[node], rise[node], repairing[node] = 0, terms.all_new[node], np.inf
             for asset in range(len(process.failed)):
                 repairing[asset] = terms.repair[asset, 0] + discount * unworn[unsigned(row + asset)]
-            inner = stop - first
-            for position, asset in enumerate(members):
-                outer, rest = divmod(row, inner)
-                inner //= process.failed[asset]
-                x, rest = divmod(rest, inner)
-                _add(cost, 1.0, terms.cost[asset, 1 + x])
-                _add(staying, 1.0, terms.rise[asset, 1 + x])
-                at = sets.start[sets.smaller[worn, position]] + outer * inner + rest + asset
-                repairing[asset] = terms.repair[asset, 1 + x] + discount * spared[at]
-            for node in range(nodes):
-                repairing[node] += discount * staying[node]
-                staying[node] = discount * (staying[node] + moved[unsigned(row + node)])
-            for node in range(nodes):
-                leaving, at = np.inf, unsigned(first + row + node)
-                for link in range(process.first[node], process.first[node + 1]):
-                    leaving = min(leaving, staying[unsigned(process.neighbours[unsigned(link)])])
-                value = cost[node] + min(staying[node], repairing[node], process.travel + leaving)
-                low, high = min(low, value - values[at]), max(high, value - values[at])
-                values[at] = value
+            _add_the_worn(process, sets, terms, spared, (worn, row), by_node)
+            least, most = _choose(process, by_node, moved[row:], values[first + row :])
+            low, high = min(low, least), max(high, most)
+    return low, high
+
+
+@kernel(inline=True)
+def _add_the_worn(
+    process: Process, sets: _Sets, terms: _Terms, spared: Floats, place: Span, by_node: _Tables
+) -> None:
+    """Turn a new fleet's figures into those of a row of a set, whose `place` is given."""
+    (worn, row), (cost, rise, repairing) = place, by_node
+    inner = sets.start[worn + 1] - sets.start[worn]
+    for position, asset in enumerate(sets.members[worn, : sets.size[worn]]):
+        outer, rest = divmod(row, inner)
+        inner //= process.failed[asset]
+        x, rest = divmod(rest, inner)
+        _add(cost, 1.0, terms.cost[asset, 1 + x])
+        _add(rise, 1.0, terms.rise[asset, 1 + x])
+        at = sets.start[sets.smaller[worn, position]] + outer * inner + rest + asset
+        repairing[asset] = terms.repair[asset, 1 + x] + process.discount * spared[at]
+
+
+@kernel(inline=True)
+def _choose(process: Process, by_node: _Tables, moved: Floats, values: Floats) -> Residual:
+    """values ← the least of staying, repairing and leaving, at each node of a row."""
+    (cost, rise, repairing), low, high = by_node, np.inf, -np.inf
+    for node in range(len(cost)):
+        repairing[node] += process.discount * rise[node]
+        rise[node] = process.discount * (rise[node] + moved[node])
+    staying = rise
+    for node in range(len(cost)):
+        leaving = np.inf
+        for link in range(process.first[node], process.first[node + 1]):
+            leaving = min(leaving, staying[unsigned(process.neighbours[unsigned(link)])])
+        value = cost[node] + min(staying[node], repairing[node], process.travel + leaving)
+        low, high = min(low, value - values[node]), max(high, value - values[node])
+        values[node] = value
     return low, high

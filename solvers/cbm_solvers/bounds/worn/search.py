@@ -14,7 +14,7 @@ from cbm_gym.model.kinds import asset_kind, groups, values_alone
 from cbm_gym.process.states import condition_counts
 from cbm_gym.runtime.arrays import Floats
 from cbm_gym.runtime.formatting import format_count
-from cbm_solvers.bounds.budget import Budget
+from cbm_solvers.bounds.budget import PLANNED_SHARE, Budget
 from cbm_solvers.bounds.worn.backup import WornBackup
 from cbm_solvers.bounds.worn.charges import charges_by_distance
 from cbm_solvers.exact.fixed_point import Step, Watcher, drive
@@ -24,20 +24,36 @@ from cbm_solvers.runtime.threads import thread_count
 
 _TOLERANCE = 5e-5  # as a share of the bound
 _BACKUPS = 120  # that a budget must allow
-_PER_STATE, _PER_TERM, _PER_ASSET = 4e-9, 2.5e-10, 5e-5  # seconds of a backup, as in `budget`
-_MOST_WORN_PER_TRACKED = 0.5  # on average; beyond that, groups prove more
+_PER_STATE, _PER_TERM, _PER_SET, _PER_ASSET = 4e-9, 2.5e-10, 4e-7, 5e-5  # seconds of a backup
+_USEFUL, _TIGHT = 0.33, 0.04  # of `time_at_capacity`: the most that beats groups, or leaves 3%
 
 
 def affordable_most_worn(instance: Instance, planned: float) -> int:
     """The largest K that fits in so many seconds, or 0 if the fleet is too worn for it to pay."""
-    if _renews_itself(instance):
+    if instance.variants or _renews_itself(instance):
         return 0
     fitting = 0
     while fitting < len(instance.assets) and _fits(instance, fitting + 1, planned):
         fitting += 1
     if fitting < max(1, sum(asset.condition > 0 for asset in instance.assets)):
         return 0
-    return fitting if mean_worn(instance) <= _MOST_WORN_PER_TRACKED * fitting else 0
+    return fitting if time_at_capacity(instance, fitting) <= _USEFUL else 0
+
+
+def tight_most_worn(instance: Instance, seconds: float) -> int:
+    """The least K that is likely to leave at most 3%, or 0 if none fits in such a budget."""
+    fitting = affordable_most_worn(instance, PLANNED_SHARE * seconds)
+    counts = range(1 + sum(asset.condition > 0 for asset in instance.assets), fitting + 1)
+    return next((count for count in counts if time_at_capacity(instance, count) <= _TIGHT), 0)
+
+
+def time_at_capacity(instance: Instance, most_worn: int) -> float:
+    """About the share of the time with so many worn assets or more, as in an M/M/1 queue.
+
+    Wear is then left out, and the bound falls short of the optimum by about half that share.
+    """
+    mean = mean_worn(instance)
+    return (mean / (1 + mean)) ** most_worn
 
 
 def mean_worn(instance: Instance) -> float:
@@ -119,4 +135,4 @@ def _needs(instance: Instance, most_worn: int) -> tuple[int, int, float]:
     memory = 8 * (states + 2 * open_states + scratch + set_up)
     terms = most_worn * sizes[-1] + len(instance.graph.neighbours) / nodes
     seconds = min(states, sys.maxsize) * (_PER_STATE + _PER_TERM * terms)  # so that it is a float
-    return states, memory, seconds + _PER_ASSET * assets
+    return states, memory, seconds + _PER_SET * min(sets, sys.maxsize) + _PER_ASSET * assets
