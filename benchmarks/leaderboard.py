@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator
 
 import cbm_gym
 from cbm_gym import BUILT_IN
-from cbm_solvers.scoring.results import format_at_most
+from cbm_solvers.scoring.results import format_at_most, format_excess
 from cbm_training.agents import AGENTS
 from cbm_training.benchmark import read_records, summarize
 from cbm_training.curve import read_curve
@@ -71,7 +71,8 @@ def markdown(header, lines):
 
 
 def above_best_known(row):
-    return "" if row.above_best_known is None else f"{round(row.above_best_known, 3) + 0.0:+.1%}"
+    excess, noise = row.above_best_known, row.above_best_known_half_width
+    return "" if excess is None else format_excess(excess, noise)
 
 
 def agents_table(by_seed, wanted):

@@ -10,6 +10,7 @@ from cbm_cli.console import print_json, print_problem, print_table, printable
 from cbm_cli.options import InstanceArgument, Json
 from cbm_cli.understood import variant_facts, variant_lines
 from cbm_gym import Instance, InstanceWarning, load
+from cbm_gym.instances import references
 from cbm_gym.instances.catalog import TIERS, environment_id
 from cbm_gym.model.errors import first_few
 from cbm_gym.model.kinds import asset_kind, groups, mean_lives
@@ -22,17 +23,21 @@ _MOST_DIGITS = 4000  # Python's own JSON reader refuses much longer integers
 
 
 def list_instances(as_json: Json = False) -> None:
-    """List the built-in instances."""
+    """List the built-in instances, with each optimum, or else its bound and the best known cost."""
     listed = [
         {"name": name, "tier": tier, **_sizes(load(name)), "id": environment_id(name)}
+        | _references(load(name).fingerprint)
         for tier, names in TIERS.items()
         for name in names
     ]
     if as_json:
         return print_json(listed)
-    header = ("name", "tier", "assets", "nodes", "states", "discount", "id")
-    shown = [facts | {"states": format_count(facts["states"])} for facts in listed]
-    print_table([[facts[key] for key in header] for facts in shown], header)
+    header = ("name", "tier", "assets", "nodes", "states", "discount", "optimum", "id")
+    for facts in listed:
+        optimum, low, high = (facts[key] for key in ("optimum", "lower_bound", "best_known"))
+        facts["optimum"] = f"{optimum:.6g}" if optimum else f"{low} to {high}"
+        facts["states"] = format_count(facts["states"])
+    print_table([[facts[key] for key in header] for facts in listed], header)
 
 
 def show(instance: InstanceArgument, as_json: Json = False) -> None:
@@ -57,7 +62,7 @@ def show(instance: InstanceArgument, as_json: Json = False) -> None:
             "start": loaded.start,
             **variant_facts(loaded),
             "solvable": exact.solvable,
-            "tight_bound": _tight_bound(loaded) or None,
+            "tight_bound": _tight_bound(loaded) if exact.solvable == "neither" else None,
             "counted_states": _json_count(exact.counted_states),
             "memory_needed": _json_count(exact.memory),
             "memory_available": available,
@@ -81,6 +86,15 @@ def _sizes(instance: Instance) -> dict[str, Any]:
         "longest_repair": instance.longest_repair,
         "states": _json_count(instance.num_states),
         "discount": instance.discount,
+    }
+
+
+def _references(fingerprint: str) -> dict[str, float | None]:
+    bound, best = references.published_bound(fingerprint), references.best_known(fingerprint)
+    return {
+        "optimum": references.published_optimum(fingerprint),
+        "lower_bound": bound.value if bound else None,
+        "best_known": best.cost if best else None,
     }
 
 
@@ -108,8 +122,7 @@ def _overview(
         yield "with twins counted", format_count(counted) if has_twins else "no twins"
     if solvable == "neither":
         yield "exact optimum", _NO_OPTIMUM
-        how = _tight_bound(instance)
-        yield "lower bound", f"a quiet fleet, so likely within 3% {how}" if how else "can be loose"
+        yield "lower bound", _about_the_bound(instance)
     else:
         yield "exact optimum", f"{solvable} (bracketed)" if instance.has_signals else solvable
     if not instance.is_average:
@@ -123,15 +136,25 @@ def _overview(
     yield heading, f"{format_bytes(needed)}; {verdict} the {format_bytes(available)} available"
 
 
-def _tight_bound(instance: Instance) -> str:
-    """How to get one, if the fleet is quiet enough."""
+def _tight_bound(instance: Instance) -> dict[str, Any] | None:
+    """If the fleet is quiet enough: the worn assets to track, and whether the default does."""
     from cbm_solvers.bounds.bounding import DEFAULT_SECONDS
     from cbm_solvers.bounds.worn.search import tight_most_worn
 
-    if tight_most_worn(instance, DEFAULT_SECONDS):
-        return "by default"
-    most_worn = tight_most_worn(instance, _LONGEST_BOUND)
-    return f"with cbm bound --most-worn {most_worn}" if most_worn else ""
+    if most_worn := tight_most_worn(instance, _LONGEST_BOUND):
+        by_default = tight_most_worn(instance, DEFAULT_SECONDS) > 0
+        return {"most_worn": most_worn, "by_default": by_default}
+    return None
+
+
+def _about_the_bound(instance: Instance) -> str:
+    if (known := _references(instance.fingerprint))["lower_bound"]:
+        return f"{known['lower_bound']}, published; the best known cost is {known['best_known']}"
+    if not (tight := _tight_bound(instance)):
+        return "can be loose"
+    if tight["by_default"]:
+        return "likely within 3% of the optimum, as the fleet is quiet"
+    return f"can be loose in scores; cbm bound --most-worn {tight['most_worn']} is likely within 3%"
 
 
 def _kinds_of_asset(instance: Instance) -> list[dict[str, Any]]:

@@ -1,4 +1,5 @@
 import errno
+import logging
 import os
 import sys
 import warnings
@@ -8,6 +9,7 @@ from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+logging.getLogger("cbm_gym").disabled = True  # or some test would hear that kernels are compiling
 
 settings.register_profile(
     "seeded",

@@ -112,7 +112,8 @@ def test_the_readme_repeats_the_leaderboard():
         "generalist_against_index"
     ]()
     shares = [share for share, _ in against.values()]
-    assert f"on {sum(share < 0 for share in shares)} of {len(shares)} built-in" in readme
+    cheaper = sum(share + half_width < 0 for share, half_width in against.values())
+    assert f"on {cheaper} of {len(shares)} built-in" in readme
     assert f"at most {max(shares):.2%} dearer" in readme
     trained = {row.instance: row for row in rows if row.agent == "policy-iteration"}
     brackets = [trained[name] for name in QUIET_TIER]

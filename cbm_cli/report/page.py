@@ -23,7 +23,7 @@ from cbm_solvers import analysis, figures
 from cbm_solvers.analysis.decider import Decider
 from cbm_solvers.analysis.study import PolicyStudy, Study
 from cbm_solvers.figures.saving import figure_bytes
-from cbm_solvers.scoring.results import format_gap
+from cbm_solvers.scoring.results import format_above_best, format_gap
 
 _PIXELS_PER_INCH = 104
 
@@ -45,6 +45,7 @@ def render_page(study: Study, curves: Mapping[str, Any]) -> str:
     environment.filters |= {
         "picture": _picture,
         "count": format_count,
+        "above_best": format_above_best,
         "gap": lambda score: format_gap(score).replace("inf%", "∞"),
         "percent": lambda share, digits=1: _number(round(share, digits + 2) + 0.0, f".{digits}%"),
         "fixed": lambda value, digits=2: _number(value, f",.{digits}f"),

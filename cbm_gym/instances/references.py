@@ -1,5 +1,6 @@
-"""What ships about the built-in instances' costs. It holds for a copy under any name."""
+"""What ships about the built-in instances. It holds for a copy under any name."""
 
+import math
 import tomllib
 from dataclasses import dataclass
 from functools import cache
@@ -24,6 +25,11 @@ class BestKnown:
     cost: float
     half_width: float  # of the cost's 95% interval
 
+    def excess(self, cost: float, half_width: float) -> tuple[float, float]:
+        """The share by which a cost is above it, with a half-width for the noise of both."""
+        ratio = cost / self.cost
+        return ratio - 1, math.hypot(half_width, ratio * self.half_width) / self.cost
+
 
 def published_bound(fingerprint: str) -> PublishedBound | None:
     """Only built-in instances that are too large to solve have one."""
@@ -35,6 +41,17 @@ def best_known(fingerprint: str) -> BestKnown | None:
     """The same instances have one."""
     found = _references().get(fingerprint, {}).get("best_known")
     return BestKnown(**found) if found else None
+
+
+def published_optimum(fingerprint: str) -> float | None:
+    """Every other built-in instance has one."""
+    return _references().get(fingerprint, {}).get("optimum")
+
+
+def published_parameters(fingerprint: str, rule: str) -> dict[str, float] | None:
+    """Those that tuning found for a rule, so that it is the same policy on every machine."""
+    found = _references().get(fingerprint, {}).get(rule)
+    return None if found is None else dict(found)
 
 
 @cache

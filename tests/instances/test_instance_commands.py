@@ -132,14 +132,17 @@ def test_bad_input_is_one_message(cbm, tmp_path, line, message):
 
 
 @pytest.mark.parametrize(
-    ("name", "how"),
+    ("name", "travel", "tight", "words"),
     [
-        ("lillgrund-quiet", "by default"),
-        ("hornsrev-quiet", "with cbm bound --most-worn 3"),
-        ("lillgrund", None),
-        ("hornsrev-team", None),
+        ("lillgrund-quiet", 1, {"most_worn": 3, "by_default": True}, "as the fleet is quiet"),
+        ("hornsrev-quiet", 1, {"most_worn": 3, "by_default": False}, "--most-worn 3 is likely"),
+        ("lillgrund-quiet", 10, None, "can be loose"),  # repairs are then made in batches
+        ("lillgrund", 1, None, "can be loose"),
+        ("hornsrev-team", 1, None, "can be loose"),
+        ("lillgrund", 0.5, None, "824.9, published"),
     ],
 )
-def test_show_says_whether_a_fleet_is_quiet_enough_for_a_tight_bound(cbm, name, how):
-    assert json.loads(cbm(f"show {name} --json")[1])["tight_bound"] == how
-    assert (f"likely within 3% {how}" if how else "can be loose") in cbm(f"show {name}")[1]
+def test_show_says_whether_a_fleet_is_quiet_enough(cbm, name, travel, tight, words):
+    cbm_gym.save(cbm_gym.load(name).replace(travel=travel), "mine.json")
+    assert json.loads(cbm("show mine.json --json")[1])["tight_bound"] == tight
+    assert words in cbm("show mine.json")[1]

@@ -26,3 +26,10 @@ class Solves(list):
 def solves(monkeypatch):
     monkeypatch.setattr(method, "showing", (solves := Solves()).showing)
     return solves
+
+
+@pytest.fixture(autouse=True)
+def _tuned_kernels(request, monkeypatch):
+    """These tests use small instances, which would otherwise never reach the tuned solver."""
+    if request.path.name != "test_small_tables.py":
+        monkeypatch.setattr("cbm_solvers.exact.expectation._MOST_SMALL", 0)

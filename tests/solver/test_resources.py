@@ -107,13 +107,12 @@ def test_a_bad_thread_count_is_refused(monkeypatch):
         solve("banana", cache=False)
 
 
-def test_progress_shows_the_bound_and_the_time_left(monkeypatch, capsys):
+def test_progress_shows_the_error_bound(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
     solve("banana", cache=False, progress=True)
     printed = capsys.readouterr()
     assert "error bound" in printed.err
-    assert "s left" in printed.err
     assert not printed.out
 
 

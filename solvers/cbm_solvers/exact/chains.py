@@ -30,6 +30,7 @@ from cbm_solvers.exact.anderson import Iterate, Residual, anderson, anderson_byt
 from cbm_solvers.exact.criterion import criterion_of
 from cbm_solvers.exact.enumeration.backup import TableBellman
 from cbm_solvers.exact.enumeration.method import Enumeration, come_close, first_iterate
+from cbm_solvers.exact.enumeration.small import has_small_tables
 from cbm_solvers.exact.fixed_point import ConvergenceError, Step, Stop, Watcher, unwatched
 from cbm_solvers.exact.method import BEYOND_ANY_MACHINE
 from cbm_solvers.exact.teams.numbering import Numbering, Places, Transition, count_states, has_codes
@@ -105,8 +106,8 @@ def is_chain_affordable(instance: Instance, *, mixed: bool, long_run: bool = Fal
 
 
 def _is_for_sweeps(instance: Instance, mixed: bool) -> bool:
-    """Whether the tuned solver can follow the policy, which is faster and needs no matrix."""
-    return not (mixed or instance.has_team_rules)
+    """Whether the tuned solver should follow the policy, which is faster and needs no matrix."""
+    return not (mixed or instance.has_team_rules or has_small_tables(instance))
 
 
 class Chain:

@@ -14,14 +14,25 @@ from cbm_solvers.runtime.threads import Span, parallel_map, spans
 _TILE_ROWS = 64  # neighbouring axes are done together while they have this many combinations
 _TILE_COLUMNS = 2 * simd.LANES
 _ENTRIES_PER_TASK = 2**18
+_MOST_SMALL = 2**12
 
 _Axes = tuple[Integers, Floats, int]  # some neighbours' sizes and matrices, and the stride below
+
+
+def is_small(entries: int) -> bool:
+    """Whether NumPy does as well as a kernel, which would first have to be compiled."""
+    return entries <= _MOST_SMALL
 
 
 def expect(table: Floats, sizes: Integers, matrices: Floats, source: Floats | None = None) -> None:
     """table[x, :] ← Σ_y Π_i matrices[i, x_i, y_i] · source[y, :]; in place without a `source`."""
     flat, listed = table.reshape(-1), sizes.tolist()
     read = _read_only(table if source is None else source)
+    if is_small(len(flat)):
+        for axis, size in enumerate(listed):
+            read = matrices[axis, :size, :size] @ read.reshape(math.prod(listed[:axis]), size, -1)
+        flat[:] = read.ravel()
+        return
     stop = len(listed)
     while stop > 0:
         start = stop - 1

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from cbm_gym import InstanceLike, load
+from cbm_gym.instances.references import published_parameters
 from cbm_gym.model.errors import check_choice
 from cbm_gym.model.instance import Instance, refuse_variants
 from cbm_gym.model.stand_ins import by_signal, discounted
@@ -28,7 +29,7 @@ _NAMES = tuple(dict.fromkeys([*BASELINES, *_ROLLOUTS]))
 
 
 def baseline(name: str, instance: InstanceLike, *, progress: bool | None = None) -> Policy:
-    """One of `BASELINES`, solved or tuned for the instance.
+    """One of `BASELINES`, solved or tuned for the instance. A built-in one ships its rules tuned.
 
     "rollout" improves on "index", and "rollout-threshold" and the like on the other rules.
     With signals, "index" and "districts" work on beliefs, and the others on the signals alone.
@@ -44,20 +45,21 @@ def baseline(name: str, instance: InstanceLike, *, progress: bool | None = None)
         refuse_variants(instance, f"baseline: {name} is for", allowed)
     if not instance.action_shape:  # one resource has one district
         name = name.replace("districts", "index")
+    family = _ROLLOUTS.get(name, name)
+    parameters = published_parameters(instance.fingerprint, family)
+
+    def rule_for(stand_in: Instance) -> Heuristic:
+        rule = tuned_heuristic(family, stand_in, progress, parameters)
+        return rollout_over(rule) if name in _ROLLOUTS else rule
+
     if not instance.has_signals:
-        return _rule(name, discounted(instance), progress)
-    if FAMILIES[_ROLLOUTS.get(name, name)].ranges:
+        return rule_for(discounted(instance))
+    if FAMILIES[family].ranges:
         models = build_models(instance, _EXTRA_BELIEFS)
-        return Remembering(_rule(name, models.below, progress), instance, models.memory)
+        return Remembering(rule_for(models.below), instance, models.memory)
     seen, ranks = by_signal(instance)  # the rule takes each signal for a condition
     interpret = partial(translate, instance, ranks)
-    return replace(_rule(name, seen, progress), instance=instance, interpret=interpret)
-
-
-def _rule(name: str, instance: Instance, progress: bool | None) -> Heuristic:
-    if name in _ROLLOUTS:
-        return rollout_over(tuned_heuristic(_ROLLOUTS[name], instance, progress))
-    return tuned_heuristic(name, instance, progress)
+    return replace(rule_for(seen), instance=instance, interpret=interpret)
 
 
 def rules_for(instance: Instance) -> list[str]:

@@ -151,8 +151,13 @@ _TABLE_WORK = 2e9  # entries of the rule's tables, in all
 _SOURCE = source_digest(__file__)
 
 
-def tuned_heuristic(name: str, instance: Instance, progress: bool | None = None) -> Heuristic:
-    """The rule of that family with the best parameters found. They are cached."""
+def tuned_heuristic(
+    name: str,
+    instance: Instance,
+    progress: bool | None = None,
+    parameters: dict[str, float] | None = None,
+) -> Heuristic:
+    """The rule of that family with these parameters, or else the best found. Those are cached."""
     family, survey = FAMILIES[name], Survey(instance)
 
     def compute() -> Entry:
@@ -161,7 +166,8 @@ def tuned_heuristic(name: str, instance: Instance, progress: bool | None = None)
             search = _cross_entropy if family.ranges else _race
             return Entry(dict(search(family, survey, rng, report)), {})
 
-    parameters, _ = cached(f"{name} parameters {_SOURCE} {instance.fingerprint}", compute)
+    if parameters is None:
+        parameters, _ = cached(f"{name} parameters {_SOURCE} {instance.fingerprint}", compute)
     return Heuristic(name, instance, parameters, survey.process, family.build(survey, parameters))
 
 

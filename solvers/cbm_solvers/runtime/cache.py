@@ -18,6 +18,7 @@ import platformdirs
 
 from cbm_gym import InputError
 from cbm_solvers.runtime.locking import locked
+from cbm_solvers.runtime.progress import WILL_BE_CACHED
 from cbm_solvers.runtime.storage import Entry, read_file, write_file
 
 _DEFAULT_GB = 8
@@ -51,6 +52,7 @@ def cached(
             stack.enter_context(locked(path.with_suffix(".lock"), wait=True))
         if entry := _read(path, key):
             return entry
+        stack.callback(WILL_BE_CACHED.reset, WILL_BE_CACHED.set(True))
         fields, arrays = compute()
         size = sum(array.nbytes for array in arrays.values())
         if size < limit and keep(fields):

@@ -1,27 +1,64 @@
 """Progress of long work, on standard error."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
-Report = Callable[[float, str], None]
+import numpy as np
+
+Report = Callable[[float, str], None]  # the share that is done, or 0 if unknown, and a note
+
+WILL_BE_CACHED = ContextVar("will_be_cached", default=False)  # the result of the present work
 
 _QUIET_SECONDS = 1.5
 _SECONDS_BETWEEN_LINES = 10.0
+_LEAST_SHARE = 0.1  # from which to estimate the time left
+_STEADY = 1.5  # the most by which two paces may then differ
 
 
 @contextmanager
 def progress_bar(title: str, shown: bool | None = None) -> Iterator[Report]:
-    """Yield `report(share_done, note)`. Work that ends quickly shows nothing.
+    """Yield a `Report`. Work that ends quickly shows nothing.
 
-    A terminal gets a bar and a log gets a line now and then. By default only terminals are served.
+    A terminal gets a bar, and a log a line now and then. By default a log gets only one line, and
+    only of work that happens once.
     """
-    terminal = sys.stderr is not None and sys.stderr.isatty()
-    if not (terminal if shown is None else shown):
+    terminal, once = sys.stderr is not None and sys.stderr.isatty(), WILL_BE_CACHED.get()
+    if not ((terminal or once) if shown is None else shown):
         yield lambda share, note: None
         return
 
+    title += " (once, then cached)" if once else ""
+    due, pace = time.monotonic() + _QUIET_SECONDS, Pace()
+    bar = _new_bar(title) if terminal else None
+
+    def report(share: float, note: str) -> None:
+        nonlocal due
+        now, share = time.monotonic(), min(max(share, 0.0), 1.0)
+        pace.note(now, share)
+        if now < due:
+            return
+        left = f"about {seconds:.0f} s left" if (seconds := pace.seconds_left()) >= 1 else ""
+        note = ", ".join(filter(None, [f"{share:.0%}" if share else "", note, left]))
+        if bar:
+            bar.update(bar.task_ids[0], completed=share, note=note)
+            bar.start()
+        else:
+            print(f"{title}: {note}" if shown else title, file=sys.stderr, flush=True)
+            due = now + _SECONDS_BETWEEN_LINES if shown else math.inf
+
+    try:
+        yield report
+    finally:
+        if bar and bar.live.is_started:
+            bar.stop()
+
+
+def _new_bar(title: str) -> Any:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn
 
@@ -33,27 +70,33 @@ def progress_bar(title: str, shown: bool | None = None) -> Iterator[Report]:
         transient=True,
         redirect_stdout=False,
     )
-    task = bar.add_task(title, total=1, note="")
-    started = time.monotonic()
-    due = started + _QUIET_SECONDS
+    bar.add_task(title, total=1, note="")
+    return bar
 
-    def report(share: float, note: str) -> None:
-        nonlocal due
-        now = time.monotonic()
-        if now < due:
-            return
-        share = min(max(share, 0.0), 1.0)
-        left = f"about {(now - started) * (1 - share) / share:.0f} s left" if share else ""
-        note = ", ".join(part for part in (f"{share:.0%}", note, left) if part)
-        if terminal:
-            bar.update(task, completed=share, note=note)
-            bar.start()
-        else:
-            print(f"{title}: {note}", file=sys.stderr, flush=True)
-            due = now + _SECONDS_BETWEEN_LINES
 
-    try:
-        yield report
-    finally:
-        if bar.live.is_started:
-            bar.stop()
+class Pace:
+    """When each thousandth of some work was first done."""
+
+    def __init__(self) -> None:
+        self._times: dict[float, float] = {}  # by share, rising
+        self._share = 0.0
+
+    def note(self, now: float, share: float) -> None:
+        """A share that falls to less than half means that there is new work, at a new pace."""
+        if share < self._share / 2 or not self._share:
+            self._times, self._share = {}, 0.0
+        if share >= self._share + 0.001 or not self._times:
+            self._times[share], self._share = now, share
+
+    def seconds_left(self) -> float:
+        """0 unless the last third of the progress so far took about as long as the one before.
+
+        Work often starts slowly, as kernels compile and iterations get over their transient.
+        """
+        shares, times = zip(*self._times.items(), strict=True)
+        third = (self._share - shares[0]) / 3
+        if len(shares) < 4 or 3 * third < _LEAST_SHARE:
+            return 0.0
+        earlier, later = np.diff(np.interp(self._share - third * np.r_[2, 1, 0], shares, times))
+        is_steady = max(earlier, later) <= _STEADY * min(earlier, later)
+        return (1 - self._share) * later / third if is_steady else 0.0

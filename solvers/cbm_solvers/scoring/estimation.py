@@ -32,7 +32,7 @@ _GAP_PRECISION = 20  # times `precision`: by default, a regret is found to a ten
 _LEAST_GAP = 5e-4  # a tenth of this no longer shows in a printed gap
 EPISODES_FOR_EVENTS = 65_536
 MOST_EPISODES = 1_000_000
-_MOST_GROWTH = 8  # from one look at the sample to the next
+MOST_GROWTH = 8  # from one look at the sample to the next
 
 _TAIL_WEIGHT = 0.1
 _FIRST_HORIZONS = 2.5, 10  # the first window: the least and the most
@@ -85,7 +85,7 @@ def episodes_needed(found: SampleMean, precision: float, optimum: float | None) 
         for_trust = max(for_trust, shrinking_to(_GAP_PRECISION * precision * excess))
     limits = (for_precision, MOST_EPISODES), (for_trust, EPISODES_FOR_EVENTS)
     wanted = [min(1.1 * needed, most) for needed, most in limits if needed > found.episodes]
-    return math.ceil(min(max(wanted, default=0), _MOST_GROWTH * found.episodes))
+    return math.ceil(min(max(wanted, default=0), MOST_GROWTH * found.episodes))
 
 
 def warn_if_doubtful(found: SampleMean, goal: Goal) -> None:

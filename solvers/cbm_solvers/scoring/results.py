@@ -51,7 +51,8 @@ class Score:
     `half_width` is that of a 95% interval, and 0 if the cost is exact. `gap` is
     cost / reference − 1. Against a "lower_bound", the policy is at most that far from optimal, give
     or take the interval. Much of such a gap can be the bound's, so a built-in instance also has the
-    cost of its `best_known` policy. The optimum lies between the two.
+    cost of its `best_known` policy. The optimum lies between the two, up to that cost's
+    interval.
     """
 
     cost: float
@@ -108,11 +109,13 @@ def format_gap(score: Score) -> str:
 
 def format_above_best(score: Score) -> str:
     """How far a cost is above the best known, in percent, with the noise of both."""
-    if not (best := score.best_known):
-        return ""
-    ratio = score.cost / best.cost
-    half_width = math.hypot(score.half_width, ratio * best.half_width) / best.cost
-    return f"{round(ratio - 1, 4) + 0.0:+.2%} ± {half_width:.2%}"
+    best = score.best_known
+    return format_excess(*best.excess(score.cost, score.half_width)) if best else ""
+
+
+def format_excess(share: float, half_width: float) -> str:
+    """In percent, with its sign."""
+    return f"{round(share, 4) + 0.0:+.2%} ± {half_width:.2%}"
 
 
 def format_at_most(cost: float, half_width: float, bound: float, digits: int = 2) -> str:

@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 
 from cbm_gym import Instance, InstanceLike, load
-from cbm_gym.instances.references import best_known
+from cbm_gym.instances.references import best_known, published_optimum
 from cbm_gym.model.errors import check_choice
 from cbm_gym.model.stand_ins import in_full_sight
 from cbm_solvers.bounds.bounding import reference_bound
@@ -81,7 +81,7 @@ def score(
     check_choice("method", method, ("auto", *get_args(Method)))
     with using_threads(threads):
         # 1. Choose a method. "exact" is only known to apply once it has been tried.
-        chosen, exact, solvable, solution = _choose(method, player, reference, progress)
+        chosen, exact, solvable, solution = _choose(method, player, reference, details, progress)
 
         # 2. Get a cost. Under signals the best action rests on what no policy sees: none is listed.
         listing, regrets = details and not instance.has_signals, None
@@ -145,14 +145,18 @@ def compare(
     return Comparison(difference, found.half_width, cost + difference, cost, found.episodes)
 
 
-def _choose(asked: str, player: Player, reference: bool, progress: bool | None) -> _Choice:
+def _choose(
+    asked: str, player: Player, reference: bool, details: bool, progress: bool | None
+) -> _Choice:
     """The method that was asked for, or else the first that applies."""
     observable = in_full_sight(player.instance)  # its optimum judges actions, also under signals
     solvable = asked in ("exact", "regret") or is_solvable(observable)
     exact = solution = None
     if asked == "exact" or (asked == "auto" and is_enumerable(observable)):
         exact = evaluate_exactly(player, progress, insist=asked == "exact")
-    if asked == "regret" or (solvable and reference):
+    is_published = published_optimum(player.instance.fingerprint) is not None
+    needs_regrets = details or not (exact or asked == "simulation")
+    if asked == "regret" or (solvable and reference and (needs_regrets or not is_published)):
         solution = solve_closely(observable, progress=progress)
     if exact:
         return _Choice("exact", exact, solvable, solution)
@@ -190,10 +194,12 @@ def _reference(
     instance: Instance, observable: Solution | None, progress: bool | None
 ) -> tuple[float, bool]:
     """What the gap is measured from, and whether that is the optimum or else a lower bound."""
+    if observable and not instance.has_signals:
+        return observable.cost, True
+    if (optimum := published_optimum(instance.fingerprint)) is not None:
+        return optimum, True
     if observable is None:
         return reference_bound(instance, progress=progress), False
-    if not instance.has_signals:
-        return observable.cost, True
     bound = max(0.0, observable.cost - observable.error_bound)
     if not is_solvable(instance):
         return bound, False

@@ -90,11 +90,12 @@ def _run(
         first = max(first, _FEWEST_BATCHES * batch)
     drawn: list[Sample] = []
     episodes, wanted, shown = range(0), goal.episodes or first, 0.0
+    is_last = bool(goal.episodes)  # whether `wanted` is likely to be all
 
     def show(share: float) -> None:
         nonlocal shown
         shown = max(shown, episodes.start + share * len(episodes))  # a replay adds nothing
-        report(shown / wanted, f"{wanted:,} episodes")
+        report(shown / wanted if is_last else 0, f"{wanted:,} episodes")
 
     with progress_bar("simulating", goal.progress) as report:
         while True:
@@ -111,6 +112,7 @@ def _run(
                 wanted = estimation.episodes_needed(found, goal.precision, optimum)
             if goal.episodes or wanted <= found.episodes:
                 return found
+            is_last = wanted < estimation.MOST_GROWTH * found.episodes
 
 
 def warn_of_a_trap(player: Player, seed: int, found: SampleMean, solution: Solution | None) -> None:

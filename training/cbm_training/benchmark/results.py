@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from cbm_gym.instances.catalog import BUILT_IN
+from cbm_gym.instances.catalog import BUILT_IN, QUIET_TIER
 from cbm_gym.instances.references import best_known, published_bound
 from cbm_solvers.heuristics.baselines import is_baseline
 from cbm_training.agents import AGENTS
@@ -51,11 +51,12 @@ class Row:
     settings: str
     source: str
     above_best_known: float | None = None  # as a share, on a built-in instance without an optimum
+    above_best_known_half_width: float = 0.0
 
 
 @dataclass(frozen=True)
 class Aggregate:
-    """One `Variant` over the instances with one kind of reference."""
+    """One `Variant` over the instances with one kind of reference. The quiet tier's is apart."""
 
     agent: str
     reference_kind: str
@@ -76,13 +77,13 @@ def results_of(records: Sequence[Record]) -> tuple[tuple[Row, ...], tuple[Aggreg
         groups[record.run.instance, variant].append(record)
     references = {name: _reference(name, finished) for name in {r.run.instance for r in finished}}
     rows = []
-    gaps: dict[tuple[Variant, str], dict[str, Sample]] = defaultdict(dict)
+    gaps: dict[tuple[Variant, str, bool], dict[str, Sample]] = defaultdict(dict)
     for (instance, variant), group in groups.items():
         kind, reference = references[instance]
         if found := _gaps(group, reference):
-            gaps[variant, kind][instance] = found
+            gaps[variant, kind, instance in QUIET_TIER][instance] = found
         rows.append(_row(variant, group, found, kind, reference))
-    return tuple(rows), tuple(_aggregate(*key, gaps[key]) for key in sorted(gaps))
+    return tuple(rows), tuple(_aggregate(*key[:2], gaps[key]) for key in sorted(gaps))
 
 
 def _position(record: Record) -> tuple[Any, ...]:
@@ -190,6 +191,7 @@ def _row(
         paired = _sample(records, [(p.share, p.half_width / p.other_cost) for p in pairs])
     has_interval = all(pair.is_close for pair in pairs)
     best = best_known(records[0].run.fingerprint)
+    excess, noise = best.excess(costs.mean, costs.half_width) if best else (None, 0.0)
     return Row(
         instance=records[0].run.instance,
         seeds=costs.seeds,
@@ -201,7 +203,8 @@ def _row(
         gaps=gaps.values if gaps else (),
         against_index=paired.mean if paired else None,
         against_index_half_width=paired.half_width if paired and has_interval else None,
-        above_best_known=costs.mean / best.cost - 1 if best else None,
+        above_best_known=excess,
+        above_best_known_half_width=noise,
         **variant._asdict(),
     )
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from cbm_gym import InputError
 from cbm_gym.files.spreadsheet import csv_text
 from cbm_gym.runtime.atomic import StrPath, write_text
-from cbm_solvers.scoring.results import format_at_most
+from cbm_solvers.scoring.results import format_at_most, format_excess
 from cbm_training.benchmark.records import read_records
 from cbm_training.benchmark.results import Aggregate, Row, results_of
 
@@ -123,7 +123,8 @@ def _row_cells(row: Row) -> dict[str, str]:
     }
     if row.reference_kind == "lower_bound":
         width = row.against_index_half_width
-        cells["against best known"] = _percent(row.above_best_known, "+")
+        excess, noise = row.above_best_known, row.above_best_known_half_width
+        cells["against best known"] = "" if excess is None else format_excess(excess, noise)
         cells["from optimal, at most"] = format_at_most(row.cost, row.half_width, row.reference)
         cells["against index"] = _percent(row.against_index, "+")
         if width:

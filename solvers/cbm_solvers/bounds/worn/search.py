@@ -4,6 +4,7 @@ import itertools
 import math
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -57,10 +58,15 @@ def time_at_capacity(instance: Instance, most_worn: int) -> float:
 
 
 def mean_worn(instance: Instance) -> float:
-    """About how many assets are worn, if each is repaired a trip after that begins to pay."""
-    rate, total = 1 / (1 + distances_to_assets(instance)[: len(instance.assets)].mean()), 0.0
+    """About how many assets are worn, if each is repaired a trip after that begins to pay.
+
+    It must pay for the way there and back. Where it does not, repairs wait to be made in batches.
+    """
+    count, total = len(instance.assets), 0.0
+    trip = instance.graph.distances(np.arange(0, count, 1 + count // 128))[:, :count].mean()
     for alike in groups(instance.assets, asset_kind):
-        asset, discount = instance.assets[alike[0]], instance.discount
+        asset, discount, rate = instance.assets[alike[0]], instance.discount, 1 / (1 + trip)
+        asset = replace(asset, repair=np.add(asset.repair, 2 * trip * instance.travel).tolist())
         repaired = np.where(values_alone(asset, discount, rate)[0, 1] > 0, rate, 0)
         chain = (1 - repaired[:, None]) * asset.deterioration
         chain[:, 0] += repaired

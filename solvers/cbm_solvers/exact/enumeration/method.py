@@ -1,7 +1,7 @@
 """Enumeration as a `Method`: its answers are tables of all states.
 
 An accelerated iteration comes close to the values of the optimum, or of a table of actions: by
-Gauss-Seidel sweeps, Jacobi sweeps or backups, whichever is the first to apply.
+Gauss-Seidel sweeps, Jacobi sweeps or backups, whichever is the first to apply. Small tables take backups.
 """
 
 import itertools
@@ -26,6 +26,7 @@ from cbm_solvers.exact.enumeration import backup
 from cbm_solvers.exact.enumeration.backup import Jacobi, TableBellman
 from cbm_solvers.exact.enumeration.folding import fold
 from cbm_solvers.exact.enumeration.schedule import can_sweep, plan_sweep, ring_entries
+from cbm_solvers.exact.enumeration.small import SmallBellman, has_small_tables
 from cbm_solvers.exact.enumeration.sweep import GaussSeidel
 from cbm_solvers.exact.method import BEYOND_ANY_MACHINE, Method, Run, Size, StateAnswers
 from cbm_solvers.runtime.memory import available_memory, require_memory
@@ -59,9 +60,17 @@ class Enumeration(Method):
     def solve(self, run: Run) -> Entry:
         instance = self.instance
         require_memory(instance, self.size().memory)
-        bellman = TableBellman(build_problem(instance), criterion_of(instance))
-        with run.watching(instance, current := first_iterate(bellman.problem)) as watch:
-            table = come_close(bellman, current, run.tolerance, watch)
+        bellman: SmallBellman | TableBellman
+        if has_small_tables(instance) and not run.checkpoint:
+            bellman, table = SmallBellman(instance), Iterate(np.zeros(instance.num_states))
+        else:
+            bellman = TableBellman(build_problem(instance), criterion_of(instance))
+            table = first_iterate(bellman.problem)
+        with run.watching(instance, table) as watch:
+            if isinstance(bellman, SmallBellman):
+                fixed_point.accelerate(bellman, table, run.tolerance, watch)
+            else:
+                table = come_close(bellman, table, run.tolerance, watch)
             proof = fixed_point.prove(bellman, table, run.tolerance, watch, break_ties=True)
         (start,) = state_indices([instance.state()], instance.shape)
         fixed_point.anchor(bellman, table.point, proof, start)
@@ -122,6 +131,8 @@ class TableAnswers(StateAnswers):
 
     def q_table(self, observations: ArrayLike) -> Floats:
         indices = state_indices(observations, self.instance.shape)
+        if has_small_tables(self.instance):
+            return self._all_q_values[indices]
         q = backup.q_values(self._problem, self._lookahead, indices, self.instance.num_actions)
         return q - criterion_of(self.instance).gain(self.cost)
 
@@ -134,6 +145,10 @@ class TableAnswers(StateAnswers):
     @cached_property
     def _problem(self) -> Problem:
         return build_problem(self.instance)
+
+    @cached_property
+    def _all_q_values(self) -> Floats:
+        return SmallBellman(self.instance).q_values(self._values.reshape(-1)).T
 
     @cached_property
     def _lookahead(self) -> backup.Lookahead:
