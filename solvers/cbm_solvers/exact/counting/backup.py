@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_gym.runtime.arrays import Floats, Integers
+from cbm_gym.runtime.arrays import Flags, Floats, Integers
 from cbm_gym.runtime.compiling import kernel, unsigned
 from cbm_solvers.exact.anderson import Residual
 from cbm_solvers.exact.counting.expectation import expectation_tasks, task_size
@@ -41,6 +41,7 @@ class _Part(NamedTuple):
 
     conditions: tuple[int, int]  # start and stop
     auxiliary: tuple[int, int]
+    reached: Flags  # [classes], whether a move from the part leads there
     waiting: float = _WAITING  # the largest p
     gain: float = 0.0  # that is taken off their costs
 
@@ -54,11 +55,11 @@ class CountedBellman:
         self.counting = build_counting(twins)
         self.ahead = np.empty(twins.num_states)
         most, classes, auxiliary = max(twins.conditions), len(twins.classes), self._shapes[-1][0]
-        self._whole = _Part((0, most), (0, auxiliary), waiting=0.0)
-        self._at_assets = [_Part((0, 1), (0, 0)), _Part((1, most), (0, 0))]
+        self._whole = self._part((0, most), (0, auxiliary))._replace(waiting=0.0)
+        self._at_assets = [self._part((0, 1), (0, 0)), self._part((1, most), (0, 0))]
         order = end_to_end(self.counting.first, self.counting.neighbours).tolist()
         on_roads = (place - classes for place in order if place >= classes)
-        self._on_roads = [_Part((0, 0), (node, node + 1)) for node in on_roads]
+        self._on_roads = [self._part((0, 0), (node, node + 1)) for node in on_roads]
         matrices = [instance.assets[members[0]].deterioration for members in twins.classes]
         stages_of = cache(lambda k, assets: build_stages(matrices[k], assets))
         self._stages = [
@@ -94,6 +95,12 @@ class CountedBellman:
             tasks = (expectation_tasks(a, b, 1 + axis, stages[axis]) for a, b, stages in triples)
             parallel_map(operator.call, itertools.chain(*tasks))
             sources = blocks
+
+    def _part(self, conditions: Span, auxiliary: Span) -> _Part:
+        counting, classes = self.counting, len(self.counting.conditions)
+        first, stop = 0 if conditions[1] else classes + auxiliary[0], classes + auxiliary[1]
+        around = counting.neighbours[counting.first[first] : counting.first[stop]]
+        return _Part(conditions, auxiliary, np.isin(np.arange(classes), around))
 
     def _back_up(self, values: Floats, part: _Part) -> Residual:
         counting, (*outer, last) = self.counting, self._shapes[-1][1:]
@@ -141,16 +148,12 @@ def _back_up_runs(
     ranks = counting.first_rank[classes] - counting.first_rank[classes - 1]
     (least, most), (first_place, stop_place) = part.conditions, part.auxiliary
     first_place, stop_place = classes + first_place, classes + stop_place
-    needed = least, most  # the conditions underfoot whose lookahead the part reads
-    for link in range(counting.first[0 if most else first_place], counting.first[stop_place]):
-        if counting.neighbours[link] < classes:
-            needed = 0, counting.repair.shape[1]
     for run in range(span[0], span[1]):
         outer, piece = divmod(run, -(-ranks // _RUN))
         begin, count = piece * _RUN, min(_RUN, ranks - piece * _RUN)
         _locate(counting, scratch, outer, begin, count)
         _describe(counting, scratch, outer, begin, count, part)
-        _stay(counting, scratch, ahead, needed, begin)
+        _stay(counting, scratch, ahead, part, begin)
         auxiliary, best = counting.start[classes] + outer * ranks + begin, scratch.best
 
         for k in range(classes if most else 0):
@@ -227,14 +230,13 @@ def _locate(counting: Counted, scratch: _Scratch, outer: int, begin: int, count:
 
 
 @kernel(inline=True, reorder=True)
-def _stay(
-    counting: Counted, scratch: _Scratch, ahead: Floats, conditions: tuple[int, int], begin: int
-) -> None:
-    """Fill `staying` for a range of conditions, and `arrival`."""
-    classes, (least, most) = len(counting.conditions), conditions
-    for k in range(classes if most else 0):
-        arrival = scratch.arrival[k]
-        for i in range(len(arrival)):
+def _stay(counting: Counted, scratch: _Scratch, ahead: Floats, part: _Part, begin: int) -> None:
+    """Fill `staying` for the part's conditions, or with `arrival` for all of a reached class."""
+    classes = len(counting.conditions)
+    for k in range(classes):
+        arrival, is_reached = scratch.arrival[k], part.reached[k]
+        least, most = (0, counting.conditions[k]) if is_reached else part.conditions
+        for i in range(len(arrival) if is_reached else 0):
             arrival[i] = np.inf
         for x in range(least, min(most, counting.conditions[k])):
             staying = scratch.staying[k, x, : scratch.size[k, x]]
@@ -245,6 +247,8 @@ def _stay(
                 source = ahead[scratch.at[k, x] + (y - x) * counting.strides[k, 0] :]
                 for i in range(len(staying) if chance else 0):
                     staying[i] += chance * source[i]
+            if not is_reached:
+                continue
             if k < classes - 1:
                 for i in range(len(staying)):
                     arrival[i] = min(arrival[i], staying[i])
