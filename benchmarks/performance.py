@@ -2,8 +2,8 @@
 
     python benchmarks/performance.py [--grid12] [--plot docs/figures/scaling.png]
 
-It needs Linux and a quiet machine, and `--grid12` about 9 GB. It needs QuantEcon, and the other
-peers take part if they are installed.
+It needs Linux, the git history and a quiet machine, and `--grid12` about 9 GB. It needs
+QuantEcon, and the other peers take part if they are installed.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from statistics import median
@@ -22,6 +23,8 @@ import numpy as np
 import cbm_gym
 import cbm_solvers
 import environment_speed
+import simulation_scaling
+import waits
 from solver_runs import measure
 
 INSTANCES = Path(__file__).parent / "instances"
@@ -171,6 +174,28 @@ def ratios(method, count):
         row(name, f"{median(found):.3g}", f"{min(found):.3g} to {max(found):.3g}")
 
 
+def medians(measure, count):
+    return (
+        f"{median(found):.3g}" for found in zip(*(measure() for _ in range(count)), strict=True)
+    )
+
+
+def first_uses(count):
+    row("in a new process, with empty caches", "seconds", "in imports", "the second time")
+    row("---", *["---:"] * 3)
+    for name, code in waits.FIRST_USES.items():
+        row(name, *medians(partial(waits.first_use, code), count))
+
+
+def solves(count):
+    row("`solve`", "seconds", "release 0.2.0", "times as fast")
+    row("---", *["---:"] * 3)
+    with tempfile.TemporaryDirectory() as folder:
+        release = waits.unpack_release(folder)
+        for name in waits.SOLVED:
+            row(name, *medians(partial(waits.solve_beside, release, name), count))
+
+
 def plot(runs, path):
     from matplotlib.figure import Figure
 
@@ -194,12 +219,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--grid12", action="store_true", help="also solve 419 million states")
     parser.add_argument("--plot", type=Path, help="draw time and memory into this file")
-    parser.add_argument("--rounds", type=int, default=3, help="of the ratios")
+    parser.add_argument("--rounds", type=int, default=3, help="of each median")
     arguments = parser.parse_args()
     packages = [package for package, _ in PEERS.values()] + ["gymnasium", "gymnax", "jax"]
     print(", ".join(f"{name} {installed(name)}" for name in packages if installed(name)))
     best = quantecon_method()
     ratios(best, arguments.rounds)
+    first_uses(arguments.rounds)
+    solves(arguments.rounds)
+    simulation_scaling.main()
     measured = scaling(best, arguments.grid12)
     if arguments.plot:
         plot(measured, arguments.plot)

@@ -44,7 +44,7 @@ def measure(instance):
     return tuning, seconds, peak, policy.rule.near.nbytes + policy.rule.far.nbytes
 
 
-if __name__ == "__main__":
+def main():
     os.environ["CBM_CACHE_DIR"] = "off"  # or a second run would time no tuning
     index = cbm_solvers.baseline("index", "lillgrund")
     cbm_solvers.score(index, "lillgrund", episodes=EPISODES, reference=False)  # compiles
@@ -60,3 +60,7 @@ if __name__ == "__main__":
             f"| {assets} | {tuning:.0f} | {seconds:.2f} | {seconds / results[80][1]:.1f} "
             f"| {peak / 1e6:.1f} | {peak / results[80][2]:.1f} | {tables / 1e6:.1f} |"
         )
+
+
+if __name__ == "__main__":
+    main()

@@ -141,7 +141,7 @@ def _tight_bound(instance: Instance) -> dict[str, Any] | None:
     from cbm_solvers.bounds.bounding import DEFAULT_SECONDS
     from cbm_solvers.bounds.worn.search import tight_most_worn
 
-    if most_worn := tight_most_worn(instance, _LONGEST_BOUND):
+    if not instance.variants and (most_worn := tight_most_worn(instance, _LONGEST_BOUND)):
         by_default = tight_most_worn(instance, DEFAULT_SECONDS) > 0
         return {"most_worn": most_worn, "by_default": by_default}
     return None

@@ -5,7 +5,6 @@ import json
 import pytest
 
 from cbm_solvers import Solution
-from cbm_solvers.scoring import scores
 
 
 def test_solve(cbm):
@@ -31,9 +30,8 @@ def test_score(cbm):
         assert words in printed
 
 
-def test_without_an_optimum_the_shipped_agent_is_compared(cbm, monkeypatch):
-    monkeypatch.setattr(scores, "is_solvable", lambda instance: False)
-    printed = cbm("score banana --policy reactive --episodes 64")[1]
+def test_without_an_optimum_the_shipped_agent_is_compared(cbm):
+    printed = cbm("score cologne --policy reactive --episodes 64")[1]
     assert "at most this far from optimal" in printed
     assert "Against pretrained" in printed
 

@@ -31,7 +31,7 @@ _USEFUL, _TIGHT = 0.33, 0.04  # of `time_at_capacity`: the most that beats group
 
 def affordable_most_worn(instance: Instance, planned: float) -> int:
     """The largest K that fits in so many seconds, or 0 if the fleet is too worn for it to pay."""
-    if instance.variants or _renews_itself(instance):
+    if _renews_itself(instance):
         return 0
     fitting = 0
     while fitting < len(instance.assets) and _fits(instance, fitting + 1, planned):
@@ -42,7 +42,10 @@ def affordable_most_worn(instance: Instance, planned: float) -> int:
 
 
 def tight_most_worn(instance: Instance, seconds: float) -> int:
-    """The least K that is likely to leave at most 3%, or 0 if none fits in such a budget."""
+    """The least K that is likely to leave at most 3%, or 0 if none fits in such a budget.
+
+    The instance must be of the article's model.
+    """
     fitting = affordable_most_worn(instance, PLANNED_SHARE * seconds)
     counts = range(1 + sum(asset.condition > 0 for asset in instance.assets), fitting + 1)
     return next((count for count in counts if time_at_capacity(instance, count) <= _TIGHT), 0)

@@ -1,7 +1,8 @@
 """Enumeration as a `Method`: its answers are tables of all states.
 
 An accelerated iteration comes close to the values of the optimum, or of a table of actions: by
-Gauss-Seidel sweeps, Jacobi sweeps or backups, whichever is the first to apply. Small tables take backups.
+Gauss-Seidel sweeps, Jacobi sweeps or backups, whichever is the first to apply.
+Small tables take backups.
 """
 
 import itertools
