@@ -46,7 +46,8 @@ def print_table(
     for position, column in enumerate(zip(*cells, strict=True)):
         figures = header and all(re.match(r"[-+±]?\d|$", cell) for cell in column)
         heading = Text(printable(header[position]) if header else "")
-        table.add_column(heading, justify="right" if figures else "left", overflow="fold")
+        side: Any = "right" if figures else "left"
+        table.add_column(heading, justify=side, overflow="fold", no_wrap=bool(figures))
     for row in cells:
         table.add_row(*map(Text, row))
     if apart:

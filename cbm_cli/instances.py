@@ -24,7 +24,7 @@ _MOST_DIGITS = 4000  # Python's own JSON reader refuses much longer integers
 
 def list_instances(as_json: Json = False) -> None:
     """List the built-in instances, with each optimum, or else its bound and the best known cost."""
-    listed = [
+    listed: list[dict[str, Any]] = [
         {"name": name, "tier": tier, **_sizes(load(name)), "id": environment_id(name)}
         | _references(load(name).fingerprint)
         for tier, names in TIERS.items()
@@ -32,12 +32,13 @@ def list_instances(as_json: Json = False) -> None:
     ]
     if as_json:
         return print_json(listed)
-    header = ("name", "tier", "assets", "nodes", "states", "discount", "optimum", "id")
+    header = ("name", "tier", "assets", "nodes", "states", "optimum", "id")
     for facts in listed:
         optimum, low, high = (facts[key] for key in ("optimum", "lower_bound", "best_known"))
-        facts["optimum"] = f"{optimum:.6g}" if optimum else f"{low} to {high}"
+        facts["optimum"] = f"{optimum:.4g}" if optimum else f"{low} to {high}"
         facts["states"] = format_count(facts["states"])
     print_table([[facts[key] for key in header] for facts in listed], header)
+    print("A range goes from a proven bound to the simulated cost of the best known policy.")
 
 
 def show(instance: InstanceArgument, as_json: Json = False) -> None:

@@ -35,6 +35,7 @@ def score(
     precision: Precision = 0.005,
     episodes: Annotated[int | None, Option(help="Or simulate this many episodes.")] = None,
     seed: Seed = 0,
+    details: Annotated[bool, Option(help="The parts of the cost, and the mistakes.")] = True,
     threads: Threads = None,
     as_json: Json = False,
 ) -> None:
@@ -50,7 +51,8 @@ def score(
         scored = resolve_policy(policy, loaded)
         other = None if against in (None, "none") else resolve_policy(str(against), loaded)
         options["progress"] = True
-        result = cbm_solvers.score(scored, loaded, method=method, **options)  # type: ignore[arg-type]
+        how: dict[str, Any] = {"method": method, "details": details}
+        result = cbm_solvers.score(scored, loaded, **how, **options)
         if against is None and result.reference_kind == "lower_bound":
             against = best_at_hand(loaded)
             other = None if against == policy else resolve_policy(against, loaded)

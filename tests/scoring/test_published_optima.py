@@ -1,6 +1,7 @@
 """The optima and the rules' parameters that ship with the built-in instances."""
 
 import json
+from pathlib import Path
 
 import pytest
 
@@ -11,6 +12,7 @@ from cbm_solvers import baseline, score, solve
 from cbm_solvers.heuristics import families
 from cbm_solvers.heuristics.baselines import rules_for
 from cbm_solvers.scoring import scores
+from cbm_training.benchmark import read_records
 
 # These take too long to solve here. Each is from an independent solver.
 SLOW = {
@@ -20,6 +22,7 @@ SLOW = {
     "sites60": 1910.87186,
     "grid6-team": 255.047665,
 }
+RECORDS = read_records(Path(__file__).parents[2] / "benchmarks" / "records")
 SOLVED = [name for name in cbm_gym.BUILT_IN if published_optimum(cbm_gym.load(name).fingerprint)]
 
 
@@ -30,10 +33,7 @@ def test_the_optimum_is_found_again(name):
 
 
 def test_the_optimum_of_sites100_is_that_of_its_records():
-    from cbm_training.benchmark import read_records
-
-    records = read_records(references.FILE.parents[2] / "benchmarks" / "records")
-    solved = [record.score.reference for record in records if record.run.instance == "sites100"]
+    solved = [record.score.reference for record in RECORDS if record.run.instance == "sites100"]
     shipped = published_optimum(cbm_gym.load("sites100").fingerprint)
     assert min(solved) == pytest.approx(shipped, abs=2e-6) == max(solved)
 
@@ -45,6 +45,26 @@ def test_no_rule_of_a_built_in_instance_is_tuned(name, monkeypatch):
     for rule in rules_for(instance):
         shipped = published_parameters(instance.fingerprint, rule) or {}
         assert baseline(rule, instance).parameters == shipped
+
+
+@pytest.mark.parametrize("name", ["banana", "complete4", "grid6", "complete6"])
+def test_index_costs_what_its_record_says(name):
+    (record,) = (r for r in RECORDS if (r.run.instance, r.run.agent) == (name, "index"))
+    found = score(baseline("index", name), name, details=False)
+    assert found.cost == pytest.approx(record.score.cost, abs=1e-5)
+
+
+def test_the_kind_of_reference_does_not_depend_on_the_memory(monkeypatch):
+    monkeypatch.setattr(scores, "is_solvable", lambda instance: False)
+    for reference in True, False:
+        found = score(baseline("idle", "sites20"), "sites20", episodes=64, reference=reference)
+        assert found.reference_kind == "optimum"
+
+
+def test_the_command_can_do_without_a_solve(cbm, monkeypatch):
+    monkeypatch.setattr(scores, "solve_closely", None)
+    printed = cbm("score sites60 --method simulation --episodes 16 --no-details")[1]
+    assert "1910.8719" in printed
 
 
 @pytest.mark.parametrize("rule", ["threshold", "index"])
@@ -76,3 +96,12 @@ def test_the_list_shows_an_optimum_or_its_two_sides(cbm):
     assert listed["banana"]["optimum"] == pytest.approx(103.163373, abs=1e-6)
     assert all(bool(item["optimum"]) != bool(item["lower_bound"]) for item in listed.values())
     assert "143.99 to 144.73" in cbm("list")[1]
+
+
+def test_a_search_that_ends_worse_than_a_guess_is_begun_again(monkeypatch, hasty):
+    """On some processors, the first ends 18% above the optimum of sites100."""
+    banana = cbm_gym.load("banana")
+    good = published_parameters(banana.fingerprint, "index")
+    results = iter([good | {"margin": 9.0}, good])  # the first never repairs
+    monkeypatch.setattr(families, "_cross_entropy", lambda *_: next(results))
+    assert references.tuned("index", banana) == good

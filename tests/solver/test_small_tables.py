@@ -1,5 +1,7 @@
 """Small tables are solved in NumPy, with the answers and ties of the tuned solver."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 import cbm_gym
 import naive
 from cbm_gym import generators
-from cbm_solvers import score, solve
+from cbm_solvers import ConvergenceError, score, solve
 from cbm_solvers.exact.enumeration.small import has_small_tables
 
 
@@ -45,3 +47,22 @@ def test_ties_fall_as_in_the_tuned_solver(instance, monkeypatch):
     assert plain.actions.dtype == tuned.actions.dtype
     assert np.array_equal(plain.actions, tuned.actions)
     assert q == pytest.approx(tuned.q_table(states), abs=2e-6)
+
+
+def scaled_banana(factor):
+    banana = cbm_gym.load("banana")
+    assets = [
+        replace(asset, repair=np.multiply(asset.repair, factor), downtime=asset.downtime * factor)
+        for asset in banana.assets
+    ]
+    return banana.replace(assets=assets, travel=banana.travel * factor)
+
+
+def test_it_proves_as_much_as_the_tuned_solver():
+    assert solve(scaled_banana(7600), cache=False).error_bound <= 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_an_overflow_gives_an_error_and_not_nan():
+    with pytest.raises(ConvergenceError):
+        solve(scaled_banana(1e38), 1e32, cache=False)

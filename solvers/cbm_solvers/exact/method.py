@@ -81,8 +81,8 @@ def usual_tolerance(instance: Instance) -> float:
 
 
 def is_loose(instance: Instance, cost: float, error_bound: float) -> bool:
-    """Whether a cost may be wrong in its fifth digit."""
-    return error_bound > max(usual_tolerance(instance), 1e-5 * cost)
+    """Whether a cost may be wrong in its fifth digit, as one that is NaN is."""
+    return not error_bound <= max(usual_tolerance(instance), 1e-5 * cost)
 
 
 def warn_if_loose(what: str, instance: Instance, cost: float, error_bound: float) -> None:
@@ -254,7 +254,7 @@ class Method(ABC):
         """Refuse an error bound above the tolerance, or warn of it if the run does not insist."""
         if not run.insist:
             warn_if_loose("the optimum", self.instance, answers.cost, answers.error_bound)
-        elif answers.error_bound > run.tolerance:
+        elif not answers.error_bound <= run.tolerance:  # so that NaN is refused too
             raise ConvergenceError(
                 f"tolerance: {run.tolerance:g} cannot be proven in float64 at discount "
                 f"{self.instance.discount} with these costs, as {answers.entry.fields['stop']}; "

@@ -148,6 +148,8 @@ _FIRST_EFFORT = 0.1  # early candidates differ widely, so few episodes tell them
 _LEARNING = 0.2  # of the covariance: ten best samples are too few to set it alone
 _WIDEST = 8  # spreads from a guess, so that no parameter overflows
 _TABLE_WORK = 2e9  # entries of the rule's tables, in all
+_MORE_LEAD, _MOST_SEARCHES = (0.1, 0.2), 4
+_STUCK = 1.02  # times the cost of such a guess
 _SOURCE = source_digest(__file__)
 
 
@@ -163,7 +165,7 @@ def tuned_heuristic(
     def compute() -> Entry:
         rng = np.random.default_rng(list(b"tuning"))
         with progress_bar(f"tuning {name}", progress) as report:
-            search = _cross_entropy if family.ranges else _race
+            search = _restarting if family.ranges else _race
             return Entry(dict(search(family, survey, rng, report)), {})
 
     if parameters is None:
@@ -204,6 +206,21 @@ def _race(family: Family, survey: Survey, rng: Generator, report: Report) -> Par
         left = [left[k] for k in np.argsort(costs, kind="stable")[: -(-len(left) // 3)]]
         report(1 - math.log(len(left), count), "")
     return left[0]
+
+
+def _restarting(family: Family, survey: Survey, rng: Generator, report: Report) -> Parameters:
+    """The search can settle on a plateau, where worn assets have no urgency and only failures do.
+
+    A guess with more `lead` then beats it, and it is begun again. The best of them all is taken.
+    """
+    guess = {name: span.guess for name, span in family.ranges.items()}
+    tried: list[Parameters] = [guess | {"lead": lead} for lead in _MORE_LEAD]
+    for _ in range(_MOST_SEARCHES):
+        tried.append(_cross_entropy(family, survey, rng, report))
+        costs = estimate_costs(family, survey, tried, 1, np.random.default_rng(list(b"checking")))
+        if costs[-1] <= _STUCK * costs.min():
+            return tried[-1]
+    return tried[costs.argmin()]
 
 
 def _cross_entropy(family: Family, survey: Survey, rng: Generator, report: Report) -> Parameters:

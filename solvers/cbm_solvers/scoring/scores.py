@@ -92,8 +92,8 @@ def score(
         else:
             found = _simulated(player, goal, regrets, by_regret=chosen == "regret")
 
-        # 3. Get a reference.
-        measured_from, is_optimum = math.nan, solvable  # without one, its kind is still known
+        # 3. Get a reference. Without one, its kind is still known.
+        measured_from, is_optimum = math.nan, solvable or _is_published(instance)
         if reference:
             measured_from, is_optimum = _reference(instance, solution, progress)
     noise = max(usual_tolerance(instance), solution.error_bound if solution else 0)
@@ -154,14 +154,18 @@ def _choose(
     exact = solution = None
     if asked == "exact" or (asked == "auto" and is_enumerable(observable)):
         exact = evaluate_exactly(player, progress, insist=asked == "exact")
-    is_published = published_optimum(player.instance.fingerprint) is not None
     needs_regrets = details or not (exact or asked == "simulation")
-    if asked == "regret" or (solvable and reference and (needs_regrets or not is_published)):
+    is_needed = reference and (needs_regrets or not _is_published(player.instance))
+    if asked == "regret" or (solvable and is_needed):
         solution = solve_closely(observable, progress=progress)
     if exact:
         return _Choice("exact", exact, solvable, solution)
     method: Method = "regret" if solution and asked != "simulation" else "simulation"
     return _Choice(method, None, solvable, solution)
+
+
+def _is_published(instance: Instance) -> bool:
+    return published_optimum(instance.fingerprint) is not None
 
 
 def _with_details(exact: Evaluated, goal: Goal, regrets: Regrets | None) -> _Cost:

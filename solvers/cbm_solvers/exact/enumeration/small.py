@@ -4,9 +4,11 @@ import numpy as np
 
 from cbm_gym import Instance
 from cbm_gym.process.actions import action_type
+from cbm_gym.process.tables import build_problem
 from cbm_gym.runtime.arrays import Array, Floats
 from cbm_solvers.exact.anderson import Residual
 from cbm_solvers.exact.criterion import criterion_of
+from cbm_solvers.exact.enumeration.backup import rounding_error
 from cbm_solvers.exact.expectation import is_small
 from cbm_solvers.exact.teams.numbering import Transition
 
@@ -25,9 +27,11 @@ class SmallBellman:
 
     def __init__(self, instance: Instance) -> None:
         self.criterion, self.largest_cost = criterion_of(instance), instance.largest_cost
+        self._problem = build_problem(instance)
         self._transition = transition = Transition(instance, ordered=True)
         states = np.concatenate([batch for _, batch in transition.states.all_states()])
-        listed = [transition.decide(states, [a] * len(states)) for a in range(instance.num_actions)]
+        actions = np.arange(instance.num_actions)[:, None].repeat(len(states), axis=1)
+        listed = [transition.decide(states, same) for same in actions]
         costs, self._decided, invalid = map(np.array, zip(*listed, strict=True))
         self._costs = np.where(invalid, np.inf, costs)
 
@@ -37,7 +41,7 @@ class SmallBellman:
         return self._is_tied.argmax(axis=0).astype(action_type(len(self._costs)))
 
     def rounding(self, largest_value: float) -> float:
-        return self._transition.rounding(largest_value)
+        return rounding_error(self._problem, largest_value)
 
     def q_values(self, values: Floats) -> Floats:
         """As [actions, states]. Infinite where an action is not allowed."""
