@@ -31,6 +31,7 @@ nav:
       - agents.md
       - training.md
       - benchmark.md
+      - protocol.md
       - instances.md
       - your-own-data.md
       - analysis.md

@@ -9,9 +9,10 @@ Each line has what `cbm show` foretells, and how far from optimal the better of 
 import numpy as np
 
 import cbm_training
+from cbm_gym.model.stand_ins import mean_worn
 from cbm_solvers import baseline, score
 from cbm_solvers.bounds.bounding import DEFAULT_SECONDS
-from cbm_solvers.bounds.worn.search import mean_worn, tight_most_worn
+from cbm_solvers.bounds.worn.search import tight_most_worn
 from cbm_solvers.scoring.results import format_gap
 from drawn import draw_quiet
 

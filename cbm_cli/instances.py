@@ -149,8 +149,9 @@ def _tight_bound(instance: Instance) -> dict[str, Any] | None:
 
 
 def _about_the_bound(instance: Instance) -> str:
-    if (known := _references(instance.fingerprint))["lower_bound"]:
-        return f"{known['lower_bound']}, published; the best known cost is {known['best_known']}"
+    _, bound, best = _references(instance.fingerprint).values()
+    if bound:
+        return f"{bound}, published" + (f"; the best known cost is {best}" if best else "")
     if not (tight := _tight_bound(instance)):
         return "can be loose"
     if tight["by_default"]:

@@ -29,12 +29,16 @@ _AGENTS = "ppo, dqn, graph-ppo, policy-iteration, recurrent-ppo or belief-ppo."
 _BASELINES_SHOWN = ("random", "reactive", "threshold", "index")
 
 if TYPE_CHECKING:
-    from cbm_training.benchmark import Record
+    from cbm_training.benchmark import Record, Standing
 
 _ENTRANTS = (
     "Separated by commas: agents to train, baselines, pretrained, generalist, agents' folders, "
     "module:name."
 )
+_SUITES = "core, networks, test-small, test-sites or test-quiet; separated by commas."
+_TRACKS = "1M, 10M, open or zero-shot: it sets the budget and the seeds, and gives one number."
+_SEEDS = "Separated by commas, such as 0,1,2. By default 0, or the track's."
+_OUT = "The folder of records: runs/benchmark, or runs/TRACK."
 _OVERWRITE = "Repeat finished runs that were made with other arguments or files."
 
 
@@ -121,8 +125,10 @@ def benchmark(
         Argument(metavar="INSTANCES", help="Built-in names or files; none to summarise only."),
     ] = None,
     agents: Annotated[list[str] | None, Option("--agents", "--agent", help=_ENTRANTS)] = None,
-    seeds: Annotated[str, Option(help="Separated by commas, such as 0,1,2.")] = "0",
-    out: Annotated[Path, Option(help="The folder of records.")] = Path("runs/benchmark"),
+    suites: Annotated[list[str] | None, Option("--suite", help=_SUITES)] = None,
+    track: Annotated[str | None, Option(help=_TRACKS)] = None,
+    seeds: Annotated[str | None, Option(help=_SEEDS)] = None,
+    out: Annotated[Path | None, Option(help=_OUT)] = None,
     steps: Steps = None,
     minutes: Minutes = None,
     changes: Changes = None,
@@ -142,27 +148,22 @@ def benchmark(
     as_json: Json = False,
 ) -> None:
     """Run instances × agents × seeds, skipping finished runs. Exit code 1 if a run fails."""
-    from cbm_training.benchmark import run_benchmark, summarize
+    from cbm_training.benchmark import run_benchmark, summarize, tracks
 
-    records = []
-    if instances or agents:
-        records = run_benchmark(
-            instances or (),
-            _split(agents or ()),
-            out,
-            seeds=_parse_seeds(seeds),
-            steps=steps,
-            minutes=minutes,
-            settings=parse_changes(changes),
-            precision=precision,
-            keep_agents=keep_agents,
-            curve_points=curve_points,
-            workers=workers,
-            threads=threads,
-            scheduler=scheduler,
-            overwrite=overwrite,
-            on_record=_announce,
-        )
+    out, entrants = out or Path("runs", track or "benchmark"), _split(agents or ())
+    options: dict[str, Any] = {"minutes": minutes, "settings": parse_changes(changes)}
+    options |= {"precision": precision, "keep_agents": keep_agents, "curve_points": curve_points}
+    options |= {"workers": workers, "threads": threads, "scheduler": scheduler}
+    options |= {"overwrite": overwrite, "on_record": _announce}
+    options |= ({"steps": steps} if steps else {}) | (_parse_seeds(seeds) if seeds else {})
+    if track and instances:
+        raise InputError("--track: runs whole suites; name them with --suite, not their instances")
+    if track:
+        standings = tracks.run_track(track, entrants, out, _split(suites or ()), **options)
+        _print_standings(standings, out, as_json)
+        raise Exit(1 if any(tracks.FAILED in found.departures for found in standings) else 0)
+    instances = [*(instances or ()), *tracks.instances_of(_split(suites or ()))]
+    records = run_benchmark(instances, entrants, out, **options) if instances or agents else []
     summary = summarize(out)
     summary.write(out)
     if as_json:
@@ -176,14 +177,26 @@ def benchmark(
         raise Exit(1)
 
 
+def _print_standings(standings: Sequence["Standing"], out: Path, as_json: bool) -> None:
+    if as_json:
+        return print_json({"folder": str(out), "standings": [s.model_dump() for s in standings]})
+    header = "agent", "encoding", "gap", "95% interval", "worst instance", "minutes"
+    title = f"Track {standings[0].track} on {standings[0].suite}: interquartile mean of the gaps"
+    print_table([found.cells() for found in standings], header, title)
+    for found in standings:
+        if found.departures:
+            print(printable(f"{found.label} is off the track: {'; '.join(found.departures)}"))
+    print(printable(f"Records, summary and figure: {out}"))
+
+
 def _split(lists: Sequence[str]) -> list[str]:
     return [item.strip() for text in lists for item in text.split(",") if item.strip()]
 
 
-def _parse_seeds(text: str) -> list[int]:
+def _parse_seeds(text: str) -> dict[str, list[int]]:
     if not all(item.isdecimal() for item in _split([text])):
         raise InputError(f"--seeds: must be whole numbers separated by commas, not {text!r}")
-    return [int(item) for item in _split([text])]
+    return {"seeds": [int(item) for item in _split([text])]}
 
 
 def _announce(record: "Record", left: int) -> None:

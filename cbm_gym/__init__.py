@@ -8,7 +8,7 @@ from cbm_gym import generators, model
 from cbm_gym.files.document import from_dict
 from cbm_gym.files.inspections.estimate import Estimate, estimate_deterioration
 from cbm_gym.generators.fleet import from_networkx
-from cbm_gym.instances.catalog import BUILT_IN, load, register_environments, save, to_dict
+from cbm_gym.instances.catalog import BUILT_IN, SUITES, load, register_environments, save, to_dict
 from cbm_gym.instances.catalog import InstanceLike as InstanceLike
 from cbm_gym.model.asset import Asset
 from cbm_gym.model.errors import InputError, InstanceError, InstanceWarning
@@ -18,6 +18,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "BUILT_IN",
+    "SUITES",
     "Asset",
     "Estimate",
     "InputError",

@@ -1,9 +1,12 @@
 """What the single and the vector environment share."""
 
 import dataclasses
+import os
 from collections.abc import Sequence
 from copy import deepcopy
 from enum import Enum
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +27,7 @@ from cbm_gym.rendering import FRAMES_PER_SECOND, Renderer
 from cbm_gym.runtime.arrays import Floats, Integers
 
 BY_RESOURCE = "invalid_by_resource"  # a team's further key of `info`
+STEP_COUNTS = "CBM_STEP_COUNTS"  # the variable that names the folder of a `CountingSource`
 _DOUBLE = np.dtype(np.float64)
 
 
@@ -48,6 +52,21 @@ class RandomSource:
         """Fill `draws` [copies, assets] from [0, 1), for a period with these standard actions."""
         # The property and the keyword `out` would slow a single environment's step.
         (env._np_random or env.np_random).random(None, _DOUBLE, draws)
+
+
+class CountingSource(RandomSource):
+    """For a benchmark's track: it counts the steps, in a file for each process and encoding."""
+
+    allows_clocks = False
+
+    def draw(self, env: "EnvBase", actions: Any, draws: Floats) -> None:
+        _counter(f"{os.getpid()} {env.observation} {env.actions}")[0] += len(draws)
+        super().draw(env, actions, draws)
+
+
+@cache
+def _counter(name: str) -> Integers:
+    return np.memmap(Path(os.environ[STEP_COUNTS], name), np.int64, "w+", shape=1).view(np.ndarray)
 
 
 def given_instance(given: InstanceLike | dict[str, Any]) -> Instance:
@@ -94,7 +113,8 @@ class EnvBase:
     instance: Instance = _fixed("instance")
     observation: str = _fixed("observation")
     actions: str = _fixed("actions")
-    cbm_source = RandomSource()  # a name that no wrapper has
+    # A name that no wrapper has. Processes that a benchmark's agent starts count their steps too.
+    cbm_source = CountingSource() if STEP_COUNTS in os.environ else RandomSource()
     cbm_recording = None  # nothing reads it, but release 0.2 has it
     _spec: EnvSpec | None = None
     _clocks: Clocks | None = None  # those of `fast_random`, once wound
@@ -150,7 +170,7 @@ class EnvBase:
 
     def __getstate__(self) -> dict[str, Any]:
         """A planner's copy of the environment must not foresee the random numbers of a score."""
-        return vars(self) | {"cbm_source": RandomSource()}
+        return vars(self) | {"cbm_source": EnvBase.cbm_source}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickled arrays may be read-only, or the original's: copy those that steps write to."""

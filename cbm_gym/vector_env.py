@@ -1,7 +1,7 @@
 """Many environments stepped by one compiled loop."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,64 @@ from cbm_gym.runtime.arrays import Array, Flags, Floats, Integers
 __all__ = ["MaintenanceVectorEnv"]
 
 
-class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
+class TimedVectorEnv(VectorEnv[Array, Array, Array]):
+    """Copies that begin together, and are truncated together."""
+
+    _period = 0
+    _begin: Callable[..., tuple[Array, dict[str, Any]]]  # takes the options of a reset
+    _play: Callable[..., tuple[Array, Array, dict[str, Any]]]  # takes checked actions
+
+    def reset(
+        self, *, seed: int | None = None, options: Options | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """Begin an episode in every copy."""
+        options = options or {}
+        if isinstance(options, Mapping):
+            options = dict(options)
+            if not np.all(options.pop("reset_mask", True)):
+                raise InputError("options: reset_mask: all copies end and are reset together")
+        if seed is not None and not isinstance(seed, numbers.Integral):
+            raise InputError(f"seed: must be one whole number for all copies, not {seed!r}")
+        super().reset(seed=None if seed is None else int(seed))
+        return self._begin(options)
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Play one period in every copy."""
+        actions = checked_actions(actions, *self._action_limits)
+        terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
+        if self._out_of_time() and self.autoreset_mode is AutoresetMode.NEXT_STEP:
+            observations, info = self._begin({})
+            return observations, np.zeros(self.num_envs), terminated, truncated, info
+
+        observations, rewards, info = self._play(actions)
+        if self._out_of_time():
+            truncated[:] = True
+            if self.autoreset_mode is AutoresetMode.SAME_STEP:
+                final = {"final_obs": observations, "final_info": info}
+                observations, info = self._begin({})
+                info |= final | _marks(self.num_envs, *final)
+        return observations, rewards, terminated, truncated, info
+
+    def _time(self, num_envs: int, max_episode_steps: int | None, autoreset_mode: Any) -> None:
+        self.num_envs = checks.whole_number(num_envs, "num_envs", 1)
+        self.max_episode_steps = None
+        if max_episode_steps not in (None, -1):
+            self.max_episode_steps = checks.whole_number(max_episode_steps, "max_episode_steps", 1)
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
+
+    def _take_spaces(self, observations: Any, actions: Any) -> None:
+        self.single_observation_space, self.single_action_space = observations, actions
+        self.observation_space = batch_space(observations, self.num_envs)
+        self.action_space = batch_space(actions, self.num_envs)
+        count = actions.nvec[0] if actions.shape else actions.n
+        self._action_limits = (self.num_envs, *actions.shape), int(count)
+
+    def _out_of_time(self) -> bool:
+        return self.max_episode_steps is not None and self._period >= self.max_episode_steps
+
+
+class MaintenanceVectorEnv(EnvBase, TimedVectorEnv):
     """`num_envs` copies of `MaintenanceEnv`, with its arguments, options and info.
 
     Episodes never terminate, so all copies are truncated together, after `max_episode_steps`
@@ -58,18 +115,10 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         render_mode: str | None = None,
         fast_random: bool = False,
     ) -> None:
-        self.num_envs = checks.whole_number(num_envs, "num_envs", 1)
-        self.max_episode_steps = None
-        if max_episode_steps not in (None, -1):
-            self.max_episode_steps = checks.whole_number(max_episode_steps, "max_episode_steps", 1)
-        self.autoreset_mode = AutoresetMode(autoreset_mode)
-        self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
+        self._time(num_envs, max_episode_steps, autoreset_mode)
         self.random_start, self.render_mode = random_start, render_mode
         self._set_up(instance, self.num_envs, observation, actions)
-        self.single_observation_space = self._encode.space
-        self.single_action_space = self._choices.space
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._take_spaces(self._encode.space, self._choices.space)
         self._begin({"random": False})
         example = self._process, self._states, self._last_actions, self._draws
         self._kernel = BoundKernel(step_many, *example, *self._outputs())
@@ -82,37 +131,6 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
     def states(self) -> Integers:
         """A copy of the true states [num_envs, entries], whatever the encoding."""
         return self._states.copy()
-
-    def reset(
-        self, *, seed: int | None = None, options: Options | None = None
-    ) -> tuple[Array, dict[str, Any]]:
-        """Begin an episode in every copy."""
-        options = options or {}
-        if isinstance(options, Mapping):
-            options = dict(options)
-            if not np.all(options.pop("reset_mask", True)):
-                raise InputError("options: reset_mask: all copies end and are reset together")
-        if seed is not None and not isinstance(seed, numbers.Integral):
-            raise InputError(f"seed: must be one whole number for all copies, not {seed!r}")
-        super().reset(seed=None if seed is None else int(seed))
-        return self._begin(options)
-
-    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        """Play one period in every copy."""
-        actions = checked_actions(actions, self._last_actions.shape, self._choices.count)
-        terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
-        if self._out_of_time() and self.autoreset_mode is AutoresetMode.NEXT_STEP:
-            observations, info = self._begin({})
-            return observations, np.zeros(self.num_envs), terminated, truncated, info
-
-        observations, rewards, info = self._play(actions)
-        if self._out_of_time():
-            truncated[:] = True
-            if self.autoreset_mode is AutoresetMode.SAME_STEP:
-                final = {"final_obs": observations, "final_info": info}
-                observations, info = self._begin({})
-                info |= final | _marks(self.num_envs, *final)
-        return observations, rewards, terminated, truncated, info
 
     def action_masks(self) -> Flags:
         """Which actions are allowed now, as [num_envs, actions]. A team's masks are joined."""
@@ -172,9 +190,6 @@ class MaintenanceVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
 
     def _outputs(self) -> tuple[Flags, Floats]:
         return np.empty(self.num_envs, bool), np.empty((4, self.num_envs))
-
-    def _out_of_time(self) -> bool:
-        return self.max_episode_steps is not None and self._period >= self.max_episode_steps
 
 
 def _marks(copies: int, *keys: str) -> dict[str, Flags]:

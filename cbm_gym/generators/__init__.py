@@ -1,6 +1,6 @@
 """Instances on common families of graphs. The same arguments always give the same instance.
 
-Every generator takes these keywords:
+`draw` gives a random instance of a family. Every other generator takes these keywords:
 
     assets          "all", a list as in an instance file, or a count to place at random
     seed            for all that is random; 0
@@ -29,6 +29,7 @@ from typing import Unpack
 
 from cbm_gym.files.coordinates import Coordinates, Point, pairs_within
 from cbm_gym.files.network import Network, NetworkOptions
+from cbm_gym.generators.families import draw
 from cbm_gym.generators.fleet import Settings, populate, random_numbers, stepwise_deterioration
 from cbm_gym.model import checks, graph
 from cbm_gym.model.errors import InstanceError
@@ -40,6 +41,7 @@ __all__ = [
     "banana_tree",
     "complete",
     "cycle",
+    "draw",
     "grid",
     "path",
     "random_geometric",

@@ -3,6 +3,7 @@
 import os
 from functools import cache
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import gymnasium
@@ -34,6 +35,15 @@ TIERS = {
 }
 BUILT_IN = tuple(name for tier in TIERS.values() for name in tier)
 
+TEST_SETS = {
+    f"test-{family}": tuple(f"test-{family}-{number:02}" for number in range(count))
+    for family, count in {"small": 30, "sites": 15, "quiet": 15}.items()
+}
+HELD_OUT = tuple(name for names in TEST_SETS.values() for name in names)
+_CORE = ("banana", "grid8", "abilene", "sites30", "sites60", "lillgrund-quiet")
+SUITES = MappingProxyType({"core": _CORE, "networks": LARGE_TIER, **TEST_SETS})
+RANDOM_TIME_LIMIT = 1000  # as `time_limit` gives
+
 InstanceLike = Instance | StrPath
 
 _FOLDER = Path(__file__).parent
@@ -41,7 +51,7 @@ _AVERAGE_COST_LIMIT = 10_000  # long, so that the start hardly shows in an episo
 
 
 def load(source: InstanceLike) -> Instance:
-    """Return the built-in instance of that name, or the one in that JSON, YAML or TOML file.
+    """Return the built-in or held-out instance of that name, or that JSON, YAML or TOML file's.
 
     An `Instance` is returned as it is. Raises `InstanceError`, which names the file, the field
     and the cause. What was adjusted on the way is reported as an `InstanceWarning`.
@@ -52,7 +62,7 @@ def load(source: InstanceLike) -> Instance:
         raise InstanceError(
             f"an instance is a built-in name, a path or an Instance, not {checks.shown(source)}"
         )
-    if str(source) in BUILT_IN:
+    if str(source) in BUILT_IN + HELD_OUT:
         return _built_in(str(source))
     path = Path(source)
     if not path.suffix and len(path.parts) <= 1 and not os.path.exists(source):
@@ -79,7 +89,7 @@ def save(instance: InstanceLike, path: StrPath, *, overwrite: bool = False) -> N
 
 @cache
 def _built_in(name: str) -> Instance:
-    return read_instance(_FOLDER / f"{name}.json")
+    return read_instance(_FOLDER / ("held-out" if name in HELD_OUT else "") / f"{name}.json")
 
 
 def time_limit(instance: Instance) -> int:
@@ -93,7 +103,13 @@ def environment_id(name: str) -> str:
 
 
 def register_environments() -> None:
-    """Register `CBMMobile-v0` and one id per built-in instance, without loading any."""
+    """Register the random id, `CBMMobile-v0` and an id per built-in instance, loading none."""
+    gymnasium.register(
+        "CBMMobile-Random-v0",
+        entry_point="cbm_gym.random_env:RandomEnv",
+        vector_entry_point="cbm_gym.random_env:RandomVectorEnv",
+        max_episode_steps=RANDOM_TIME_LIMIT,
+    )
     names = {"CBMMobile-v0": "banana"} | {environment_id(name): name for name in BUILT_IN}
     for env_id, name in names.items():
         is_short = name in QUIET_TIER or name.partition("-")[0] in EXACT_TIER

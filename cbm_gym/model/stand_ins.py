@@ -1,4 +1,4 @@
-"""Ordinary instances that stand in for those with signals, or with average cost."""
+"""Ordinary instances that stand in for those with signals or average cost, and rough measures."""
 
 import dataclasses
 
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from cbm_gym.model.asset import Asset
 from cbm_gym.model.checks import RepairCosts
 from cbm_gym.model.instance import Instance
-from cbm_gym.model.kinds import longest_life
+from cbm_gym.model.kinds import asset_kind, groups, longest_life, values_alone
 
 _LIVES_PER_HORIZON = 2
 _HORIZON_RANGE = 100, 10_000
@@ -20,6 +20,25 @@ def horizon(instance: Instance) -> float:
         return 1 / (1 - instance.discount)
     periods = _LIVES_PER_HORIZON * longest_life(instance.assets)
     return float(f"{np.clip(periods, *_HORIZON_RANGE):.1g}")
+
+
+def mean_worn(instance: Instance) -> float:
+    """About how many assets are worn, if each is repaired a trip after that begins to pay.
+
+    It must pay for the way there and back. Where it does not, repairs wait to be made in batches.
+    """
+    count, total = len(instance.assets), 0.0
+    trip = instance.graph.distances(np.arange(0, count, 1 + count // 128))[:, :count].mean()
+    for alike in groups(instance.assets, asset_kind):
+        asset, discount, rate = instance.assets[alike[0]], instance.discount, 1 / (1 + trip)
+        with_trips = np.add(asset.repair, 2 * trip * instance.travel)
+        asset = dataclasses.replace(asset, repair=with_trips.tolist())
+        repaired = np.where(values_alone(asset, discount, rate)[0, 1] > 0, rate, 0)
+        chain = (1 - repaired[:, None]) * asset.deterioration
+        chain[:, 0] += repaired
+        as_new = np.linalg.inv(np.eye(len(chain)) - discount * chain)[:, 0] * (1 - discount)
+        total += sum(1 - as_new[instance.assets[i].condition] for i in alike)
+    return float(total)
 
 
 def discounted(instance: Instance) -> Instance:

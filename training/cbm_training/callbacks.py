@@ -13,6 +13,7 @@ from cbm_gym import InputError, Instance
 from cbm_gym.model import checks
 from cbm_solvers import as_trained
 from cbm_solvers.scoring.player import as_policy
+from cbm_solvers.scoring.stacks import stack_of
 from cbm_training.curve import Point, take_point
 
 __all__ = ["GapCallback"]
@@ -33,6 +34,7 @@ class GapCallback(BaseCallback):
         self.every, self.points = checks.whole_number(every, "every", 1), list[Point]()
 
     def _on_training_start(self) -> None:
+        stack_of(self.training_env)  # which refuses an environment without one fixed instance
         self._last_steps, self._began = self.model.num_timesteps, time.perf_counter()
 
     def _on_step(self) -> bool:

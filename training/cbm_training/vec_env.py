@@ -9,12 +9,14 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from cbm_gym import InputError, InstanceLike, load
-from cbm_gym.instances.catalog import time_limit
+from cbm_gym.instances.catalog import RANDOM_TIME_LIMIT, time_limit
+from cbm_gym.random_env import RandomVectorEnv
 from cbm_gym.runtime.arrays import Array
 from cbm_gym.vector_env import MaintenanceVectorEnv
 
-__all__ = ["MaintenanceVecEnv"]
+__all__ = ["MaintenanceVecEnv", "RandomVecEnv"]
 
+_SAME_STEP = AutoresetMode.SAME_STEP
 _BY_COPY = ("action_masks", "render")
 _FIXED = ("num_envs", "autoreset_mode", "infos")
 
@@ -39,16 +41,13 @@ class MaintenanceVecEnv(VecEnv):
         instance = load(instance)
         if max_episode_steps is None:
             max_episode_steps = time_limit(instance)
-        self.env = MaintenanceVectorEnv(
-            instance,
-            num_envs=num_envs,
-            max_episode_steps=max_episode_steps,
-            autoreset_mode=AutoresetMode.SAME_STEP,
-            **arguments,
-        )
-        self._full_infos = infos
-        super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
-        self.metadata = dict(self.env.metadata)
+        arguments = dict(arguments, num_envs=num_envs, max_episode_steps=max_episode_steps)
+        self._wrap(MaintenanceVectorEnv(instance, autoreset_mode=_SAME_STEP, **arguments), infos)
+
+    def _wrap(self, env: Any, infos: bool) -> None:
+        self.env, self._full_infos = env, infos
+        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+        self.metadata = dict(env.metadata)
 
     def reset(self) -> Array:
         first = self._options[0]
@@ -112,3 +111,13 @@ class MaintenanceVecEnv(VecEnv):
         keys = [key for key in info if not key.startswith("_")]
         columns = (info[key].tolist() if info[key].ndim == 1 else info[key] for key in keys)
         return [dict(zip(keys, row, strict=True), **shared) for row in zip(*columns, strict=True)]
+
+
+class RandomVecEnv(MaintenanceVecEnv):
+    """The same for `CBMMobile-Random-v0`. The `arguments` are those of `RandomVectorEnv`."""
+
+    def __init__(
+        self, family: Any = "small", num_envs: int = 256, *, infos: bool = True, **arguments: Any
+    ) -> None:
+        arguments = {"max_episode_steps": RANDOM_TIME_LIMIT, "num_envs": num_envs} | arguments
+        self._wrap(RandomVectorEnv(family, autoreset_mode=_SAME_STEP, **arguments), infos)

@@ -10,10 +10,12 @@ import numpy as np
 from gymnasium.wrappers import TimeLimit
 
 from cbm_gym.env_base import EnvBase
+from cbm_gym.random_env import RandomEnv, RandomVectorEnv
 from cbm_gym.vector_env import MaintenanceVectorEnv
 from cbm_solvers.scoring.snapshots import Snapshot
 
 LOAN = "cbm_loan"  # the attribute that holds one, in another process
+ON_DRAWS = RandomEnv | RandomVectorEnv  # what these hold changes, so it cannot be borrowed
 
 # Where Gymnasium, Stable-Baselines3, Tianshou, TorchRL and SuperSuit keep what they wrap.
 _INNER = "venv", "env", "envs", "workers", "_env", "_envs", "vec_envs", "par_env"
@@ -30,7 +32,7 @@ _GLOBAL_GENERATORS = [cast(Any, draw).__self__ for draw in (np.random.random, ra
 
 def layers(env: Any) -> list[Any]:
     """An environment and all that it wraps, from the outside in. Transforms count too."""
-    if isinstance(env, EnvBase):
+    if isinstance(env, EnvBase | ON_DRAWS):
         return [env]
     modules = list(vars(env).get("_modules", {}).values())
     inner = next((vars(env)[name] for name in _INNER if name in vars(env)), modules)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cbm_gym import Instance
 from cbm_gym.encodings import reset_of
-from cbm_gym.env_base import BY_RESOURCE
+from cbm_gym.env_base import BY_RESOURCE, RandomSource
 from cbm_gym.model import checks
 from cbm_gym.model.stand_ins import in_full_sight
 from cbm_gym.process.actions import IDLE, draw_actions
@@ -66,6 +66,7 @@ class Player:
         """Endless runs from the start state in the vector environment, without discounting."""
         seed = checks.whole_number(seed, "seed", 0)
         environments = MaintenanceVectorEnv(in_full_sight(self.instance), num_envs=count)
+        environments.cbm_source = RandomSource()  # so that a track does not count these steps
         states, _ = environments.reset(seed=seed)
         choices = np.random.default_rng([seed, *b"choices"])
         if self.reset:

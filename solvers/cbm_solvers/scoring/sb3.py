@@ -20,7 +20,7 @@ from cbm_gym.encodings.observations import OBSERVATIONS, observation_encoding
 from cbm_gym.model.instance import graph_fingerprint
 from cbm_gym.process.actions import TRAVEL
 from cbm_gym.vector_env import MaintenanceVectorEnv
-from cbm_solvers.scoring.loans import layers, wrappers
+from cbm_solvers.scoring.loans import ON_DRAWS, layers, wrappers
 from cbm_solvers.scoring.policies import Policy, warn
 from cbm_solvers.scoring.stacks import stack_of
 from cbm_solvers.scoring.trials import play_trial
@@ -59,7 +59,7 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     if not (observation and fitting):
         its = f"it observes {model.observation_space} and acts in {action_space}"
         _refuse(f"does not fit {instance}: {its}", "if that is the work of wrappers, ")
-    _check_wrappers(env, masked, is_team=bool(shared and env))
+    _check_wrappers(env, masked, bool(env and (shared or isinstance(layers(env)[-1], ON_DRAWS))))
     if not _looks_encoded(last, observation, instance):
         _refuse(f"last saw an observation that is not our {observation!r}, as after normalising")
     if _was_normalised(model, env):
@@ -84,13 +84,13 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     return adapt(predict, instance, observation=observation, actions=fitting[0])
 
 
-def _check_wrappers(env: Any, masked: bool, is_team: bool) -> None:
+def _check_wrappers(env: Any, masked: bool, untried: bool) -> None:
     """Refuse to leave out wrappers that are sure to matter, and warn of those that may.
 
     A library's wrapper acts alike in all states. The user's may wait for one that no trial meets.
-    A team's cannot be played.
+    Those of a team, or around random draws, stay `untried`.
     """
-    found, changes = (dict(wrappers(env)), set()) if is_team else _effects(env, masked)
+    found, changes = (dict(wrappers(env)), set()) if untried else _effects(env, masked)
     users = [name for name in found if found[name]]
     if "observations" in changes or ("actions" in changes and not users):
         _refuse(f"plays through {', '.join(found)}, which change its {', '.join(sorted(changes))}")

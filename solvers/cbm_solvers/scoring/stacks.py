@@ -53,7 +53,7 @@ class Stack:
         self._call = None if self._local else self._caller()
         if not (self._local or (self._call and all(self._call("has_wrapper_attr", "cbm_source")))):
             raise InputError(
-                f"env: there is no cbm-gym environment within reach inside {type(env).__name__}. "
+                f"env: no cbm-gym environment of one instance is in reach in {type(env).__name__}. "
                 "Tianshou's must be in a DummyVectorEnv, and TorchRL's in this process"
             )
 

@@ -53,12 +53,20 @@ class Paired(Data):
         return abs(self.share) <= _LARGEST_SHARE_WITH_INTERVAL
 
 
+class Usage(Data):
+    """What getting the policy took within the run itself."""
+
+    steps: int | None  # outside a track, only known for our own agents
+    encodings: tuple[str, ...]  # each an observation and actions
+    seconds: float
+
+
 class Record(Document):
     """A finished run has a `score`, and a failed one an `error`."""
 
-    _WRITTEN_IF_GIVEN = "package_sha256", "shortfalls"  # new in format 2
+    _WRITTEN_IF_GIVEN = "package_sha256", "shortfalls", "usage"  # new in formats 2 and 3
 
-    format_version: int = 2
+    format_version: int = 3
     run: Run
     versions: dict[str, str]
     score: SavedScore | None = None
@@ -67,6 +75,7 @@ class Record(Document):
     error: str | None = None
     package_sha256: str | None = None  # of cbm-gym's source
     shortfalls: tuple[str, ...] = ()  # the warnings of a poor training run
+    usage: Usage | None = None
 
     @field_validator("run")
     @classmethod

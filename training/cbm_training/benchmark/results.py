@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from cbm_gym.instances.catalog import BUILT_IN, QUIET_TIER
+from cbm_gym.instances.catalog import BUILT_IN, QUIET_TIER, SUITES
 from cbm_gym.instances.references import best_known, published_bound
 from cbm_solvers.heuristics.baselines import is_baseline
 from cbm_training.agents import AGENTS
@@ -21,6 +21,7 @@ from cbm_training.runs.run import Run
 from cbm_training.runtime.documents import SavedScore, compact_json
 
 _DIGITS_OF_A_DIGEST = 12
+_QUIET = QUIET_TIER + SUITES["test-quiet"]
 
 
 class Variant(NamedTuple):
@@ -81,9 +82,18 @@ def results_of(records: Sequence[Record]) -> tuple[tuple[Row, ...], tuple[Aggreg
     for (instance, variant), group in groups.items():
         kind, reference = references[instance]
         if found := _gaps(group, reference):
-            gaps[variant, kind, instance in QUIET_TIER][instance] = found
+            gaps[variant, kind, instance in _QUIET][instance] = found
         rows.append(_row(variant, group, found, kind, reference))
     return tuple(rows), tuple(_aggregate(*key[:2], gaps[key]) for key in sorted(gaps))
+
+
+def gaps_of(records: Sequence[Record]) -> dict[str, Sample]:
+    """By instance, for the finished runs of one variant. Left out is one with a reference of 0."""
+    groups = defaultdict(list)
+    for record in records:
+        groups[record.run.instance].append(record)
+    found = {name: _gaps(group, _reference(name, group)[1]) for name, group in groups.items()}
+    return {name: gaps for name, gaps in found.items() if gaps}
 
 
 def _position(record: Record) -> tuple[Any, ...]:

@@ -46,6 +46,7 @@ def run_benchmark(
     scheduler: str | None = None,
     overwrite: bool = False,
     on_record: Callable[[Record, int], None] | None = None,
+    track: str = "",
 ) -> list[Record]:
     """Run every agent on every instance with every seed, and return the records of those runs.
 
@@ -53,7 +54,8 @@ def run_benchmark(
     folder `out` receives the records and a summary of all that it holds. Runs that have finished
     there are skipped; `overwrite` repeats those that were made with other arguments or files.
     Runs use `workers` local processes of `threads` threads, or the Dask `scheduler` at an address.
-    `on_record` is given each new record, and the count of runs still to come.
+    `on_record` is given each new record, and the count of runs still to come. `track` is for
+    `run_track`.
     """
     out, is_local = Path(out), scheduler is None
     threads = checks.whole_number(threads, "threads", 1)
@@ -78,7 +80,7 @@ def run_benchmark(
         fields = {"instance": name, "fingerprint": instance.fingerprint, "seed": seed}
         fields |= {"agent": agent, "settings": changes[agent], "source_sha256": digest}
         fields |= {"budget": budget if takes_budget else Budget(), "precision": precision}
-        runs.append(run := validated(Run, fields, ""))
+        runs.append(run := validated(Run, fields | ({"track": track} if track else {}), ""))
         if not _is_finished(run, records.get(run.name), out, overwrite):
             jobs.append({"run": run, "instance": instance, "sent": sent, "path": path} | options)
 

@@ -37,7 +37,7 @@ class Run(Data):
     agent hold those that were used, with all defaults filled in, and nothing about scoring.
     """
 
-    _WRITTEN_IF_GIVEN = "instance", "precision", "source_sha256"
+    _WRITTEN_IF_GIVEN = "instance", "precision", "source_sha256", "track"
 
     instance: str = ""  # its name in the benchmark
     fingerprint: str
@@ -47,6 +47,7 @@ class Run(Data):
     settings: dict[str, Any]
     precision: Annotated[float, Field(gt=0, lt=1)] = 0.005  # of the benchmark's score
     source_sha256: str | None = None  # of the user's module, package or saved agent
+    track: str = ""  # of the benchmark, if any
 
     @property
     def name(self) -> str:

@@ -4,14 +4,14 @@ import itertools
 import math
 import sys
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from cbm_gym import InputError, Instance
 from cbm_gym.encodings.actions import distances_to_assets
 from cbm_gym.model.instance import refuse_variants
-from cbm_gym.model.kinds import asset_kind, groups, values_alone
+from cbm_gym.model.kinds import asset_kind, groups
+from cbm_gym.model.stand_ins import mean_worn
 from cbm_gym.process.states import condition_counts
 from cbm_gym.runtime.arrays import Floats
 from cbm_gym.runtime.formatting import format_count
@@ -58,24 +58,6 @@ def time_at_capacity(instance: Instance, most_worn: int) -> float:
     """
     mean = mean_worn(instance)
     return (mean / (1 + mean)) ** most_worn
-
-
-def mean_worn(instance: Instance) -> float:
-    """About how many assets are worn, if each is repaired a trip after that begins to pay.
-
-    It must pay for the way there and back. Where it does not, repairs wait to be made in batches.
-    """
-    count, total = len(instance.assets), 0.0
-    trip = instance.graph.distances(np.arange(0, count, 1 + count // 128))[:, :count].mean()
-    for alike in groups(instance.assets, asset_kind):
-        asset, discount, rate = instance.assets[alike[0]], instance.discount, 1 / (1 + trip)
-        asset = replace(asset, repair=np.add(asset.repair, 2 * trip * instance.travel).tolist())
-        repaired = np.where(values_alone(asset, discount, rate)[0, 1] > 0, rate, 0)
-        chain = (1 - repaired[:, None]) * asset.deterioration
-        chain[:, 0] += repaired
-        as_new = np.linalg.inv(np.eye(len(chain)) - discount * chain)[:, 0] * (1 - discount)
-        total += sum(1 - as_new[instance.assets[i].condition] for i in alike)
-    return float(total)
 
 
 def bound_by_worn_sets(instance: Instance, most_worn: int, budget: Budget) -> None:
