@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 from cbm_cli.console import print_json, print_table, printable
 from cbm_cli.options import InstanceArgument, Json, Overwrite, Precision, Seed
@@ -37,8 +37,7 @@ _ENTRANTS = (
 )
 _SUITES = "core, networks, test-small, test-sites or test-quiet; separated by commas."
 _TRACKS = "1M, 10M, open or zero-shot: it sets the budget and the seeds, and gives one number."
-_SEEDS = "Separated by commas, such as 0,1,2. By default 0, or the track's."
-_OUT = "The folder of records: runs/benchmark, or runs/TRACK."
+_SEEDS = "Separated by commas, such as 0,1,2. A track has its own by default."
 _OVERWRITE = "Repeat finished runs that were made with other arguments or files."
 
 
@@ -120,6 +119,7 @@ def parse_changes(changes: Sequence[str] | None) -> dict[str, Any]:
 
 
 def benchmark(
+    context: Context,
     instances: Annotated[
         list[str] | None,
         Argument(metavar="INSTANCES", help="Built-in names or files; none to summarise only."),
@@ -127,8 +127,8 @@ def benchmark(
     agents: Annotated[list[str] | None, Option("--agents", "--agent", help=_ENTRANTS)] = None,
     suites: Annotated[list[str] | None, Option("--suite", help=_SUITES)] = None,
     track: Annotated[str | None, Option(help=_TRACKS)] = None,
-    seeds: Annotated[str | None, Option(help=_SEEDS)] = None,
-    out: Annotated[Path | None, Option(help=_OUT)] = None,
+    seeds: Annotated[str, Option(help=_SEEDS)] = "0",
+    out: Annotated[Path, Option(help="The folder of records.")] = Path("runs/benchmark"),
     steps: Steps = None,
     minutes: Minutes = None,
     changes: Changes = None,
@@ -150,12 +150,14 @@ def benchmark(
     """Run instances × agents × seeds, skipping finished runs. Exit code 1 if a run fails."""
     from cbm_training.benchmark import run_benchmark, summarize, tracks
 
-    out, entrants = out or Path("runs", track or "benchmark"), _split(agents or ())
+    entrants, source = _split(agents or ()), context.get_parameter_source("seeds")
     options: dict[str, Any] = {"minutes": minutes, "settings": parse_changes(changes)}
     options |= {"precision": precision, "keep_agents": keep_agents, "curve_points": curve_points}
     options |= {"workers": workers, "threads": threads, "scheduler": scheduler}
     options |= {"overwrite": overwrite, "on_record": _announce}
-    options |= ({"steps": steps} if steps else {}) | (_parse_seeds(seeds) if seeds else {})
+    options |= {"steps": steps} if steps else {}
+    if not track or (source and source.name != "DEFAULT"):
+        options["seeds"] = _parse_seeds(seeds)
     if track and instances:
         raise InputError("--track: runs whole suites; name them with --suite, not their instances")
     if track:
@@ -180,7 +182,7 @@ def benchmark(
 def _print_standings(standings: Sequence["Standing"], out: Path, as_json: bool) -> None:
     if as_json:
         return print_json({"folder": str(out), "standings": [s.model_dump() for s in standings]})
-    header = "agent", "encoding", "gap", "95% interval", "worst instance", "minutes"
+    header = "agent", "encoding", "gap", "95% interval", "worst instance", "steps", "minutes"
     title = f"Track {standings[0].track} on {standings[0].suite}: interquartile mean of the gaps"
     print_table([found.cells() for found in standings], header, title)
     for found in standings:
@@ -193,10 +195,10 @@ def _split(lists: Sequence[str]) -> list[str]:
     return [item.strip() for text in lists for item in text.split(",") if item.strip()]
 
 
-def _parse_seeds(text: str) -> dict[str, list[int]]:
+def _parse_seeds(text: str) -> list[int]:
     if not all(item.isdecimal() for item in _split([text])):
         raise InputError(f"--seeds: must be whole numbers separated by commas, not {text!r}")
-    return {"seeds": [int(item) for item in _split([text])]}
+    return [int(item) for item in _split([text])]
 
 
 def _announce(record: "Record", left: int) -> None:

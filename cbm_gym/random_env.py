@@ -20,7 +20,8 @@ from cbm_gym.vector_env import MaintenanceVectorEnv, TimedVectorEnv
 
 __all__ = ["RandomEnv", "RandomVectorEnv"]
 
-_EGOCENTRIC: dict[str, Any] = {"observation": "egocentric", "actions": "egocentric"}
+_SINGLE = partial(MaintenanceEnv, observation="egocentric", actions="egocentric")
+_VECTOR = partial(MaintenanceVectorEnv, observation="egocentric", actions="egocentric")
 
 
 class _Draws:
@@ -67,8 +68,8 @@ class RandomEnv(gymnasium.Env[Array, int]):
         render_mode: str | None = None,
     ) -> None:
         self._draw, self.render_mode = _Draws(family, instances, pool), render_mode
-        self._make: Any = partial(MaintenanceEnv, random_start=random_start, **_EGOCENTRIC)
-        self._env = self._make(self._draw.examples[0], render_mode=render_mode)
+        self._make = partial(_SINGLE, random_start=random_start, render_mode=render_mode)
+        self._env = self._make(self._draw.examples[0])
         self.observation_space = self._env.observation_space
         self.action_space = self._env.action_space
 
@@ -81,7 +82,7 @@ class RandomEnv(gymnasium.Env[Array, int]):
         """Draw an instance, and begin an episode."""
         super().reset(seed=seed)
         self._env.close()
-        self._env = self._make(self._draw(self.np_random), render_mode=self.render_mode)
+        self._env = self._make(self._draw(self.np_random))
         self._env.np_random = self.np_random
         return self._env.reset(options=options)
 
@@ -103,7 +104,10 @@ class RandomEnv(gymnasium.Env[Array, int]):
 
 
 class RandomVectorEnv(TimedVectorEnv):
-    """`num_envs` copies of `RandomEnv`. For speed, `copies_per_draw` share each instance."""
+    """`num_envs` copies of `RandomEnv`. For speed, `copies_per_draw` share each instance.
+
+    The options of a reset are the same for all copies.
+    """
 
     def __init__(
         self,
@@ -121,7 +125,7 @@ class RandomVectorEnv(TimedVectorEnv):
         self._draw, copies = _Draws(family, instances, pool), np.arange(self.num_envs)
         most = checks.whole_number(copies_per_draw, "copies_per_draw", 1)
         self._groups = np.split(copies, copies[most::most])
-        self._make: Any = partial(MaintenanceVectorEnv, random_start=random_start, **_EGOCENTRIC)
+        self._make = partial(_VECTOR, random_start=random_start)
         self._envs = [example := self._make(self._draw.examples[0])]
         self._take_spaces(example.single_observation_space, example.single_action_space)
 

@@ -146,3 +146,10 @@ def test_a_large_share_of_the_cost_of_index_is_given_without_an_interval():
     }
     assert widths["dqn"] is None
     assert 0 < widths["policy-iteration"] < 0.01
+
+
+def test_the_published_standings_are_those_of_the_records():
+    script = runpy.run_path(str(ROOT / "benchmarks" / "standings.py"))
+    shipped, made = script["Standings"].read(script["PUBLISHED"]), script["standings"]()
+    assert shipped.standings
+    assert [s.cells() for s in shipped.standings] == [s.cells() for s in made.standings]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from sb3_contrib import MaskablePPO
+from stable_baselines3.common.vec_env import VecNormalize
 
 import cbm_gym
 from cbm_gym import InputError
@@ -80,6 +81,24 @@ def test_a_model_trained_on_draws_is_scored_on_any_instance():
     env = RandomVecEnv(["small", "quiet"], 8, copies_per_draw=4, max_episode_steps=5)
     model = MaskablePPO("MlpPolicy", env, n_steps=8, seed=0).learn(64)
     assert score(model, "banana", details=False).gap > 0
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: VecNormalize(RandomVecEnv(num_envs=2)),
+        lambda: gym.wrappers.StickyAction(gym.make(ID), 0.5),
+    ],
+)
+def test_wrappers_around_draws_are_not_left_out_in_silence(make):
+    with pytest.raises(InputError, match="put the same wrappers around the instance"):
+        score(MaskablePPO("MlpPolicy", make()), "banana")
+
+
+@pytest.mark.filterwarnings("error:policy")
+def test_wrappers_that_only_watch_or_scale_rewards_are_left_out():
+    for env in gym.make(ID), VecNormalize(RandomVecEnv(num_envs=2), norm_obs=False):
+        assert score(MaskablePPO("MlpPolicy", env, seed=0), "banana", details=False).gap > 0
 
 
 def test_regret_is_refused_as_there_is_no_one_optimum():

@@ -91,7 +91,7 @@ def test_a_rerun_skips_finished_runs_and_never_passes_off_others_as_them(started
     assert first[0].run.fingerprint == SMALL.fingerprint
     assert first[0].versions["numpy"]
     assert first[0].versions["cbm-gym"] == cbm_gym.__version__
-    assert (first[0].format_version, first[0].package_sha256) == (2, package_digest())
+    assert (first[0].format_version, first[0].package_sha256) == (3, package_digest())
 
     with pytest.raises(InputError, match="differs in its budget"):
         run_benchmark(*arguments, steps=6)

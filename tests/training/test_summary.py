@@ -189,8 +189,8 @@ def test_records_that_cannot_be_summarised_together_are_refused(tmp_path):
     copy = shutil.copy(tmp_path / "a_idle_0.record.json", tmp_path / "copy.record.json")
     with pytest.raises(InputError, match="two records of idle on a"):
         summarize(tmp_path)
-    copy.write_text('{"format_version": 3}')
-    with pytest.raises(InputError, match=r"copy\.record\.json: format_version: is 3, newer"):
+    copy.write_text('{"format_version": 4}')
+    with pytest.raises(InputError, match=r"copy\.record\.json: format_version: is 4, newer"):
         summarize(tmp_path)
     copy.unlink()
     write_record(tmp_path, "a", 1, 110, fingerprint="other")

@@ -71,10 +71,22 @@ def test_the_number_is_the_interquartile_mean_beside_the_worst_gap():
     ("track", "agent", "options", "departure"),
     [
         ("1M", "generalist", {}, "it took no steps that could be counted"),
+        ("1M", "entrants:honest", {"steps": 20}, "it was given another budget"),
         ("open", "optimal", {"seeds": [0]}, "it uses the solution"),
         ("open", "idle", {"seeds": [7]}, "its seeds are not 0 to 2"),
-        ("zero-shot", "pretrained", {}, "it is tuned or trained for each instance"),
-        ("zero-shot", "index", {}, "it is tuned or trained for each instance"),
+        ("zero-shot", "idle", {"precision": 0.5}, "it is scored less precisely"),
+        (
+            "zero-shot",
+            "pretrained",
+            {},
+            "it is tuned for an instance, or trained on one or within the run",
+        ),
+        (
+            "zero-shot",
+            "index",
+            {},
+            "it is tuned for an instance, or trained on one or within the run",
+        ),
     ],
 )
 def test_departures_are_marked(track, agent, options, departure):
@@ -83,12 +95,24 @@ def test_departures_are_marked(track, agent, options, departure):
     assert found.label == f"{agent}*"
 
 
+def test_the_old_number_is_not_given_for_code_that_has_changed(tmp_path):
+    run_track("zero-shot", ["entrants:lazy"], "out", ["core"])
+    (tmp_path / "entrants.py").write_text(AGENTS + "# changed")
+    with pytest.raises(InputError, match="overwrite"):
+        run_track("zero-shot", ["entrants:lazy"], "out", ["core"])
+
+
 def test_the_command_prints_the_number_and_fails_if_a_run_does(cbm):
     code, printed, _ = cbm("benchmark --track 1M --suite core --agents entrants:missing --json")
     (found,) = (s for s in json.loads(printed)["standings"] if not s["is_published"])
     assert (code, found["gap"], found["departures"]) == (1, None, [tracks.FAILED])
-    code, printed, _ = cbm("benchmark --track zero-shot --suite core --agents reactive")
+    code, printed, _ = cbm("benchmark --track zero-shot --suite core --agents reactive --out other")
     assert (code, "102.74%" in printed) == (0, True)
+    cbm("benchmark --track open --agents idle --out usual")
+    assert [record.run.seed for record in read_records("usual")] == [0, 1, 2]
+    assert (
+        "seeds are not 0 to 2" in cbm("benchmark --track open --agents idle --seeds 0 --out one")[1]
+    )
 
 
 @pytest.mark.parametrize(

@@ -119,5 +119,6 @@ class RandomVecEnv(MaintenanceVecEnv):
     def __init__(
         self, family: Any = "small", num_envs: int = 256, *, infos: bool = True, **arguments: Any
     ) -> None:
-        arguments = {"max_episode_steps": RANDOM_TIME_LIMIT, "num_envs": num_envs} | arguments
+        limit = arguments.get("max_episode_steps") or RANDOM_TIME_LIMIT
+        arguments |= {"max_episode_steps": limit, "num_envs": num_envs}
         self._wrap(RandomVectorEnv(family, autoreset_mode=_SAME_STEP, **arguments), infos)

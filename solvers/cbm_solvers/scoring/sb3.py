@@ -28,6 +28,8 @@ from cbm_solvers.scoring.trials import play_trial
 _ADVICE = "score it through its environment, with score(as_trained(model, env), instance)"
 _INPUTS_PER_BATCH = 2**22  # a model spreads an index over as many inputs as there are states
 
+_HARMLESS = {"RandomEnv", "RandomVectorEnv", "RandomVecEnv", "DummyVecEnv", "Monitor", "VecMonitor"}
+_HARMLESS |= {"TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"}
 _VIEW = {"observation", "action_mask", "resource"}  # what an agent of `parallel_env` observes
 
 
@@ -59,7 +61,12 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     if not (observation and fitting):
         its = f"it observes {model.observation_space} and acts in {action_space}"
         _refuse(f"does not fit {instance}: {its}", "if that is the work of wrappers, ")
-    _check_wrappers(env, masked, bool(env and (shared or isinstance(layers(env)[-1], ON_DRAWS))))
+    if not (env and isinstance(layers(env)[-1], ON_DRAWS)):
+        _check_wrappers(env, masked, is_team=bool(shared and env))
+    elif names := [type(layer).__name__ for layer in layers(env) if _may_matter(layer)]:
+        _refuse(
+            f"plays draws through {names[0]}", "put the same wrappers around the instance, and "
+        )
     if not _looks_encoded(last, observation, instance):
         _refuse(f"last saw an observation that is not our {observation!r}, as after normalising")
     if _was_normalised(model, env):
@@ -84,19 +91,24 @@ def policy_of_model(model: Any, instance: Instance) -> Policy:
     return adapt(predict, instance, observation=observation, actions=fitting[0])
 
 
-def _check_wrappers(env: Any, masked: bool, untried: bool) -> None:
+def _check_wrappers(env: Any, masked: bool, is_team: bool) -> None:
     """Refuse to leave out wrappers that are sure to matter, and warn of those that may.
 
     A library's wrapper acts alike in all states. The user's may wait for one that no trial meets.
-    Those of a team, or around random draws, stay `untried`.
+    A team's cannot be played.
     """
-    found, changes = (dict(wrappers(env)), set()) if untried else _effects(env, masked)
+    found, changes = (dict(wrappers(env)), set()) if is_team else _effects(env, masked)
     users = [name for name in found if found[name]]
     if "observations" in changes or ("actions" in changes and not users):
         _refuse(f"plays through {', '.join(found)}, which change its {', '.join(sorted(changes))}")
     if changes or users:
         names = ", ".join(users or found)
         _warn(f"plays through {names}, which can change its cost and is left out; {_ADVICE}")
+
+
+def _may_matter(layer: Any) -> bool:
+    """Wrappers around random draws cannot be tried, so only those that we know are left out."""
+    return bool(vars(layer).get("norm_obs", type(layer).__name__ not in _HARMLESS))
 
 
 def warn_of_another_env(model: Any, env: Any, instance: Instance) -> None:

@@ -56,7 +56,7 @@ class Paired(Data):
 class Usage(Data):
     """What getting the policy took within the run itself."""
 
-    steps: int | None  # outside a track, only known for our own agents
+    steps: int
     encodings: tuple[str, ...]  # each an observation and actions
     seconds: float
 
@@ -75,7 +75,7 @@ class Record(Document):
     error: str | None = None
     package_sha256: str | None = None  # of cbm-gym's source
     shortfalls: tuple[str, ...] = ()  # the warnings of a poor training run
-    usage: Usage | None = None
+    usage: Usage | None = None  # on a track
 
     @field_validator("run")
     @classmethod

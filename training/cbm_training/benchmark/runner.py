@@ -193,7 +193,7 @@ def _is_finished(run: Run, record: Record | None, out: Path, overwrite: bool) ->
     if not differing or overwrite:
         return not differing
     advice = "ask to repeat it (--overwrite, or overwrite=True)"
-    if differing == ["source_sha256"]:
+    if differing == ["source_sha256"] and not run.track:  # where it would pass for the new one
         changed = "have changed" if record.run.source_sha256 else "may have changed"
         warnings.warn(f"{run}: is skipped, but its files {changed} since; {advice}", stacklevel=3)
         return True

@@ -13,12 +13,14 @@ from cbm_training.benchmark.records import Record
 from cbm_training.benchmark.results import gaps_of
 from cbm_training.benchmark.runner import run_benchmark
 from cbm_training.benchmark.statistics import bootstrap_interval, interquartile_mean
-from cbm_training.runtime.documents import Data, Document
+from cbm_training.runs.run import Budget
+from cbm_training.runtime.documents import Data, Document, compact_json
 
 FAILED = "some runs failed"
 PUBLISHED = Path(__file__).with_name("standings.json")
 
 _OVERSHOOT = 1.02  # of the budget, as an agent finishes its last batch
+_PRECISION = 0.005
 _UNTUNED = "idle", "random", "reactive"
 
 
@@ -52,7 +54,8 @@ class Standing(Data):
     high: float | None = None
     worst_instance: str = ""
     worst_gap: float | None = None  # its mean over the seeds
-    minutes: float = 0.0  # that the slowest run took to get its policy
+    steps: int = 0  # the most that a run took
+    minutes: float = 0.0  # the same, or those in which a saved agent was trained
     departures: tuple[str, ...] = ()
     is_published: bool = False
 
@@ -64,10 +67,11 @@ class Standing(Data):
     def cells(self) -> list[str]:
         """For a table."""
         if self.gap is None:
-            return [self.label, *[""] * 5]
-        gaps = f"{self.gap:.2%}", f"{self.low:.2%} to {self.high:.2%}"
-        worst = f"{self.worst_gap:.2%} on {self.worst_instance}"
-        return [self.label, ", ".join(self.encodings), *gaps, worst, f"{self.minutes:.1f}"]
+            return [self.label, *[""] * 6]
+        interval = f"{self.low:z.2%} to {self.high:z.2%}" if self.low != self.high else ""
+        gaps = f"{self.gap:z.2%}", interval, f"{self.worst_gap:z.2%} on {self.worst_instance}"
+        used = f"{self.steps:,}", f"{self.minutes:.1f}"
+        return [self.label, ", ".join(self.encodings), *gaps, *used]
 
 
 class Standings(Document):
@@ -90,7 +94,7 @@ def run_track(
     options = {"steps": steps, "seeds": seeds} | options
     records = run_benchmark(instances, agents, out, track=track, **options)
     found = [
-        _standing(track, suite, [record for record in records if record.run.agent == agent])
+        standing_of(track, suite, [record for record in records if record.run.agent == agent])
         for agent in dict.fromkeys(record.run.agent for record in records)
     ]
     Standings(standings=tuple(found)).write(Path(out, PUBLISHED.name))
@@ -108,17 +112,21 @@ def instances_of(suites: Iterable[str]) -> list[str]:
     return [name for suite in suites for name in SUITES[suite]]
 
 
-def _standing(track: str, suite: str, records: Sequence[Record]) -> Standing:
-    departures = dict.fromkeys(_departures(track, records))
+def standing_of(track: str, suite: str, records: Sequence[Record]) -> Standing:
+    """From all the records of one agent."""
+    departures, run = dict.fromkeys(_departures(track, records)), records[0].run
+    label = f"{run.agent} {compact_json(run.settings)}" if run.settings else run.agent
     usages = [record.usage for record in records if record.usage]
-    fields: dict[str, Any] = {"agent": records[0].run.agent, "departures": tuple(departures)}
+    fields: dict[str, Any] = {"agent": label, "departures": tuple(departures)}
     if gaps := gaps_of([record for record in records if record.score]):
         worst = max(gaps, key=lambda name: gaps[name].mean)
         fields |= {"worst_instance": worst, "worst_gap": gaps[worst].mean}
         fields["gap"] = interquartile_mean([sample.policies for sample in gaps.values()])
         fields["low"], fields["high"] = bootstrap_interval(list(gaps.values()))
         fields["encodings"] = sorted({name for usage in usages for name in usage.encodings})
-        fields["minutes"] = max(usage.seconds for usage in usages) / 60
+        fields["steps"] = max(usage.steps for usage in usages)
+        timed: list[Any] = [*usages, *(record.training for record in records if record.training)]
+        fields["minutes"] = max(one.seconds for one in timed) / 60
     return Standing(track=track, suite=suite, **fields)
 
 
@@ -127,8 +135,6 @@ def _departures(track: str, records: Sequence[Record]) -> Iterator[str]:
     budget, seeds, _ = TRACKS[track]
     if track != "zero-shot" and {record.run.seed for record in records} != set(seeds):
         yield f"its seeds are not 0 to {seeds[-1]}"
-    if len({record.run.source_sha256 for record in records}) > 1:
-        yield "its files changed between its runs"
     for record in records:
         if not record.usage:
             yield FAILED
@@ -137,16 +143,20 @@ def _departures(track: str, records: Sequence[Record]) -> Iterator[str]:
         plan = record.training.plan if record.training else None
         if agent == "optimal":
             yield "it uses the solution"
+        if record.run.precision > _PRECISION:
+            yield "it is scored less precisely"
         if budget and not steps:
             yield "it took no steps that could be counted"
-        if budget and steps and steps > _OVERSHOOT * budget:
+        elif budget and steps > _OVERSHOOT * budget:
             yield f"it took more than {budget:,} steps"
+        elif budget and record.run.budget != Budget(steps=budget):
+            yield "it was given another budget"
         if budget and plan and (plan.agent == "policy-iteration" or plan.settings.get("start")):
             yield "it uses the model or earlier training"
         is_tuned = is_baseline(agent) and agent not in _UNTUNED
-        is_trained = steps or (plan and plan.fingerprint == record.run.fingerprint)
+        is_trained = steps or (plan and plan.fingerprint)  # the generalist's is empty
         if track == "zero-shot" and (is_tuned or is_trained):
-            yield "it is tuned or trained for each instance"
+            yield "it is tuned for an instance, or trained on one or within the run"
 
 
 def _draw(standings: Sequence[Standing], path: Path) -> None:

@@ -38,7 +38,7 @@ def carry_out(folder: Path, run: Run, instance: Instance, **options: Any) -> Non
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ShortfallWarning)
         started, policy = time.monotonic(), _policy(folder, run, instance, **options)
-    usage = _usage(folder, run, policy, time.monotonic() - started)
+    usage = _usage(folder, run, policy, time.monotonic() - started) if run.track else None
     found = score(policy, instance, details=False, precision=run.precision, seed=run.seed)
     has_optimum = found.reference_kind == "optimum"
     Record(
@@ -82,9 +82,7 @@ def _usage(folder: Path, run: Run, policy: Any, seconds: float) -> Usage:
         counts[encoding or run.agent] = policy.manifest.steps
     for path in folder.glob(f"{_COUNTS}/*"):
         counts[path.name.partition(" ")[2]] += int(np.fromfile(path, np.int64)[0])
-    is_known = run.track or run.agent in AGENTS
-    steps = counts.total() if is_known else None
-    return Usage(steps=steps, encodings=tuple(sorted(counts)), seconds=seconds)
+    return Usage(steps=counts.total(), encodings=tuple(sorted(counts)), seconds=seconds)
 
 
 def _end_with_the_parent(folder: Path, parent_id: int) -> None:
