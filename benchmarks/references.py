@@ -2,7 +2,7 @@
 
     python benchmarks/references.py [NAME ...]
 
-All of them, with the held-out ones, take about half an hour. Bounds and best known costs that the
+All of them, with the held-out ones, take about 15 minutes. Bounds and best known costs that the
 file has stay as they are: see its head.
 """
 
