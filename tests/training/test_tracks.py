@@ -102,6 +102,14 @@ def test_the_old_number_is_not_given_for_code_that_has_changed(tmp_path):
         run_track("zero-shot", ["entrants:lazy"], "out", ["core"])
 
 
+@pytest.mark.parametrize("name", ["standings.json", "standings.png"])
+def test_a_users_own_file_is_not_written_over(tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(InputError, match="overwrite"):
+        run_track("zero-shot", ["idle"], tmp_path, ["core"])
+    assert (tmp_path / name).read_text() == "mine"
+
+
 def test_the_command_prints_the_number_and_fails_if_a_run_does(cbm):
     code, printed, _ = cbm("benchmark --track 1M --suite core --agents entrants:missing --json")
     (found,) = (s for s in json.loads(printed)["standings"] if not s["is_published"])

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 from cbm_gym import SUITES
 from cbm_gym.instances.catalog import TEST_SETS
 from cbm_gym.model.errors import check_choice
-from cbm_gym.runtime.atomic import StrPath
+from cbm_gym.runtime.atomic import StrPath, refuse_existing
 from cbm_solvers.heuristics.baselines import is_baseline
 from cbm_training.benchmark.records import Record
 from cbm_training.benchmark.results import gaps_of
 from cbm_training.benchmark.runner import run_benchmark
 from cbm_training.benchmark.statistics import bootstrap_interval, interquartile_mean
+from cbm_training.benchmark.summary import holds_summary
 from cbm_training.runs.run import Budget
 from cbm_training.runtime.documents import Data, Document, compact_json
 
@@ -91,17 +92,19 @@ def run_track(
     steps, seeds, usual = TRACKS[track]
     suites = [suites] if isinstance(suites, str) else suites or usual
     instances, suite = instances_of(suites), ", ".join(name for name in SUITES if name in suites)
+    for path in (listing := Path(out, PUBLISHED.name), figure := Path(out, "standings.png")):
+        refuse_existing(path, options.get("overwrite", False) or holds_summary(Path(out)))
     options = {"steps": steps, "seeds": seeds} | options
     records = run_benchmark(instances, agents, out, track=track, **options)
     found = [
         standing_of(track, suite, [record for record in records if record.run.agent == agent])
         for agent in dict.fromkeys(record.run.agent for record in records)
     ]
-    Standings(standings=tuple(found)).write(Path(out, PUBLISHED.name))
+    Standings(standings=tuple(found)).write(listing)
     published = Standings.read(PUBLISHED).standings
     found += (other for other in published if (other.track, other.suite) == (track, suite))
     found.sort(key=lambda standing: (standing.gap is None, standing.gap))
-    _draw([standing for standing in found if standing.gap is not None], Path(out, "standings.png"))
+    _draw([standing for standing in found if standing.gap is not None], figure)
     return found
 
 
