@@ -51,8 +51,7 @@ def score(
         scored = resolve_policy(policy, loaded)
         other = None if against in (None, "none") else resolve_policy(str(against), loaded)
         options["progress"] = True
-        how: dict[str, Any] = {"method": method, "details": details}
-        result = cbm_solvers.score(scored, loaded, **how, **options)
+        result = cbm_solvers.score(scored, loaded, method=method, details=details, **options)  # type: ignore[arg-type]
         if against is None and result.reference_kind == "lower_bound":
             against = best_at_hand(loaded)
             other = None if against == policy else resolve_policy(against, loaded)
@@ -89,8 +88,8 @@ def print_scores(scores: Mapping[str, "Score"]) -> None:
         interval = f"±{found.half_width:.4f}" if found.method != "exact" else ""
         gaps = format_above_best(found), format_gap(found)
         rows.append([name, f"{found.cost:.4f}", interval, *gaps, found.method])
-    for line in () if best else (header, *rows):
-        del line[3]
+    if not best:
+        header, *rows = ([*line[:3], *line[4:]] for line in (header, *rows))
     print_table(rows, header)
 
 

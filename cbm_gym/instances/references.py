@@ -1,4 +1,4 @@
-"""What ships about the built-in instances. It holds for a copy under any name."""
+"""What ships about the built-in and held-out instances. It holds for a copy under any name."""
 
 import math
 import tomllib
@@ -32,19 +32,19 @@ class BestKnown:
 
 
 def published_bound(fingerprint: str) -> PublishedBound | None:
-    """Only built-in instances that are too large to solve have one."""
+    """Those that are too large to solve have one."""
     found = _references().get(fingerprint, {}).get("bound")
     return PublishedBound(**found) if found else None
 
 
 def best_known(fingerprint: str) -> BestKnown | None:
-    """The same instances have one."""
+    """Of those, the built-in ones have one."""
     found = _references().get(fingerprint, {}).get("best_known")
     return BestKnown(**found) if found else None
 
 
 def published_optimum(fingerprint: str) -> float | None:
-    """Every other built-in instance has one."""
+    """Those without a bound have one."""
     return _references().get(fingerprint, {}).get("optimum")
 
 

@@ -211,7 +211,8 @@ def _race(family: Family, survey: Survey, rng: Generator, report: Report) -> Par
 def _restarting(family: Family, survey: Survey, rng: Generator, report: Report) -> Parameters:
     """The search can settle on a plateau, where worn assets have no urgency and only failures do.
 
-    A guess with more `lead` then beats it, and it is begun again. The best of them all is taken.
+    A guess with more `lead` then beats it, and it is begun again. If that never helps, the best
+    of all that were tried is taken.
     """
     guess = {name: span.guess for name, span in family.ranges.items()}
     tried: list[Parameters] = [guess | {"lead": lead} for lead in _MORE_LEAD]

@@ -79,14 +79,14 @@ class Pace:
 
     def __init__(self) -> None:
         self._times: dict[float, float] = {}  # by share, rising
-        self._share = 0.0
 
     def note(self, now: float, share: float) -> None:
         """A share that falls to less than half means that there is new work, at a new pace."""
-        if share < self._share / 2 or not self._share:
-            self._times, self._share = {}, 0.0
-        if share >= self._share + 0.001 or not self._times:
-            self._times[share], self._share = now, share
+        latest = next(reversed(self._times), 0.0)
+        if share < latest / 2 or not latest:
+            self._times = {share: now}
+        elif share >= latest + 0.001:
+            self._times[share] = now
 
     def seconds_left(self) -> float:
         """0 unless the last third of the progress so far took about as long as the one before.
@@ -94,9 +94,9 @@ class Pace:
         Work often starts slowly, as kernels compile and iterations get over their transient.
         """
         shares, times = zip(*self._times.items(), strict=True)
-        third = (self._share - shares[0]) / 3
+        third = (shares[-1] - shares[0]) / 3
         if len(shares) < 4 or 3 * third < _LEAST_SHARE:
             return 0.0
-        earlier, later = np.diff(np.interp(self._share - third * np.r_[2, 1, 0], shares, times))
+        earlier, later = np.diff(np.interp(shares[-1] - third * np.r_[2, 1, 0], shares, times))
         is_steady = max(earlier, later) <= _STEADY * min(earlier, later)
-        return (1 - self._share) * later / third if is_steady else 0.0
+        return (1 - shares[-1]) * later / third if is_steady else 0.0

@@ -14,14 +14,13 @@ from cbm_training.benchmark.results import gaps_of
 from cbm_training.benchmark.runner import run_benchmark
 from cbm_training.benchmark.statistics import bootstrap_interval, interquartile_mean
 from cbm_training.benchmark.summary import holds_summary
-from cbm_training.runs.run import Budget
+from cbm_training.runs.run import Budget, Run
 from cbm_training.runtime.documents import Data, Document, compact_json
 
 FAILED = "some runs failed"
 PUBLISHED = Path(__file__).with_name("standings.json")
 
 _OVERSHOOT = 1.02  # of the budget, as an agent finishes its last batch
-_PRECISION = 0.005
 _UNTUNED = "idle", "random", "reactive"
 
 
@@ -146,7 +145,7 @@ def _departures(track: str, records: Sequence[Record]) -> Iterator[str]:
         plan = record.training.plan if record.training else None
         if agent == "optimal":
             yield "it uses the solution"
-        if record.run.precision > _PRECISION:
+        if record.run.precision > Run.model_fields["precision"].default:
             yield "it is scored less precisely"
         if budget and not steps:
             yield "it took no steps that could be counted"
